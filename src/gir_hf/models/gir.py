@@ -1,0 +1,92 @@
+"""Geometric iterative retrieval: embed, aggregate, encode, project, look up, and again."""
+
+import torch
+from torch import Tensor, nn
+from transformers import initialization as init
+
+from gir_hf.codebooks import best
+from gir_hf.configuration import GIRConfig
+from gir_hf.models.aggregator import AGGREGATORS, Memory
+from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw
+from gir_hf.models.encoder import Encoder, build_deberta
+from gir_hf.models.objectives import OBJECTIVES, Contrastive
+
+
+class GIRForCodecResynthesis(ResynthesisModel):
+    """Predicts each next codebook's vector from all the earlier codebooks, over a window of frames."""
+
+    config: GIRConfig
+
+    def __init__(self, config: GIRConfig) -> None:
+        super().__init__(config)
+        # One table for each codebook, stacked: codebook k's code c is row k * size + c.
+        self.embeddings = nn.Embedding(config.num_codebooks * config.codebook_size, config.hidden_size)
+        self.aggregator = AGGREGATORS[config.aggregator](config)
+        self.deberta = build_deberta(config)
+        self.encoder = Encoder(config.window)
+        self.objective = OBJECTIVES[config.objective](config)
+        self.head = nn.Linear(config.hidden_size, self.objective.width)
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if isinstance(module, Contrastive):
+            init.constant_(module.log_scale, module.start)
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.embeddings
+
+    @property
+    def decodings(self) -> tuple[str, ...]:
+        return ("nearest", "soft", "sample") if self.objective.has_distribution else ("nearest",)
+
+    def set_precision(self, dtype: str) -> None:
+        self.encoder.precision = dtype
+
+    @torch.no_grad()
+    def start_from_vectors(self) -> None:
+        """Make each embedding a random linear image of its codebook vector, so that near codes start out near."""
+        for index, table in enumerate(self.embeddings.weight.chunk(self.codebooks.count)):
+            vectors = self.codebooks.table(index)
+            image = (vectors - vectors.mean(0)) @ torch.randn(vectors.shape[1], table.shape[1], device=table.device)
+            table.copy_(image / image.std())
+        nn.init.normal_(self.aggregator.get_parameter("position.weight"), std=0.5)
+
+    def _embed(self, codes: Tensor, start: int = 0) -> Tensor:
+        """(batch, k, frames) -> (batch, frames, k, width)."""
+        offsets = torch.arange(start, start + codes.shape[1], device=codes.device) * self.codebooks.size
+        return self.embeddings(codes.transpose(1, 2) + offsets)
+
+    def _predict(self, prefixes: Tensor, mask: Tensor) -> Tensor:
+        """(batch, frames, k, width) -> (batch, k, frames, target width). The prefixes fold into the batch."""
+        count = prefixes.shape[2]
+        hidden = self.encoder(self.deberta, prefixes.transpose(1, 2).flatten(0, 1), mask.repeat_interleave(count, 0))
+        return self.head(hidden).float().unflatten(0, (-1, count))
+
+    def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
+        predictions = self._predict(self.aggregator(self._embed(codes[:, :-1])), mask)
+        with torch.autocast(codes.device.type, enabled=False):
+            return self.objective.loss(self.codebooks, predictions, targets, mask, gather), predictions
+
+    def _complete(
+        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
+    ) -> Completion:
+        memory: Memory = []
+        embedded, rows, vectors = self._embed(codes), [], []
+        for index in range(codes.shape[1], count):
+            prediction = self._predict(self.aggregator(embedded, memory), mask)[:, 0]
+            table = self.codebooks.table(index)
+            if decoding == "soft":  # the expected vector goes to the decoder, the expected embedding to the next step
+                logits = self.objective.logits(self.codebooks, index, prediction)
+                weights, row = logits.softmax(-1), best(logits)
+                embeddings = self.embeddings.weight.chunk(self.codebooks.count)[index]
+                vector, embedded = (weights @ table).float(), (weights.to(embeddings.dtype) @ embeddings)[:, :, None]
+            else:
+                if decoding == "sample":
+                    row = draw(self.objective.logits(self.codebooks, index, prediction), generator)
+                else:
+                    row = self.objective.nearest(self.codebooks, index, prediction)
+                vector, embedded = table[row], self._embed(row[:, None], index)
+            rows.append(row)
+            vectors.append(vector)
+        return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1))
