@@ -1,0 +1,1 @@
+"""Rebuild the bundled `pocket` codec and its training audio from public sources."""
