@@ -50,7 +50,12 @@ class AudioReader:
     def __init__(self, source: Path | BinaryIO, name: object = None) -> None:
         self.source, self.name = check_input(source) if isinstance(source, Path) else source, name or source
         with self._open() as file:
-            self.rate, self.channels, self.declared, self.kind = file.samplerate, file.channels, file.frames, file.format
+            self.rate, self.channels, self.declared, self.kind = (
+                file.samplerate,
+                file.channels,
+                file.frames,
+                file.format,
+            )
         check_format(self.rate, self.channels, self.name)
 
     def _open(self) -> soundfile.SoundFile:

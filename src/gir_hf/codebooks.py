@@ -80,8 +80,8 @@ class Codebooks(nn.Module):
         if not 1 <= count <= self.count:
             raise GIRError(f"{count} codebooks were asked for, and there are {self.count}. Choose 1 to {self.count}.")
         groups = self.groups[:count]
-        tensors = {name: value[: max(groups) + 1] for name, value in self.named_buffers() if name != "vectors"}
-        return Codebooks(self.vectors[:count], **tensors, **(self._traits() | {"groups": groups}))
+        parts: dict[str, Any] = {name: value[: max(groups) + 1] for name, value in self.named_buffers()}
+        return Codebooks(**parts | self._traits() | {"vectors": self.vectors[:count], "groups": groups})
 
     def save(self, path: Path) -> None:
         metadata = {"gir_hf": json.dumps({"format_version": FORMAT_VERSION, **self._traits()})}

@@ -50,7 +50,9 @@ class ResynthesisConfig(PreTrainedConfig):
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")
         _check_choice("distance", self.distance, ("cosine", "euclidean"))
         if self.num_codebooks < 2:
-            raise GIRError(f"A model needs at least 2 codebooks, one given and one to predict, not {self.num_codebooks}.")
+            raise GIRError(
+                f"A model needs at least 2 codebooks, one given and one to predict, not {self.num_codebooks}."
+            )
         if self.hidden_size % self.num_attention_heads:
             raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {self.num_attention_heads} heads.")
         if not 0 <= 2 * self.window_margin < self.window:
@@ -98,6 +100,7 @@ class GIRConfig(EncoderConfig):
     aggregator: str = "attention"
     aggregator_heads: int = 4
     objective: str = "contrastive"
+    correction_size: int = 0  # above 0 once soft decoding has been fine-tuned through the decoder
 
     def check(self) -> None:
         super().check()

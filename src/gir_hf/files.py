@@ -40,6 +40,11 @@ def is_vacant(folder: Path) -> bool:
     return not folder.exists() or (folder.is_dir() and all(p.name.startswith(PARTIAL) for p in folder.iterdir()))
 
 
+def check_folder(folder: Path, *, overwrite: bool) -> None:
+    if not is_vacant(folder) and not (overwrite and folder.is_dir()):
+        raise GIRError(f"{folder} exists already. Choose a new folder, or pass --overwrite to replace its results.")
+
+
 def _sync(path: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(path, os.O_RDONLY)
@@ -64,6 +69,8 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         for written in [*scratch.rglob("*"), scratch]:
+            if written.suffix == ".safetensors":  # that library makes its files unreadable to everyone else
+                written.chmod(written.parent.stat().st_mode & 0o666)
             _sync(written)
         scratch.replace(path)
         _sync(path.parent)

@@ -47,3 +47,11 @@ def measure(blocks: Iterable[np.ndarray], rate: int) -> tuple[float, float]:
 def dac_gain(level: float, peak: float) -> float:
     """What DAC multiplies audio by before encoding: to -16 LUFS, or less where that would clip."""
     return float(min(10 ** ((DAC_LEVEL - level) / 20), 1 / max(peak, 1e-9)))
+
+
+def match(sounds: dict[str, np.ndarray], rate: int, level: float = -23.0) -> dict[str, np.ndarray]:
+    """All at one loudness: `level`, or less if any would clip. Silence stays as it is."""
+    measured = {name: measure([sound], rate) for name, sound in sounds.items()}
+    gains = {name: 10 ** ((level - found) / 20) if found > SILENCE else 1.0 for name, (found, _) in measured.items()}
+    room = max(1.0, *(gains[name] * peak / 0.99 for name, (_, peak) in measured.items()))
+    return {name: sound * np.float32(gains[name] / room) for name, sound in sounds.items()}

@@ -70,7 +70,9 @@ class Windowed:
         self.margin: list[Tensor] = []  # the newest window's right margin, in case the input ends with it
 
     def _run(self, held: Tensor, windows: list[Window]) -> list[Tensor]:
-        pieces = [held[..., (w.start - self.offset) * self.takes : (w.stop - self.offset) * self.takes] for w in windows]
+        pieces = [
+            held[..., (w.start - self.offset) * self.takes : (w.stop - self.offset) * self.takes] for w in windows
+        ]
         kept = []
         for window, result in zip(windows, self.function(torch.cat(pieces)).chunk(len(windows)), strict=True):
             first, last = (window.first - window.start) * self.gives, (window.last - window.start) * self.gives

@@ -1,15 +1,16 @@
 """Pick the adapter for a codec's name or for a live model."""
 
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Unpack
 
 import torch
 from torch import nn
-from transformers import PreTrainedConfig
+from transformers.utils import cached_file
 
 from gir_hf.codecs.base import Codec
 from gir_hf.errors import GIRError
-from gir_hf.files import PathLike, check_input
+from gir_hf.files import PathLike, check_input, read_json
 from gir_hf.locations import HubOptions, bundled, downloading, find_local
 
 # The `model_type` of a codec's configuration -> its adapter, imported only when it is needed.
@@ -46,8 +47,10 @@ def load_codec(name: PathLike, **hub: Unpack[HubOptions]) -> Codec:
     else:
         options: Any = {key: value for key, value in hub.items() if value is not None}
         with downloading(name):
-            config = PreTrainedConfig.get_config_dict(path or name, **options)[0]
-            revision = config.get("_commit_hash")
+            config_file = path / "config.json" if path else Path(cached_file(name, "config.json", **options))
+            if path is None:  # the cache names the folder after the commit, which pins the codec from here on
+                revision = options["revision"] = config_file.parent.name
+            config = read_json(config_file)
             network, info = _adapter(config.get("model_type"), name).network_class.from_pretrained(
                 path or name, dtype=torch.float32, output_loading_info=True, **options
             )
@@ -55,5 +58,5 @@ def load_codec(name: PathLike, **hub: Unpack[HubOptions]) -> Codec:
             raise GIRError(f"The codec {name} lacks weights, such as {min(info['missing_keys'])}. Fetch it again.")
     codec = wrap_codec(network)
     codec.name = str(name if path is None or name in bundled("codecs") else path.resolve())
-    codec.revision = revision if path is None else None
+    codec.revision = revision
     return codec

@@ -1,7 +1,10 @@
 """What every method shares: geometry, input checks, windows, loading."""
 
+import copy
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -105,7 +108,7 @@ class ResynthesisModel(PreTrainedModel):
 
     @classmethod
     @no_transformers_bars()
-    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: Any, **kwargs: Any) -> Any:
         """Open a bundled name, a folder or a Hub id, in fp32 unless `dtype` says otherwise."""
         name = pretrained_model_name_or_path
         hub: Any = {key: kwargs.pop(key) for key in HubOptions.__annotations__ if key in kwargs}
@@ -125,6 +128,13 @@ class ResynthesisModel(PreTrainedModel):
             raise GIRError(f"{name} lacks weights, such as {min(info['missing_keys'])}. Copy or download it again.")
         return loaded if wants_info else model
 
+    def push_to_hub(self, repo_id: str, **options: Any) -> str:
+        """As `Resynthesizer.push_to_hub`: the stock method would leave out the codec and the card."""
+        from gir_hf.resynthesizer import Resynthesizer, codec_for
+
+        codec = codec_for(self, Path(self.name_or_path), None, {"token": options.get("token")})
+        return Resynthesizer(copy.deepcopy(self), codec, device="cpu").push_to_hub(repo_id, **options)
+
     @property
     def decodings(self) -> tuple[str, ...]:
         return ("nearest",)
@@ -133,6 +143,17 @@ class ResynthesisModel(PreTrainedModel):
     def grid(self) -> Grid:
         margin = self.config.window_margin
         return Grid(margin, self.config.window - 2 * margin, margin)
+
+    @property
+    def windows_per_pass(self) -> int:
+        return max(1, FRAMES_PER_PASS // self.config.window)
+
+    def digest(self) -> str:
+        """Names these weights, so that a card shows only a report that was made with them."""
+        total = hashlib.sha256()
+        for _, parameter in sorted(self.named_parameters()):
+            total.update(parameter.detach().cpu().half().numpy().tobytes())
+        return total.hexdigest()[:16]
 
     def set_precision(self, dtype: str) -> None:
         """Choose the arithmetic of inference: `fp32`, `bf16` or `int8`. The weights stay as they are."""
@@ -202,23 +223,29 @@ class ResynthesisModel(PreTrainedModel):
         shape = (clips, count - given, frames)
         result = Completion(codes.new_zeros(shape), torch.zeros(*shape, self.codebooks.dim, device=codes.device))
         windows = [(clip, w) for clip, length in enumerate(mask.sum(1).tolist()) for w in self.grid.cover(length)]
-        together = max(1, FRAMES_PER_PASS // self.config.window)
+        together = self.windows_per_pass
         for start in range(0, len(windows) if count > given else 0, together):
             group = windows[start : start + together]
             sizes = torch.tensor([w.stop - w.start for _, w in group], device=codes.device)
             width = int(sizes.max())
             batch = torch.stack([F.pad(codes[i, :, w.start : w.stop], (0, width - w.stop + w.start)) for i, w in group])
             real = torch.arange(width, device=codes.device) < sizes[:, None]
-            for whole, parts in zip(result, self._complete(batch, real, count, decoding, generator), strict=True):
+            found = self._complete(batch, real, count, decoding, generator)
+            if start == 0:
+                result = result._replace(vectors=found.vectors.new_zeros(*shape, found.vectors.shape[-1]))
+            for whole, parts in zip(result, found, strict=True):
                 for (clip, w), part in zip(group, parts, strict=True):
                     whole[clip, :, w.first : w.last] = part[:, w.first - w.start : w.last - w.start]
         return result
+
+    def _contribution(self, index: int, vectors: Tensor) -> Tensor:
+        return self.codebooks.project(index, vectors)
 
     def added_latent(self, vectors: Tensor, given: int) -> Tensor:
         """What a completion's vectors add to the decoder's input, (batch, latent, frames)."""
         total = vectors.new_zeros(len(vectors), vectors.shape[2], self.codebooks.latent_size)
         for index, row in enumerate(vectors.unbind(1), given):
-            total = total + self.codebooks.project(index, row)
+            total = total + self._contribution(index, row)
         return total.transpose(1, 2)
 
     @torch.no_grad()

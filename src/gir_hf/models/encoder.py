@@ -21,7 +21,7 @@ from gir_hf.models.precision import Linear, frozen_linear
 
 def build_deberta(config: EncoderConfig) -> DebertaV2Model:
     deberta = DebertaV2Model(config.deberta())
-    deberta.embeddings.word_embeddings = None  # type: ignore[assignment]  # unused, which would stop DDP
+    deberta.embeddings.word_embeddings = None  # unused, which would stop DDP
     return deberta
 
 

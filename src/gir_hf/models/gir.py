@@ -1,5 +1,7 @@
 """Geometric iterative retrieval: embed, aggregate, encode, project, look up, and again."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 from transformers import initialization as init
@@ -10,6 +12,7 @@ from gir_hf.models.aggregator import AGGREGATORS, Memory
 from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw
 from gir_hf.models.encoder import Encoder, build_deberta
 from gir_hf.models.objectives import OBJECTIVES, Contrastive
+from gir_hf.models.steering import CORRECTION_SIZE, Steering
 
 
 class GIRForCodecResynthesis(ResynthesisModel):
@@ -26,6 +29,7 @@ class GIRForCodecResynthesis(ResynthesisModel):
         self.encoder = Encoder(config.window)
         self.objective = OBJECTIVES[config.objective](config)
         self.head = nn.Linear(config.hidden_size, self.objective.width)
+        self.steering = Steering(config) if config.correction_size else None
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -52,41 +56,66 @@ class GIRForCodecResynthesis(ResynthesisModel):
             table.copy_(image / image.std())
         nn.init.normal_(self.aggregator.get_parameter("position.weight"), std=0.5)
 
+    def add_steering(self) -> None:
+        """Give soft decoding what fine-tuning through the decoder trains."""
+        if self.steering is None:
+            self.config.correction_size = min(CORRECTION_SIZE, self.config.latent_size)
+            self.steering = Steering(self.config).to(self.device)
+            nn.init.normal_(self.steering.read.weight, std=0.02)
+            nn.init.zeros_(self.steering.read.bias)
+            nn.init.normal_(self.steering.correct.weight, std=0.02)
+
     def _embed(self, codes: Tensor, start: int = 0) -> Tensor:
         """(batch, k, frames) -> (batch, frames, k, width)."""
         offsets = torch.arange(start, start + codes.shape[1], device=codes.device) * self.codebooks.size
         return self.embeddings(codes.transpose(1, 2) + offsets)
 
-    def _predict(self, prefixes: Tensor, mask: Tensor) -> Tensor:
-        """(batch, frames, k, width) -> (batch, k, frames, target width). The prefixes fold into the batch."""
+    def _encode(self, prefixes: Tensor, mask: Tensor) -> Tensor:
+        """(batch, frames, k, width) -> (batch, k, frames, width). The prefixes fold into the batch."""
         count = prefixes.shape[2]
         hidden = self.encoder(self.deberta, prefixes.transpose(1, 2).flatten(0, 1), mask.repeat_interleave(count, 0))
-        return self.head(hidden).float().unflatten(0, (-1, count))
+        return hidden.unflatten(0, (-1, count))
 
     def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
-        predictions = self._predict(self.aggregator(self._embed(codes[:, :-1])), mask)
+        predictions = self.head(self._encode(self.aggregator(self._embed(codes[:, :-1])), mask)).float()
         with torch.autocast(codes.device.type, enabled=False):
             return self.objective.loss(self.codebooks, predictions, targets, mask, gather), predictions
 
-    def _complete(
-        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
-    ) -> Completion:
+    def steps(
+        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each codebook up to `count`: the head's prediction, the codes, and the vectors for the decoder."""
         memory: Memory = []
-        embedded, rows, vectors = self._embed(codes), [], []
+        embedded = self._embed(codes)
         for index in range(codes.shape[1], count):
-            prediction = self._predict(self.aggregator(embedded, memory), mask)[:, 0]
-            table = self.codebooks.table(index)
+            hidden = self._encode(self.aggregator(embedded, memory), mask)[:, 0]
+            prediction, table = self.head(hidden).float(), self.codebooks.table(index)
             if decoding == "soft":  # the expected vector goes to the decoder, the expected embedding to the next step
                 logits = self.objective.logits(self.codebooks, index, prediction)
                 weights, row = logits.softmax(-1), best(logits)
-                embeddings = self.embeddings.weight.chunk(self.codebooks.count)[index]
-                vector, embedded = (weights @ table).float(), (weights.to(embeddings.dtype) @ embeddings)[:, :, None]
+                vector = (weights @ table).float()
+                if self.steering is not None:
+                    vector = torch.cat([vector, self.steering.read(hidden).float()], dim=-1)
+                if index + 1 < count:
+                    embeddings = self.embeddings.weight.chunk(self.codebooks.count)[index]
+                    embedded = (weights.to(embeddings.dtype) @ embeddings)[:, :, None]
             else:
                 if decoding == "sample":
                     row = draw(self.objective.logits(self.codebooks, index, prediction), generator)
                 else:
                     row = self.objective.nearest(self.codebooks, index, prediction)
                 vector, embedded = table[row], self._embed(row[:, None], index)
-            rows.append(row)
-            vectors.append(vector)
+            yield prediction, row, vector
+
+    def _complete(
+        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
+    ) -> Completion:
+        _, rows, vectors = zip(*self.steps(codes, mask, count, decoding, generator), strict=True)
         return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1))
+
+    def _contribution(self, index: int, vectors: Tensor) -> Tensor:
+        expected, controls = vectors[..., : self.codebooks.dim], vectors[..., self.codebooks.dim :]
+        latent = self.codebooks.project(index, expected)
+        if self.steering is None or not controls.shape[-1]:
+            return latent
+        return self.steering(latent, controls, self.codebooks)

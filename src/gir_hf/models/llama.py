@@ -38,7 +38,9 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
 
     def _padded(self, tensor: Tensor) -> Tensor:
         if tensor.shape[-1] > self.config.window:
-            raise GIRError(f"llama-ce trains on at most {self.config.window} frames, not {tensor.shape[-1]}. Crop them.")
+            raise GIRError(
+                f"llama-ce trains on at most {self.config.window} frames, not {tensor.shape[-1]}. Crop them."
+            )
         return F.pad(tensor, (0, self.config.window - tensor.shape[-1]))
 
     def _embed(self, codes: Tensor, mask: Tensor, start: int = 0) -> Tensor:

@@ -104,5 +104,7 @@ def train_codec(audio: Path, output: Path, *, steps: int, config: PocketConfig |
             torch.save({"step": step + 1, "parts": parts}, saved.with_suffix(".partial"))
             saved.with_suffix(".partial").replace(saved)
             scores = _validate(network, audio / "validation" / "speech")
-            print(f"step {step + 1}, {time.monotonic() - began:.0f} s, loss {distance.item():.3f}; {scores}", flush=True)
+            print(
+                f"step {step + 1}, {time.monotonic() - began:.0f} s, loss {distance.item():.3f}; {scores}", flush=True
+            )
     network.half().save_pretrained(output / "codec")

@@ -1,0 +1,34 @@
+"""The command line of scripts/rebuild_pocket.py."""
+
+import argparse
+from pathlib import Path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Rebuild the bundled weights, step by step.")
+    steps = parser.add_subparsers(dest="step", required=True)
+    step = steps.add_parser("audio", help="fetch the Debian packages, and sort all audio into its splits")
+    step.add_argument("librispeech", type=Path, help="a folder with the LibriSpeech clips")
+    step.add_argument("output", type=Path)
+    step = steps.add_parser("codec", help="train the codec")
+    step.add_argument("audio", type=Path)
+    step.add_argument("output", type=Path)
+    step.add_argument("--steps", type=int, default=6000)
+    step = steps.add_parser("bundle", help="copy a finished run into the package, in half precision")
+    step.add_argument("run", type=Path)
+    step = steps.add_parser("cards", help="write the bundled model's card and the Space's")
+    step.add_argument("report", type=Path, help="an evaluation of the bundled model")
+    options = parser.parse_args()
+
+    if options.step == "audio":
+        from gir_hf.rebuild.sources import prepare
+
+        prepare(options.librispeech, options.output, packages=options.output.with_name("packages"))
+    elif options.step == "codec":
+        from gir_hf.rebuild.codec_training import train_codec
+
+        train_codec(options.audio, options.output, steps=options.steps)
+    else:
+        from gir_hf.rebuild import bundling
+
+        bundling.bundle(options.run) if options.step == "bundle" else bundling.write_cards(options.report)
