@@ -1,0 +1,1 @@
+"""Restore files, folders and pipes."""

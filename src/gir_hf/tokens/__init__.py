@@ -1,0 +1,1 @@
+"""Token files and generators' layouts. NumPy only, so that a bad file is refused before torch loads."""
