@@ -1,0 +1,1 @@
+"""Score checkpoints, choose their defaults, and write reports."""

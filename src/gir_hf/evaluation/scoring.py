@@ -1,0 +1,153 @@
+"""Score every system on every clip, keeping only running sums."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gir_hf.codebooks import Neighbours
+from gir_hf.evaluation.clips import Clip, ClipSet
+from gir_hf.evaluation.systems import PLAIN, TABLE, Checkpoint, MeanTable
+from gir_hf.metrics import lsd, pesq, si_sdr, stoi
+from gir_hf.metrics.embedders import Embedder
+from gir_hf.metrics.frechet import Moments, frechet
+from gir_hf.statistics import Mean
+from gir_hf.windows import run_whole
+
+POOLED, FULL = "pooled", "full decode"
+METRICS = ("lsd", "si_sdr", "stoi", "pesq")
+
+
+@dataclass
+class Tally:
+    """One system, from one number of given codebooks, on one set."""
+
+    means: dict[tuple[str, Any], Mean] = field(default_factory=lambda: defaultdict(Mean))
+    vectors: Moments = field(default_factory=Moments)
+    work_seconds: float = 0.0
+    audio_seconds: float = 0.0
+
+    def group(self, kind: str) -> dict[str, Any]:
+        return {str(key): mean.summary() for (found, key), mean in self.means.items() if found == kind}
+
+
+@dataclass
+class Scorer:
+    """FAD, token accuracy and the progression over K are for the first number of given codebooks alone."""
+
+    checkpoints: list[Checkpoint]
+    keep: list[int]
+    table: MeanTable | None
+    embedder: Embedder | None
+    token_noise: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.gir = self.checkpoints[0].gir
+        self.codec, self.rate, self.count = self.gir.codec, self.gir.sampling_rate, self.gir.num_codebooks
+        self.neighbours = Neighbours(self.gir.model.codebooks) if self.token_noise else None
+        self.generator = torch.Generator().manual_seed(self.seed)
+        self.tallies: dict[tuple[str, int, str], Tally] = defaultdict(Tally)
+        self.references: dict[str, Tally] = defaultdict(Tally)
+
+    def _sound(self, latent: Tensor) -> np.ndarray:
+        return run_whole(self.codec.decoder(), [latent])[0].cpu().numpy()
+
+    def _scores(self, sound: np.ndarray, reference: np.ndarray, band: float, speech: bool) -> dict[str, float]:
+        scores = {"lsd": lsd(sound, reference, band=band), "si_sdr": si_sdr(sound, reference)}
+        if speech:
+            scores["stoi"] = stoi(sound, reference, sampling_rate=self.rate)
+            scores["pesq"] = pesq(sound, reference, sampling_rate=self.rate)
+        return scores
+
+    def _systems(self, given: Tensor) -> Iterator[tuple[str, Callable[[], np.ndarray], Checkpoint | None]]:
+        yield PLAIN, lambda: self._sound(self.codec.codebooks.latent(given)), None
+        if (table := self.table) is not None:
+            yield TABLE, lambda: self._sound(table.latent(given)), None
+        for system in self.checkpoints:
+
+            def restore(system: Checkpoint = system) -> np.ndarray:
+                return torch.cat(list(system.gir._restore(given, system.plan(given.shape[1], self.seed))), 1)[0].numpy()
+
+            yield system.name, restore, system
+
+    def _details(
+        self, system: Checkpoint, clip: Clip, given: Tensor, reference: np.ndarray
+    ) -> Iterator[tuple[tuple[str, int], float]]:
+        """One pass to all the codebooks gives each one's accuracy, and the sound at every K on the way."""
+        start, gir = given.shape[1], system.gir
+        found = gir.model.complete(given, **gir._options(replace(system.plan(start, self.seed), count=self.count)))
+        for count in range(start, self.count + 1):
+            sound = self._sound(gir._latent(given, found.vectors[:, : count - start]))
+            yield ("progression_lsd", count), lsd(sound, reference, band=clip.band)
+            yield ("progression_si_sdr", count), si_sdr(sound, reference)
+            if count > start:
+                hits = found.codes[:, count - start - 1] == clip.codes[:, count - 1]
+                yield ("accuracy", count), hits.float().mean().item()
+
+    def _add(self, tallies: list[Tally], values: dict[tuple[str, Any], float], sound: np.ndarray | None) -> None:
+        vectors = self.embedder(sound, self.rate) if self.embedder and sound is not None else None
+        for tally in tallies:
+            for key, value in values.items():
+                tally.means[key].add(value)
+            if vectors is not None:
+                tally.vectors.add(vectors)
+
+    @torch.no_grad()
+    def score(self, clip_set: ClipSet, clip: Clip) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+        """The clip's rows for the CSV, and its sounds from the first number of given codebooks."""
+        true, sets = clip.codes[:, : self.count], (clip_set.name, POOLED)
+        reference = self._sound(self.codec.codebooks.latent(true))
+        own = {}
+        if clip.original is not None:  # the codec's own loss, which the other scores leave out
+            own = self._scores(reference[: len(clip.original)], clip.original, clip.band, clip_set.speech)
+        self._add([self.references[name] for name in sets], {("score", k): v for k, v in own.items()}, reference)
+        codes = self.neighbours.swap(true, self.token_noise, self.generator) if self.neighbours else true
+        rows, sounds = [], {FULL: reference}
+        for keep in self.keep:
+            first, given, scored = keep == self.keep[0], codes[:, :keep], dict[str, dict[str, float]]()
+            for name, make, system in self._systems(given):
+                began = time.perf_counter()
+                sound = make()
+                took, tallies = time.perf_counter() - began, [self.tallies[s, keep, name] for s in sets]
+                scores = scored[name] = self._scores(sound, reference, clip.band, clip_set.speech)
+                values: dict[tuple[str, Any], float] = {("score", metric): value for metric, value in scores.items()}
+                for base in (base for base in (PLAIN, TABLE) if base in scored and base != name):
+                    values |= {(base, metric): value - scored[base][metric] for metric, value in scores.items()}
+                if first and system is not None:
+                    values |= self._details(system, clip, given, reference)
+                self._add(tallies, values, sound if first else None)
+                for tally in tallies:
+                    tally.work_seconds += took
+                    tally.audio_seconds += len(sound) / self.rate
+                sounds.setdefault(name, sound)
+                rows.append({"set": clip_set.name, "clip": clip.name, "given": keep, "system": name, **scores})
+        return rows, sounds
+
+    def results(self, set_name: str) -> Iterator[dict[str, Any]]:
+        systems = {system.name: system for system in self.checkpoints}
+        for (found, keep, name), tally in self.tallies.items():
+            if found != set_name:
+                continue
+            plan = systems[name].plan(keep, self.seed) if name in systems else None
+            distance = frechet(tally.vectors, self.references[set_name].vectors)
+            yield {
+                "set": set_name,
+                "given": keep,
+                "system": name,
+                "decoding": plan and plan.decoding,
+                "num_codebooks": plan.count if plan else keep if name == PLAIN else self.count,
+                "scores": tally.group("score"),
+                "minus_plain": tally.group(PLAIN),
+                "minus_table": tally.group(TABLE),
+                "fad": None if math.isnan(distance) else distance,
+                "accuracy": tally.group("accuracy"),
+                "progression": {metric: tally.group(f"progression_{metric}") for metric in ("lsd", "si_sdr")},
+                "seconds_per_second": tally.work_seconds / tally.audio_seconds,
+            }

@@ -1,0 +1,85 @@
+"""A report's figures as tables of text, for the terminal, the page and the cards alike."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+LABELS = {"lsd": ("LSD ↓", 2), "si_sdr": ("SI-SDR ↑", 2), "stoi": ("STOI ↑", 3), "pesq": ("PESQ ↑", 2)}
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def figure(summary: dict[str, Any] | None, digits: int, sign: str = "") -> str:
+    if not summary or summary["mean"] is None:
+        return "undefined" if summary else ""
+    interval = "" if summary["interval"] is None else f" ± {summary['interval']:.{digits}f}"
+    return f"{summary['mean']:{sign}.{digits}f}{interval}"
+
+
+def _what(result: dict[str, Any]) -> list[str]:
+    predicts = result["decoding"] and result["num_codebooks"] > result["given"]
+    return [
+        result["system"],
+        f"{result['given']} → {result['num_codebooks']}" + f", {result['decoding']}" * bool(predicts),
+    ]
+
+
+def set_tables(report: dict[str, Any], clip_set: dict[str, Any]) -> Iterator[Table]:
+    """The scores, then the paired differences."""
+    results = [result for result in report["results"] if result["set"] == clip_set["name"]]
+    counts = {metric: summary["count"] for metric, summary in results[0]["scores"].items()}
+    # Pooled with music, STOI and PESQ would repeat the speech sets under another heading.
+    metrics = [m for m in LABELS if m in counts and (clip_set["name"] != "pooled" or m in ("lsd", "si_sdr"))]
+    header, rows = ["System", "Codebooks", *(LABELS[metric][0] for metric in metrics)], []
+    for result in results:
+        fad = ["" if result["fad"] is None else f"{result['fad']:.2f}"] if report["embedder"] else []
+        scores = [figure(result["scores"].get(metric), LABELS[metric][1]) for metric in metrics]
+        rows.append([*_what(result), *scores, *fad, f"{1000 * result['seconds_per_second']:.1f}"])
+    title = f"{clip_set['name']}: {clip_set['clips']} clips, against the full decode"
+    yield Table(title, [*header, *["FAD ↓"] * bool(report["embedder"]), "ms per s"], rows)
+    for base in ("plain", "table"):
+        paired = [(result, result[f"minus_{base}"]) for result in results if result[f"minus_{base}"]]
+        rows = [[*_what(result), *(figure(d.get(m), LABELS[m][1], "+") for m in metrics)] for result, d in paired]
+        if rows:
+            yield Table(f"{clip_set['name']}: paired differences to {base}", header, rows)
+
+
+def accuracy_table(report: dict[str, Any], name: str) -> Table:
+    results = [result for result in report["results"] if result["set"] == name and result["accuracy"]]
+    rows = [[r["system"], *(f"{100 * summary['mean']:.2f}" for summary in r["accuracy"].values())] for r in results]
+    return Table(f"{name}: token accuracy in %, by codebook", ["System", *results[0]["accuracy"]], rows)
+
+
+def notes(report: dict[str, Any]) -> list[str]:
+    lines = ["Each figure is a mean with the half-width of its 95% interval. LSD and SI-SDR are in dB."]
+    if report["embedder"]:
+        vectors = ", ".join(f"{found['fad_vectors']} in {found['name']}" for found in report["sets"])
+        lines.append(f"FAD's embedder is {report['embedder']}; vectors: {vectors}.")
+    else:
+        lines.append("FAD was left out: no embedder.")
+    if share := report["protocol"]["token_noise"]:
+        lines.append(f"{share:.0%} of the given tokens were replaced by near neighbours.")
+    for found in report["sets"]:
+        if (own := found["codec_against_original"]) and found["name"] != "pooled":
+            shown = ", ".join(f"{LABELS[m][0][:-2]} {figure(own[m], LABELS[m][1])}" for m in LABELS if m in own)
+            lines.append(f"The full decode against the original, on {found['name']}: {shown}.")
+    return [*lines, f"Times include the codec's decoder, on {report['hardware']}."]
+
+
+def as_text(table: Table) -> str:
+    rows = [[cell if cell.isprintable() else ascii(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(c.rjust(w) if i > 1 else c.ljust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True)))
+        for row in rows
+    ]
+    return "\n".join([table.title, lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def terminal_report(report: dict[str, Any]) -> str:
+    tables = [table for clip_set in report["sets"] for table in set_tables(report, clip_set)]
+    warnings = [f"warning: {text}" for text in report["warnings"]]
+    return "\n\n".join([*map(as_text, tables), "\n".join(notes(report) + warnings)])
