@@ -1,0 +1,1 @@
+"""Hear and see the plain decode beside the restoration."""

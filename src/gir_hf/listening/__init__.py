@@ -1,0 +1,1 @@
+"""The paper's listening test: render it, serve it, analyse it."""
