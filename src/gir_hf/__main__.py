@@ -1,0 +1,3 @@
+from gir_hf.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Speed and memory. Run them with scripts/benchmark.py."""

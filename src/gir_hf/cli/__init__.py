@@ -1,0 +1,52 @@
+"""The `gir` command. Each subcommand imports its heavy parts when it runs, so --help loads no torch."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from gir_hf import __version__
+from gir_hf.cli import listen, measure, restore, share, train
+from gir_hf.errors import GIRError
+
+
+class _Messages(logging.Handler):
+    """Writes above any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm.auto import tqdm
+
+        tqdm.write(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gir",
+        description="Restore the sound of a neural audio codec from its first codebooks.",
+        epilog="Try: gir restore speech.wav -o restored.wav",
+    )
+    parser.add_argument("--version", action="version", version=f"gir_hf {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for group in (restore, train, measure, listen, share):
+        group.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 done, 1 failed or stopped early, 2 wrong usage."""
+    options = build_parser().parse_args(arguments)
+    logger = logging.getLogger("gir_hf")
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
+    try:
+        return int(options.run(options) or 0)
+    except BrokenPipeError:  # the reader left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except GIRError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except OSError as error:
+        print(f"error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+    return 1

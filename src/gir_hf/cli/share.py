@@ -1,0 +1,60 @@
+"""gir publish, gir demo."""
+
+from pathlib import Path
+from typing import Any
+
+from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options
+from gir_hf.errors import GIRError, require
+from gir_hf.locations import find_local
+
+
+def _publish(options: Any) -> None:
+    from gir_hf.hub import publishing
+
+    folder = find_local(options.folder, "models")
+    if folder is None or not folder.is_dir():
+        raise GIRError(f"{options.folder} is not a folder. Give a run, a checkpoint, a corpus or spaces_demo.")
+    where = {"private": options.private, "revision": options.revision, "dry_run": options.dry_run}
+    destination = publishing.Destination(options.repo_id, **where)
+    credits = publishing.read_credits(folder, options.license, options.sources)
+    if (folder / "app.py").is_file():
+        print(publishing.publish_space(folder, destination))
+    elif (folder / "corpus.json").is_file():
+        require("train", "Publishing a corpus")
+        print(publishing.publish_corpus(folder, destination, credits))
+    else:
+        from gir_hf.resynthesizer import Resynthesizer
+
+        gir = Resynthesizer.from_pretrained(folder, codec=options.codec, device="cpu")
+        print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))
+
+
+def _demo(options: Any) -> None:
+    require("demo", "The demo")
+    from gir_hf.demo.app import launch
+
+    loading = {"device": options.device, "dtype": options.dtype, **hub_options(options)}
+    launch(options.model, host=options.host, port=options.port, loading=loading)
+
+
+def add_commands(commands: Any) -> None:
+    more = "The token comes from `hf auth login` or HF_TOKEN."
+    parser = add_command(commands, "publish", _publish, "upload a checkpoint, a corpus or the Space to the Hub", more)
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="a run or checkpoint, a corpus, or spaces_demo")
+    add("repo_id", metavar="REPO_ID", help="owner/name")
+    add("--dry-run", action="store_true", help="list the files, and send nothing")
+    add("--private", action="store_true", help="if the repository is new, make it private")
+    add("--revision", metavar="BRANCH", help="commit to this branch")
+    add("--report", type=Path, help="a `gir evaluate` folder, whose figures go in the card")
+    add("--license", metavar="ID", help="the licence for the card, such as cc-by-4.0")
+    add("--sources", type=Path, metavar="FILE", help="the training audio for the card: a source and its licence a line")
+    add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
+
+    parser = add_command(commands, "demo", _demo, "hear the difference in a browser")
+    add = parser.add_argument
+    add("--model", nargs="+", default=[], metavar="NAME", help="models to offer beside the bundled ones")
+    add("--port", type=count, default=7860, help="default: 7860")
+    add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
+    add_hardware(parser)
+    add_hub(parser)
