@@ -1,0 +1,172 @@
+"""The real clients, in fresh processes, against a loopback stand-in."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tiny
+import torch
+from fake_hub import TOKEN, running_hub
+from huggingface_hub import DatasetCard, ModelCard, SpaceCard
+
+from gir_hf import Codec, GIRError, Resynthesizer, load_model
+from gir_hf.hub import cards
+from gir_hf.hub.publishing import card_for
+
+ROOT = Path(__file__).parents[1]
+PREAMBLE = """
+import datasets, pytest, torch
+from gir_hf import *
+from gir_hf.cli import main
+datasets.config.USE_PARQUET_EXPORT = False  # else it asks a second host
+def gir(line, code=0): assert main(line.split()) == code
+"""
+
+
+@pytest.fixture
+def hub():
+    with running_hub() as server:
+        yield server
+
+
+def python(hub, code, home, **options):
+    environment = hub.environment(Path(home).resolve(), **options)
+    done = subprocess.run([sys.executable, "-c", PREAMBLE + code], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout + done.stderr
+
+
+def test_from_a_corpus_on_the_hub_to_a_model_that_a_stranger_loads(hub, gir, audio_folder):
+    tiny.dac().save_pretrained("dac")
+    gir("tokenize", audio_folder, "-o", "corpus", "--codec", "./dac", "--codebooks", 3)
+    Path("sources.txt").write_text("<script>Ünï</script> [x](y), CC0\n", encoding="utf-16")
+    train = (
+        "train --size tiny --max-steps 4 --save-steps 2 --crop-frames 16 --validation-batches 1 --calibration-clips 0"
+    )
+    printed = python(
+        hub,
+        f"""
+gir("publish corpus me/tokens --license cc0-1.0")
+gir("{train} --data corpus -o local")
+gir("{train} --data me/tokens -o streamed --streaming --codec ./dac --push-to me/pushed --private")
+gir("{train} --data me/tokens:2 -o downloaded --codec ./dac")
+gir("evaluate downloaded --data me/tokens --embedder none --clips 2 --examples 0 -o report")
+gir("publish downloaded me/model --report report --sources sources.txt --license mit")
+gir("publish local me/never --report pocket", 1)
+load_model("local").push_to_hub("me/method")
+gir("publish {ROOT / "spaces_demo"} me/space")
+""",
+        "publisher",
+    )
+    weights = [Path(run, "model.safetensors").read_bytes() for run in ("local", "streamed", "downloaded")]
+    assert weights[0] == weights[1] == weights[2]
+    assert sorted(hub.files("dataset", "me/tokens"))[-2:] == [
+        "data/train-00000.parquet",
+        "data/validation-00000.parquet",
+    ]
+    assert DatasetCard(hub.files("dataset", "me/tokens")["README.md"].decode()).data.license == "cc0-1.0"
+    assert len(hub.repos["model", "me/pushed"]) - 3 == 3  # two checkpoints, and the end
+    assert ("model", "me/never") not in hub.repos
+    assert "codec/model.safetensors" in hub.files("model", "me/method")
+    assert {"app.py", "requirements.txt", "gir_hf/bundled/models/pocket/model.safetensors"} < set(
+        hub.files("space", "me/space")
+    )
+    assert SpaceCard(hub.files("space", "me/space")["README.md"].decode()).data.python_version == "3.11"
+
+    text = hub.files("model", "me/model")["README.md"].decode()
+    card, measured = ModelCard(text), json.loads(Path("report/report.json").read_text())["results"]
+    listed = {result.metric_type: result.metric_value for result in card.data.eval_results}
+    assert [listed["lsd_plain"], listed["lsd_restored"]] == [
+        round(measured[i]["scores"]["lsd"]["mean"], 3) for i in (0, -1)
+    ]
+    assert "&#60;script&#62;Ünï" in text
+    assert "No evaluation was published" in hub.files("model", "me/method")["README.md"].decode()
+    published = [data for key in hub.repos if key[0] != "space" for data in hub.files(*key).values()]
+    assert not any(secret.encode() in data for secret in (TOKEN, str(Path.cwd())) for data in published)
+    assert TOKEN not in printed
+
+    torch.save(load_model("downloaded").generate(tiny.codes(count=1, size=1024)), "expected.pt")
+    Path("dac").rename("moved")
+    first_push = list(hub.repos["model", "me/pushed"])[3]
+    printed = python(
+        hub,
+        f"""
+expected = torch.load("expected.pt")
+assert torch.equal(GIRForCodecResynthesis.from_pretrained("me/model").generate(expected[:, :1]), expected)
+with pytest.raises(GIRError, match="hf auth login"):
+    load_model("me/pushed")
+with pytest.raises(GIRError):
+    load_model("me/method", local_files_only=True)
+early = load_model("me/pushed", token="{TOKEN}", revision="{first_push}", cache_dir="elsewhere")
+assert early.digest() == load_model("streamed/checkpoints/step-00000002").digest()
+gir("publish pocket me/x", 1)
+import os; os.environ["HF_TOKEN"] = "hf_aWrongTokenThatMustStaySecret"
+gir("publish pocket me/x", 1)
+{text.split("```python")[1].split("```")[0]}
+import gir_hf.pipeline, transformers
+restorer = transformers.pipeline("codec-resynthesis", model="me/model")
+assert torch.equal(torch.from_numpy(restorer({{"audio_codes": codes[:, :1]}})["audio"]), audio)
+import huggingface_hub.constants; huggingface_hub.constants.HF_HUB_OFFLINE = True
+assert Resynthesizer.from_pretrained("me/model").num_codebooks == 3
+""",
+        "stranger",
+        token="",
+    )
+    assert list(Path("elsewhere").rglob("model.safetensors"))
+    assert "needs a Hub token" in printed
+    assert "refused the write to me/x (status 403)" in printed
+    assert "StaySecret" not in printed
+
+
+def test_a_codec_from_the_hub_is_pinned_to_its_commit(hub, gir):
+    for seed in (0, 1):
+        tiny.dac(seed=seed).save_pretrained(f"dac{seed}")
+    tiny.model("gir", Codec.from_pretrained("./dac0").codebooks).save_pretrained("model")
+    python(
+        hub,
+        """
+from huggingface_hub import create_repo, upload_folder
+create_repo("them/dac")
+upload_folder(repo_id="them/dac", folder_path="dac0")
+Resynthesizer.from_pretrained("model", codec="them/dac").push_to_hub("me/model")
+upload_folder(repo_id="them/dac", folder_path="dac1")
+Resynthesizer.from_pretrained("me/model", cache_dir="empty")
+with pytest.raises(GIRError, match="Wrong codec"):
+    Resynthesizer.from_pretrained("me/model", codec="them/dac")
+""",
+        "home",
+    )
+    assert sorted(hub.files("model", "me/model")) == ["README.md", "config.json", "model.safetensors"]
+
+
+def test_a_dry_run_lists_the_files_without_a_token_or_a_network(gir, dac_model):
+    listed = [line.split()[1] for line in gir("publish", dac_model, "me/x", "--dry-run").out.splitlines()]
+    assert listed == ["README.md", "codec/config.json", "codec/model.safetensors", "config.json", "model.safetensors"]
+    assert "owner/name" in gir("publish", dac_model, "not an id", "--dry-run", code=1).err
+
+
+def test_the_pipeline_restores_a_file(pocket, audio_folder):
+    import soundfile
+    import transformers
+
+    import gir_hf.pipeline  # noqa: F401
+
+    path = audio_folder / "speaker0" / "4.wav"
+    output = transformers.pipeline("codec-resynthesis", model=load_model("pocket"), device="cpu")(str(path), keep=2)
+    assert output["sampling_rate"] == 16_000
+    assert torch.equal(
+        torch.from_numpy(output["audio"]), pocket.resynthesize(soundfile.read(path)[0], sampling_rate=16_000, keep=2)
+    )
+
+
+def test_the_committed_cards_are_current_and_a_report_fits_only_its_own_weights(pocket, dac_model):
+    folder = Path(pocket.model.name_or_path)
+    credits = json.loads((folder / "credits.json").read_text(encoding="utf-8"))
+    text = card_for(pocket, "pocket", folder, folder, credits)
+    assert (ROOT / "hub_cards" / "pocket.md").read_text(encoding="utf-8") == text
+    assert ModelCard(text).data.license == "cc-by-sa-4.0"
+    assert (ROOT / "spaces_demo" / "README.md").read_text(encoding="utf-8") == cards.space_card()
+    with pytest.raises(GIRError, match="did not score these weights"):
+        card_for(Resynthesizer.from_pretrained(dac_model), "x", None, folder, {})

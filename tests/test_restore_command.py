@@ -1,0 +1,164 @@
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from gir_hf.audio import AudioReader
+from gir_hf.locations import bundled
+from gir_hf.tokens.files import read_tokens
+
+
+@pytest.fixture
+def wav(gir, speech):
+    soundfile.write("in.wav", np.stack([speech[20_000:42_051], 0 * speech[:22_051]], axis=1), 22_050)
+    return Path("in.wav")
+
+
+def listing():
+    return sorted(str(path) for path in Path().rglob("*"))
+
+
+def test_a_file_keeps_its_rate_length_and_channels_and_equals_the_python_result(gir, wav, pocket):
+    source = wav.rename("mon été 1.WAV")
+    gir("restore", source, "-o", "new folder/résultat.wav")
+    sound, rate = soundfile.read("new folder/résultat.wav")
+    assert rate == 22_050
+    np.testing.assert_allclose(sound.T, pocket.resynthesize(soundfile.read(source)[0], sampling_rate=rate), atol=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["flac", "ogg", "mp3"])
+def test_other_audio_formats(gir, wav, suffix):
+    gir("restore", wav, "-o", f"out.{suffix}")
+    assert AudioReader(Path(f"out.{suffix}")).read().shape == (2, 22_051)
+
+
+@pytest.mark.parametrize("suffix", ["gir", "npy", "json"])
+def test_encode_then_restore_needs_no_model_name(gir, wav, suffix):
+    printed = gir("encode", wav, "-o", f"codes.{suffix}", "--keep", 1).out
+    assert f"{8 * Path(f'codes.{suffix}').stat().st_size / (22_051 / 22_050) / 1000:.3f} kbit/s" in printed
+    gir("restore", f"codes.{suffix}", "-o", "a.wav")
+    gir("restore", wav, "-o", "b.wav")
+    assert Path("a.wav").read_bytes() == Path("b.wav").read_bytes()
+
+
+def test_token_output_is_nearest_with_all_codebooks(gir, wav, pocket):
+    gir("restore", wav, "-o", "full.npy", "--keep", 2)
+    codes = torch.from_numpy(np.load("full.npy")).long()
+    assert torch.equal(codes, pocket.model.generate(codes[:, :2]))
+    assert codes.shape[:2] == (2, 9)
+
+
+def test_bare_codes_become_a_dac_file_with_a_length_and_a_loudness(gir, dac_model):
+    np.save("bare.npy", np.arange(40).reshape(1, 40))
+    gir("restore", "bare.npy", "-o", "full.dac", "--model", dac_model)
+    tokens = read_tokens(Path("full.dac"))
+    assert (tokens.codes.shape, tokens.origin.sampling_rate) == ((1, 9, 40), 44_100)
+    assert tokens.origin.loudness > -70
+
+
+def test_it_says_when_the_model_predicts_nothing(gir, wav):
+    shutil.copytree(bundled("models")["pocket"], "timid")
+    config = json.loads(Path("timid/config.json").read_text())
+    config["waveform_defaults"]["3"]["num_codebooks"] = 3
+    Path("timid/config.json").write_text(json.dumps(config))
+    assert "does not beat the plain decode" in gir("restore", wav, "-o", "a.wav", "--model", "timid", "--keep", 3).err
+    gir("restore", wav, "-o", "b.wav", "--keep", 3, "--codebooks", 3)
+    assert Path("a.wav").read_bytes() == Path("b.wav").read_bytes()
+
+
+def test_bad_input_gets_a_clear_error_and_leaves_nothing(gir, wav, dac_model, pocket):
+    Path("empty.wav").touch()
+    Path("text.wav").write_text("not audio at all")
+    soundfile.write("none.wav", np.zeros(0), 16_000)
+    soundfile.write("nan.wav", np.full(100, np.nan), 16_000, "FLOAT")
+    np.save("range.npy", np.full((1, 20), 1024))
+    np.save("many.npy", np.ones((12, 20), int))
+    gir("encode", wav, "-o", "pocket.gir", "--keep", 1)
+    dac_print = json.loads((dac_model / "config.json").read_text())["codec_fingerprint"]
+    before = listing()
+    for arguments, messages in [
+        (["missing.wav"], ["missing.wav is missing"]),
+        (["empty.wav"], ["empty"]),
+        (["text.wav"], ["not audio"]),
+        (["none.wav"], ["no samples"]),
+        (["nan.wav"], ["NaN"]),
+        (["range.npy"], ["--model"]),
+        (["range.npy", "--model", "pocket"], ["Code 1024 at [0, 0, 0]", "--layout"]),
+        (["many.npy", "--model", "pocket"], ["Too many codebooks"]),
+        ([wav, "--codebooks", 10], ["choose 1 to 9"]),
+        ([wav, "--keep", 10], ["10 given"]),
+        (["pocket.gir", "--keep", 2], ["more than the 1"]),
+        (["pocket.gir", "--model", dac_model], ["Wrong codec", dac_print, pocket.codec.codebooks.fingerprint]),
+        ([wav, "--codec", dac_model / "codec"], ["Wrong codec", dac_print]),
+        ([wav, "--model", "pocketful"], ["bundled name (pocket"]),
+        ([wav, "--device", "cuda:77"], ["--device cpu"]),
+    ]:
+        error = gir("restore", *arguments, "-o", "out.wav", code=1).err
+        assert all(message in error for message in messages), error
+        assert listing() == before
+    assert ".flac" in gir("restore", wav, "-o", "out.xyz", code=1).err
+    assert "at least 1" in gir("restore", wav, "-o", "out.wav", "--keep", 0, code=2).err
+
+
+def test_an_existing_output_is_kept_unless_asked(gir, wav):
+    for command, output in (("restore", Path("out.wav")), ("encode", Path("out.gir"))):
+        output.write_text("mine")
+        assert "--overwrite" in gir(command, wav, "-o", output, code=1).err
+        assert output.read_text() == "mine"
+        gir(command, wav, "-o", output, "--overwrite")
+        assert output.stat().st_size > 100
+
+
+def test_a_folder_is_mirrored_past_bad_files_and_resumed(gir, wav, speech):
+    Path("in/deep").mkdir(parents=True)
+    soundfile.write("in/a.flac", speech[:9000], 16_000)
+    soundfile.write("in/a.ogg", speech[:5000], 16_000)
+    soundfile.write("in/long.wav", speech, 16_000)
+    gir("encode", wav, "-o", "in/deep/b.gir", "--keep", 1)
+    Path("in/deep/bad.mp3").write_text("no")
+    error = gir("restore", "in", "-o", "in/out", code=1).err
+    assert "failed: in/deep/bad.mp3" in error
+    made = sorted(Path("in/out").rglob("*.*"))
+    assert [str(path.relative_to("in/out")) for path in made] == ["a.flac.wav", "a.ogg.wav", "deep/b.wav", "long.wav"]
+    gir("restore", "in/deep/b.gir", "-o", "alone.wav")
+    np.testing.assert_allclose(soundfile.read("in/out/deep/b.wav")[0], soundfile.read("alone.wav")[0], atol=1e-4)
+    Path("in/deep/bad.mp3").unlink()
+    made[0].unlink()
+    assert "1 written, 3 there already, 0 failed" in gir("restore", "in", "-o", "in/out").err
+
+
+@pytest.mark.parametrize("suffix", ["wav", "gir", "npz", "pt", "safetensors", "json"])
+def test_any_whole_file_through_standard_input(gir, wav, monkeypatch, suffix):
+    if suffix != "wav":
+        gir("encode", wav, "-o", f"in.{suffix}", "--keep", 1)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path(f"in.{suffix}").read_bytes())))
+    gir("restore", "-", "-o", "piped.wav")
+    gir("restore", wav, "-o", "direct.wav")
+    assert Path("piped.wav").read_bytes() == Path("direct.wav").read_bytes()
+
+
+def test_a_live_pipe_sounds_before_its_input_ends(pocket, speech):
+    codes = pocket.encode(speech[20_000:32_000], sampling_rate=16_000, keep=2)
+    command = [sys.executable, "-m", "gir_hf", "restore", "-", "-o", "-", "--model", "pocket"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdin.write("".join(f"{frame}\r\n" for frame in codes[0].T.tolist()).encode())
+        process.stdin.flush()
+        early = os.read(process.stdout.fileno(), 1000)  # would wait for ever if the sound waited for the end
+        sound = soundfile.read(io.BytesIO(early + process.communicate()[0]))[0]
+    stream = pocket.stream()
+    np.testing.assert_allclose(sound, torch.cat([stream.push(codes), stream.flush()], dim=1)[0], atol=1e-4)
+    assert process.returncode == 0
+
+
+def test_a_bad_live_line_is_named_and_leaves_no_file(gir, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"1 2\n" * 60 + b"3 1024\n")))
+    assert "Line 61" in gir("restore", "-", "-o", "out.wav", "--model", "pocket", code=1).err
+    assert listing() == []

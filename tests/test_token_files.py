@@ -1,0 +1,170 @@
+import io
+import json
+import pickle
+import struct
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import torch
+
+from gir_hf import GIRError
+from gir_hf.tokens import packed
+from gir_hf.tokens.files import SUFFIXES, arrange, parse_tokens, read_tokens, write_tokens
+from gir_hf.tokens.record import Origin, Tokens
+
+CODES = np.random.default_rng(0).integers(120, size=(2, 3, 40))
+ORIGIN = Origin("0123456789abcdef", 44_100, 20_000, -23.5)
+
+
+def arranged(tokens, axes=None, item=None):
+    return arrange(tokens, size=1024, most=9, axes=axes, layout=None, item=item, name="x").codes
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_what_we_write_comes_back_with_its_origin(suffix, tmp_path):
+    write_tokens(tmp_path / f"x{suffix}", Tokens(CODES[..., :2], ORIGIN), size=1024)
+    tokens = read_tokens(tmp_path / f"x{suffix}")
+    assert tokens.origin == ORIGIN
+    assert np.array_equal(arranged(tokens), CODES[..., :2])
+
+
+def test_the_usual_libraries_open_what_we_write(tmp_path):
+    readers = {
+        ".npy": np.load,
+        ".npz": lambda path: np.load(path)["codes"],
+        ".pt": lambda path: torch.load(path, weights_only=True)["codes"],
+        ".safetensors": lambda path: safetensors.numpy.load_file(path)["codes"],
+        ".json": lambda path: json.loads(path.read_text())["codes"],
+    }
+    for suffix, read in readers.items():
+        write_tokens(tmp_path / f"x{suffix}", Tokens(CODES, ORIGIN), size=1024)
+        assert np.array_equal(read(tmp_path / f"x{suffix}"), CODES)
+
+
+SAVERS = {
+    "plain.npy": np.save,
+    "columns.npy": lambda path, codes: np.save(path, np.asfortranarray(codes)),
+    "unnamed.npz": np.savez_compressed,
+    "several.npz": lambda path, codes: np.savez(path, rate=24_000, audio_codes=codes),
+    "tensor.pt": lambda path, codes: torch.save(torch.from_numpy(codes), path),
+    "dict.PT": lambda path, codes: torch.save({"codes": torch.from_numpy(codes), "text": "hi"}, path),
+    "x.safetensors": lambda path, codes: safetensors.numpy.save_file({"x": np.ascontiguousarray(codes)}, path),
+    "lists.json": lambda path, codes: path.write_text(json.dumps(codes.tolist())),
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32"])
+def test_files_as_people_save_them(name, dtype, tmp_path):
+    shapes = [(CODES, CODES), (CODES[0], CODES[:1]), (CODES[0].T, CODES[:1]), (CODES[None], CODES)]
+    for saved, expected in [*shapes, (CODES[0, 0], CODES[:1, :1])]:
+        SAVERS[name](tmp_path / name, saved.astype(dtype))
+        assert np.array_equal(arranged(read_tokens(tmp_path / name)), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_json_reads_the_same_however_it_was_saved(encoding):
+    text = json.dumps({"speaker": "Zoë", "codes": CODES.tolist()}, indent=1, ensure_ascii=False).replace("\n", "\r\n")
+    assert np.array_equal(parse_tokens(text.encode(encoding), ".json", name="x").codes, CODES)
+
+
+def test_ambiguous_axes_and_entries_name_the_option(tmp_path):
+    square = Tokens(CODES[0, :, :6], arranged=False)
+    with pytest.raises(GIRError, match="--axes kt or --axes tk"):
+        arranged(square)
+    assert np.array_equal(arranged(square, "tk")[0], CODES[0, :, :6].T)
+    with pytest.raises(GIRError, match="--axes bkt or --axes kbt"):
+        arranged(Tokens(CODES[0][:, None], arranged=False))
+    assert np.array_equal(arranged(Tokens(CODES[0][:, None], arranged=False), "kbt"), CODES[:1])
+    assert np.array_equal(arranged(Tokens(CODES), item=1), CODES[1:])
+    np.savez(tmp_path / "voice.npz", coarse_prompt=CODES[0], fine_prompt=CODES[1])
+    with pytest.raises(GIRError, match="--key"):
+        read_tokens(tmp_path / "voice.npz")
+    assert np.array_equal(read_tokens(tmp_path / "voice.npz", key="fine_prompt").codes, CODES[1])
+
+
+@pytest.mark.parametrize(("size", "bits"), [(2, 1), (1000, 10), (1024, 10), (2048, 11), (65_536, 16)])
+def test_a_packed_file_is_its_bits_and_a_small_header(size, bits, monkeypatch):
+    monkeypatch.setattr(packed, "BLOCK", 16)
+    codes = np.random.default_rng(size).integers(size, size=(1, 3, 37))
+    data = packed.pack(Tokens(codes, ORIGIN), size)
+    assert 0 < len(data) - codes.size * bits / 8 <= 64
+    assert np.array_equal(packed.unpack(data, "x").codes, codes)
+    text = "".join(f"{code:0{bits}b}" for code in codes[0].T.ravel())
+    assert "".join(f"{byte:08b}" for byte in data[44:-4]).startswith(text)
+
+
+def test_every_cut_and_every_flipped_bit_of_a_packed_file_is_reported():
+    data = packed.pack(Tokens(CODES[..., :9], ORIGIN), 1024)
+    flipped = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in range(8 * len(data))]
+    for damaged in [*flipped, *(data[:end] for end in range(len(data))), data + b"\0"]:
+        with pytest.raises(GIRError):
+            packed.unpack(damaged, "x")
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_nothing_in_a_pickle_runs(tmp_path):
+    trap = Trap(tmp_path / "ran")
+    with (tmp_path / "x.dac").open("wb") as file:
+        np.save(file, {"codes": trap})
+    np.savez(tmp_path / "x.npz", codes=np.array([trap]))
+    torch.save({"codes": trap}, tmp_path / "x.pt")
+    (tmp_path / "bare.pt").write_bytes(pickle.dumps(trap))
+    for name, message in {
+        "x.dac": "foreign class",
+        "x.npz": "never opened",
+        "x.pt": "was run",
+        "bare.pt": "was run",
+    }.items():
+        with pytest.raises(GIRError, match=message):
+            read_tokens(tmp_path / name)
+    assert not trap.path.exists()
+
+
+def test_a_dac_file_that_is_cut_off_or_declares_a_huge_array_is_refused(tmp_path):
+    write_tokens(tmp_path / "x.dac", Tokens(CODES, ORIGIN), size=1024)
+    data = (tmp_path / "x.dac").read_bytes()
+    for end in range(1, len(data), 7):
+        with pytest.raises(GIRError, match="cut off"):
+            parse_tokens(data[:end], ".dac", name="x")
+    assert data.count(b"K\x02K\x03K(") == 1
+    with pytest.raises(GIRError, match="past the limit"):
+        parse_tokens(data.replace(b"K\x02K\x03K(", b"K\x02K\x03J" + struct.pack("<i", 2**31 - 1)), ".dac", name="x")
+    assert np.array_equal(
+        parse_tokens(data.replace(b"\x16numpy._core", b"\x15numpy.core"), ".dac", name="x").codes, CODES
+    )
+
+
+def test_stated_limits_are_refused_before_any_allocation(tmp_path):
+    header, bomb = io.BytesIO(), io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<i8", "fortran_order": False, "shape": (9, 10**12)})
+    with zipfile.ZipFile(bomb, "w") as archive:
+        archive.writestr("codes.npy", b"x")
+        archive.infolist()[0].file_size = 10**9
+    torch.save(torch.zeros(1, dtype=torch.long).expand(9, 10**10), tmp_path / "x.pt")
+    future = json.dumps({"gir_hf": {"format_version": 2}, "codes": [[1]]}).encode()
+    for data, suffix, message in [
+        (header.getvalue(), ".npy", "past the limit"),
+        (bomb.getvalue(), ".npz", "the limit"),
+        ((tmp_path / "x.pt").read_bytes(), ".pt", "past the limit"),
+        (struct.pack("<Q", 10**8) + b"{}", ".safetensors", "header"),
+        (b"[" * 100_000, ".json", "nests deeper"),
+        (b"[[1, true]]", ".json", "integers"),
+        (b"[[1, 2], [3]]", ".json", "differ in length"),
+        (b"[[1, 2.5]]", ".json", "whole numbers"),
+        (future, ".json", "version 2"),
+    ]:
+        with pytest.raises(GIRError, match=message):
+            parse_tokens(data, suffix, name="x")
+    with pytest.raises(GIRError, match="65 channels"):
+        arranged(Tokens(np.zeros((65, 1, 20), int)))

@@ -1,0 +1,158 @@
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import datasets
+import numpy as np
+import pyloudnorm
+import pytest
+import soundfile
+
+from gir_hf.corpus.batches import Mix
+from gir_hf.corpus.opening import open_corpus
+from gir_hf.tokenizing import encoding
+
+
+def rows(folder, split):
+    clips = open_corpus(str(folder)).clips(split)
+    return [(clips.field(index, "id"), clips.read(index)) for index in range(len(clips))]
+
+
+def contents(folder):
+    return sorted(codes.tobytes() for split in ("train", "validation") for _, codes in rows(folder, split))
+
+
+def test_a_corpus_holds_the_codecs_codes_and_geometry_with_a_tenth_held_out(corpus, audio_folder, pocket):
+    train, validation = dict(rows(corpus, "train")), dict(rows(corpus, "validation"))
+    assert (len(train), len(validation)) == (18, 2)
+    for name, codes in (train | validation).items():
+        assert np.array_equal(
+            codes, pocket.encode(soundfile.read(audio_folder / name)[0], sampling_rate=16_000, keep=3)[0]
+        )
+    assert open_corpus(str(corpus)).codebooks.fingerprint == pocket.codec.codebooks.fingerprint
+
+
+def test_datasets_opens_a_corpus_as_its_card_says(corpus, tmp_path):
+    row = datasets.load_dataset(str(corpus), cache_dir=tmp_path)["validation"][0]
+    assert np.array_equal(np.reshape(row["codes"], (row["frames"], -1)).T, rows(corpus, "validation")[0][1])
+
+
+def test_bad_files_are_skipped_and_listed_and_the_rest_used(gir, speech):
+    Path("in").mkdir()
+    for name, options in {
+        "a.WAV": {},
+        "b.flac": {},
+        "c.Mp3": {},
+        "d.ogg": {},
+        "é f.opus": {"format": "OGG", "subtype": "OPUS"},
+    }.items():
+        soundfile.write(f"in/{name}", speech[:30_000], 16_000, **options)
+    Path("in/empty.wav").touch()
+    Path("in/._x.wav").write_bytes(b"\0\5\x16\7" + bytes(100))
+    Path("in/cut.mp3").write_bytes(Path("in/c.Mp3").read_bytes()[:3000])
+    Path("in/gone.wav").symlink_to("nowhere")
+    error = gir("tokenize", "in", "-o", "corpus").err
+    skipped = [entry["id"] for entry in json.loads(Path("corpus/corpus.json").read_text())["skipped"]]
+    assert skipped == ["._x.wav", "cut.mp3", "empty.wav", "gone.wav"]
+    assert all(name in error for name in skipped)
+    assert len(contents("corpus")) == 5
+
+
+def test_a_speaker_stays_on_one_side_and_copies_stay_out_of_validation(gir, audio_folder, monkeypatch):
+    monkeypatch.setattr(encoding, "FRAMES_PER_ROW", 60)
+    gir("tokenize", audio_folder, "-o", "corpus", "--split-by", "folder", "--augment", 1, "--codebooks", 2)
+    train, validation = rows("corpus", "train"), rows("corpus", "validation")
+    speakers = [{Path(name).parent for name, _ in side} for side in (train, validation)]
+    assert [len(side) for side in speakers] == [3, 1]
+    assert not speakers[0] & speakers[1]
+    assert (len(train), len(validation)) == (15 * 2 * 2, 5 * 2)
+    assert len({codes.tobytes() for _, codes in train}) == len(train)
+
+
+def test_normalising_brings_a_file_to_minus_16_lufs(gir, pocket):
+    tone = 0.01 * np.sin(np.arange(16_000) * 0.2)
+    soundfile.write("tone.wav", tone, 16_000, "FLOAT")
+    gir("tokenize", "tone.wav", "-o", "corpus", "--normalize", "--codebooks", 1)
+    loud = pyloudnorm.normalize.loudness(tone, pyloudnorm.Meter(16_000).integrated_loudness(tone), -16)
+    assert np.array_equal(rows("corpus", "train")[0][1], pocket.encode(loud, sampling_rate=16_000, keep=1)[0])
+
+
+def test_tar_files_and_data_sets_give_what_the_folder_gives(gir, corpus, audio_folder):
+    with tarfile.open("all.tar.gz", "w:gz") as archive:
+        archive.add(audio_folder, "../audio")
+    files = sorted(audio_folder.rglob("*.wav"))
+    for shard, some in enumerate((files[:7], files[7:])):
+        cells = {
+            "audio": [{"bytes": p.read_bytes(), "path": p.name} for p in some],
+            "speaker_id": [p.parent.name for p in some],
+        }
+        data = datasets.Dataset.from_dict(cells).cast_column("audio", datasets.Audio(decode=False))
+        data.to_parquet(f"set/data/train-{shard}.parquet")
+    gir("tokenize", "all.tar.gz", "-o", "from-tar", "--codebooks", 3)
+    gir("tokenize", "set", "-o", "from-set", "--codebooks", 3, "--split-by", "speaker_id")
+    assert contents("from-tar") == contents("from-set") == contents(corpus)
+    assert len(rows("from-set", "validation")) == 5
+    assert "no column 'sound'" in gir("tokenize", "set", "-o", "x", "--column", "sound", code=1).err
+    gir("tokenize", "set", "-o", "x", "--codebooks", 1)  # the failed attempt does not block the folder
+
+
+def test_nothing_is_overwritten_and_nothing_made_of_nothing(gir, corpus, audio_folder):
+    shutil.copytree(corpus, "corpus")
+    assert "finished already" in gir("tokenize", audio_folder, "-o", "corpus", "--codebooks", 3).err
+    assert "other codebooks" in gir("tokenize", audio_folder, "-o", "corpus", code=1).err
+    assert "not a corpus" in gir("tokenize", audio_folder, "-o", "corpus/data", code=1).err
+    Path("junk").mkdir()
+    assert "holds no audio" in gir("tokenize", "junk", "-o", "x", code=1).err
+    Path("junk/a.wav").write_text("text")
+    assert "No audio could be read" in gir("tokenize", "junk", "-o", "x", code=1).err
+    assert not Path("x").exists()
+    next(Path("corpus/data").glob("train*")).unlink()
+    assert "missing or damaged" in gir("train", "--data", "corpus", "-o", "run", code=1).err
+
+
+def marked(number, lengths):
+    """A corpus whose training codes are all `number`, and whose validation codes are all 15."""
+    import tiny
+
+    from gir_hf.corpus.clips import Clips
+    from gir_hf.corpus.format import as_table
+    from gir_hf.corpus.opening import Corpus
+
+    splits = {
+        s: Clips(as_table([{"codes": np.full((4, n), v)} for n in lengths]), 4)
+        for s, v in (("train", number), ("validation", 15))
+    }
+    return Corpus("x", tiny.codebooks(), {}, splits)
+
+
+def test_crops_follow_the_weights_mask_short_clips_and_never_come_from_validation():
+    mix = Mix([marked(0, [50]), marked(1, [500, 900]), marked(2, [5])], [10, 1, 2], frames=16, seed=0)
+    codes, mask = mix.draw("train", 0, range(5200))
+    for number, share in enumerate([10 / 13, 1 / 13, 2 / 13]):
+        assert (codes[:, 0, 0] == number).sum() == pytest.approx(
+            5200 * share, abs=3.5 * (5200 * share * (1 - share)) ** 0.5
+        )
+    assert set(mask[codes[:, 0, 0] == 2].sum(1).tolist()) == {5}
+    assert set(codes.mT[~mask].unique().tolist()) == {-1}
+    assert set(codes.mT[mask].unique().tolist()) == {0, 1, 2}
+    assert mix.draw("train", 0, range(8, 16))[0].equal(codes[8:16])
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_someone_elses_tokens_by_column_and_codec(gir, streaming, pocket):
+    clips = [np.random.default_rng(i).integers(1024, size=(4, 10 + i)) for i in range(60)]
+    datasets.Dataset.from_dict({"tokens": [c.tolist() for c in clips], "text": ["x"] * 60}).to_parquet(
+        "theirs/train.parquet"
+    )
+    opened = open_corpus("theirs", column="tokens", codec=pocket.codec, streaming=streaming, cache_dir="cache")
+    sides = [
+        [opened.clips(split).read(i).tolist() for i in range(len(opened.clips(split)))]
+        for split in ("train", "validation")
+    ]
+    assert sorted(sides[0] + sides[1]) == sorted(clip.tolist() for clip in clips)
+    assert 0 < len(sides[1]) < 15
+    options = ["--data", "theirs", "--size", "tiny", "--max-steps", 1, "--calibration-clips", 0, "--cache-dir", "cache"]
+    assert "--column and --codec" in gir("train", *options, "-o", "run", code=1).err
+    gir("train", *options, "-o", "run", "--column", "tokens", "--codec", "pocket", *["--streaming"] * streaming)
+    assert json.loads(Path("run/config.json").read_text())["num_codebooks"] == 4

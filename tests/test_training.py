@@ -1,0 +1,190 @@
+import errno
+import json
+import math
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from gir_hf import Resynthesizer, load_model
+from gir_hf.recipes import RECIPES
+from gir_hf.training import checkpoints
+from gir_hf.training.loop import Loop
+from gir_hf.training.optimizer import Optimizer
+from gir_hf.training.settings import resolve
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
+QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
+
+
+@pytest.fixture
+def train(gir, corpus):
+    def run(output, *more, steps=6, code=0):
+        limits = ["--max-steps", steps, "--save-steps", 2, "--calibration-clips", 0]
+        return gir("train", "--data", corpus, "-o", output, *QUICK, *limits, *more, code=code)
+
+    return run
+
+
+def weights(folder):
+    return load_file(Path(folder) / "model.safetensors")
+
+
+def saved_steps(folder):
+    return [int(path.name[5:]) for path in sorted(Path(folder, "checkpoints").glob("step-*"))]
+
+
+def at_step(monkeypatch, number, action):
+    step = Loop.step
+
+    def hooked(self):
+        if self.state.step + 1 == number:
+            monkeypatch.setattr(Loop, "step", step)
+            action(self)
+        return step(self)
+
+    monkeypatch.setattr(Loop, "step", hooked)
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_every_recipe_trains_saves_and_restores(recipe, train, speech):
+    train("run", "--recipe", recipe, "--activation-checkpointing", steps=2)
+    restored = Resynthesizer.from_pretrained("run").resynthesize(speech[20_000:23_000], sampling_rate=16_000)
+    assert restored.shape == (1, 3000)
+    assert restored.std() > 1e-3
+
+
+def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
+    train(
+        "run", "--report-to", "tensorboard", "--log-steps", 10, "--save-steps", 20, "--calibration-clips", 2, steps=60
+    )
+    history = json.loads(Path("run/run.json").read_text())["history"]
+    assert history[-1]["loss"] < history[0]["loss"] - 0.2
+    assert list(load_model("run").config.waveform_defaults) == ["1", "2"]
+    assert b"validation/tokens_loss" in next(Path("run/logs").glob("events*")).read_bytes()
+    assert "finished already" in train("run", steps=60).err
+
+
+@pytest.mark.parametrize(
+    "more", [["--recipe", "gir", "--dropout", 0.1], ["--decoder-share", 0.6, "--token-noise", 0.1]]
+)
+def test_sigterm_saves_and_the_resumed_run_is_bit_identical(train, monkeypatch, more):
+    train("unbroken", *more)
+    at_step(monkeypatch, 3, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    assert "Stopped and saved at step 3" in train("run", *more, code=1).err
+    assert "Resuming run from step 3" in train("run", *more).err
+    torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
+
+
+def test_other_settings_or_data_are_refused_with_the_difference(train, monkeypatch, corpus):
+    at_step(monkeypatch, 1, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    train("run", code=1)
+    assert "learning_rate was 0.002, and is now 0.01" in train("run", "--learning-rate", 0.01, code=1).err
+    assert "data was" in train("run", "--data", f"{corpus}:2", code=1).err
+    assert "new --output" in train("run", "--recipe", "gir", "--allow-changes", code=1).err
+    assert "from step 1" in train("run", "--learning-rate", 0.01, "--allow-changes").err
+    assert "not a training run" in train("run/checkpoints", code=1).err
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_and_spares_the_checkpoints(train, monkeypatch):
+    at_step(monkeypatch, 4, lambda loop: loop.task.model.head.bias.data.fill_(math.nan))
+    assert "not finite at step 4" in train("run", code=1).err
+    assert saved_steps("run") == [2]
+    assert all(tensor.isfinite().all() for tensor in weights("run/checkpoints/step-00000002").values())
+
+
+def test_a_full_disk_during_a_save_leaves_the_last_checkpoint_whole(train, monkeypatch):
+    def full(tensors, path):
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    train("unbroken", "--keep-last", 1)
+    save_file = checkpoints.save_file
+    at_step(monkeypatch, 3, lambda _: monkeypatch.setattr(checkpoints, "save_file", full))
+    assert "No space left" in train("run", "--keep-last", 1, code=1).err
+    assert [path.name for path in Path("run/checkpoints").iterdir()] == ["step-00000002"]
+    monkeypatch.setattr(checkpoints, "save_file", save_file)
+    train("run")
+    torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
+
+
+def test_the_best_and_the_last_checkpoints_are_kept(train, monkeypatch):
+    losses = iter([3.0, 1.0, 2.0, 2.0, 2.0])
+    monkeypatch.setattr(Loop, "validate", lambda _: next(losses))
+    train("run", "--keep-last", 2, steps=10)
+    assert saved_steps("run") == [4, 8, 10]
+
+
+def test_a_limit_in_hours_and_fine_tuning_from_a_checkpoint(train, dac_model):
+    train("first", steps=2)
+    train(
+        "second", "--init", "first", "--max-hours", 1e-9, "--learning-rate", 1e-6, "--final-learning-rate", 0, steps=50
+    )
+    assert saved_steps("second") == [1]
+    torch.testing.assert_close(weights("second"), weights("first"), atol=1e-5, rtol=0)
+    assert "Wrong codec" in train("third", "--init", dac_model, code=1).err
+
+
+def test_accumulation_and_checkpointing_change_no_result(train):
+    plain = ["--recipe", "gir-cosine", "--learning-rate", 1e-4]
+    train("whole", *plain)
+    train("halves", *plain, "--batch-size", 2, "--accumulate", 2, "--activation-checkpointing")
+    torch.testing.assert_close(weights("halves"), weights("whole"), atol=1e-5, rtol=0)
+
+
+def test_the_schedule_is_the_papers():
+    settings = resolve({"data": ["x"], "recipe": "gir", "size": "paper"})
+    optimizer = Optimizer(torch.nn.Linear(2, 2), settings, torch.device("cpu"))
+    rates = [optimizer.rate(step, step / 200_000) for step in (4999, 10_000, 105_000, 200_000)]
+    assert rates == pytest.approx([2.5e-5, 5e-5, 2.55e-5, 1e-6])
+
+
+def two_processes(script, *arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc_per_node", 2, "--master_addr", "127.0.0.1", "--master_port", port]
+    command = [sys.executable, *map(str, [*launch, SCRIPTS / script, *arguments, "--device", "cpu"])]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        ["--recipe", "gir", "--accumulate", 2],
+        pytest.param(["--decoder-share", 0.5, "--optimizer", "adamw"], marks=pytest.mark.slow),
+    ],
+)
+def test_two_processes_reach_the_weights_of_one(train, corpus, more):
+    options = [*more, "--crop-frames", 96, "--learning-rate", 5e-5, "--max-steps", 6, "--calibration-clips", 0]
+    train("one", *options)
+    train("start", *options, "--max-steps", 1, "--learning-rate", 1e-12, "--decoder-share", 0)
+    two_processes("train.py", "--data", corpus, "-o", "two", *QUICK, *options)
+    assert json.loads(Path("two/run.json").read_text())["processes"] == 2
+    torch.testing.assert_close(weights("two"), weights("one"), atol=1e-5, rtol=0)
+    assert (weights("one")["head.weight"] - weights("start")["head.weight"]).abs().max() > 1e-4
+    # Adam hides a wrong scale of the gradient from the weights, but not from its own first moment.
+    one, two = (load_file(f"{run}/checkpoints/step-00000006/optimizer.safetensors") for run in ("one", "two"))
+    torch.testing.assert_close(two["head.weight/exp_avg"], one["head.weight/exp_avg"], atol=1e-5, rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_two_processes_tokenise_as_one_does(gir, audio_folder):
+    folders = sorted(audio_folder.iterdir())
+    gir("tokenize", *folders, "-o", "one")
+    two_processes("tokenize_audio.py", *folders, "-o", "two")
+    assert Path("two/data/train-00000.arrow").read_bytes() == Path("one/data/train-00000.arrow").read_bytes()
+
+
+def test_accelerate_launch_trains(corpus, tmp_path):
+    launch = ["-m", "accelerate.commands.launch", "--num_processes", 1, SCRIPTS / "train.py", "--recipe", "gir"]
+    options = ["--data", f"{corpus}:2", "--output", tmp_path, *QUICK, "--max-steps", 2, "--calibration-clips", 0]
+    subprocess.run([sys.executable, *map(str, launch + options)], check=True, capture_output=True)
+    assert load_model(tmp_path).config.objective == "contrastive"
