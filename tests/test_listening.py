@@ -79,6 +79,7 @@ def test_ratings_read_the_same_after_a_spreadsheet(encoding):
         as_csv(ratings, "\t", str.upper),
         as_csv(ratings, header=lambda name: name.replace("_", " ").title()),
         "Synthetic ratings,,,\r\n\r\n" + as_csv(ratings).replace('"\r\n', '"\r\n,,,,,,\r\n\r\n'),
+        as_csv(ratings, score="{:.2E}".format).replace("t1,plain", "t1,Plain."),
         "sep=;\r\n" + as_csv(ratings, ";"),
     ]:
         assert parse_ratings(text.encode(encoding), "x") == ratings

@@ -1,13 +1,15 @@
 import math
+import shutil
 
 import pytest
 import tiny
 import torch
 from transformers import AutoModel, DebertaV2Model
 
-from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, load_model
+from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer, load_model
 from gir_hf.auto import MODELS
 from gir_hf.recipes import RECIPES, model_fields
+from gir_hf.training.trainer import build_model
 
 ITERATIVE = [name for name, recipe in RECIPES.items() if recipe.model_type == "gir"]
 
@@ -207,3 +209,16 @@ def test_bad_requests_and_checkpoints_are_refused(tmp_path):
     (tmp_path / "config.json").write_text('{"model_type": "gir", "format_version": 99}')
     with pytest.raises(GIRError, match="version 99"):
         load_model(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_every_recipe_saves_loads_and_restores_at_the_papers_size(recipe, pocket, tmp_path):
+    model = build_model(recipe, "paper", pocket.codec.codebooks, codec="pocket").eval()
+    given = tiny.codes(1, 1, 2, size=1024)
+    expected = pocket.codec.decode(model.generate(given, num_codebooks=3))
+    model.save_pretrained(tmp_path / "model")
+    del model
+    restored = Resynthesizer.from_pretrained(tmp_path / "model", dtype="fp32").decode(given, num_codebooks=3)
+    shutil.rmtree(tmp_path / "model")
+    torch.testing.assert_close(restored, expected, atol=1e-5, rtol=0)

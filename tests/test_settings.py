@@ -10,7 +10,16 @@ VALUES = {"recipe": "gir", "data": ("a:10", "b"), "learning_rate": 5e-5, "max_st
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("text", [TEXT, TEXT.replace("\n", "\r\n"), f"---\n{TEXT}...\n", TEXT.replace("  ", "\t")])
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT,
+        TEXT.replace("\n", "\r\n"),
+        f"---\n{TEXT}...\n",
+        TEXT.replace("  ", "\t"),
+        TEXT.replace(": gir", ":\xa0GIR"),
+    ],
+)
 def test_settings_read_the_same_however_they_were_saved(text, encoding, tmp_path):
     (tmp_path / "s.yaml").write_bytes(text.encode(encoding))
     assert read_settings(tmp_path / "s.yaml") == VALUES
@@ -26,6 +35,7 @@ def test_settings_read_the_same_however_they_were_saved(text, encoding, tmp_path
         ("learning_rate: 0", "above 0"),
         ("recipe: girplus", "one of gir, gir-plus"),
         ("data: {a: 1}", "nothing nested"),
+        ("recipe:\nsize: tiny", "has no value"),
         ("just words", "key: value"),
         ("a: [", "not valid YAML"),
     ],

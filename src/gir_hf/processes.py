@@ -1,5 +1,6 @@
 """Start Accelerate, and make sure that processes launched together really are connected."""
 
+import atexit
 import os
 from datetime import timedelta
 from typing import Any
@@ -23,4 +24,6 @@ def start_processes(device: str, **options: Any) -> Accelerator:
             f"{expected} processes were launched, and Accelerate joined {accelerator.num_processes}. "
             "Launch with `accelerate launch --multi_gpu` or with torchrun."
         )
+    if expected > 1:
+        atexit.register(accelerator.state.destroy_process_group)
     return accelerator

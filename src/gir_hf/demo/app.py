@@ -22,6 +22,7 @@ from gir_hf.tokens.layouts import LAYOUTS
 
 MAX_SECONDS, MAX_MEGABYTES, MAX_QUEUE, KEEP_MINUTES = 30, 20, 16, 30
 AUTO = "auto"
+STYLE = "#summary :is(th, td) { word-break: normal; overflow-wrap: normal; padding: 4px 8px; border-color: #8884; }"
 SOUNDS = (ORIGINAL, FULL, PLAIN, RESTORED)
 INTRODUCTION = f"""# Codec resynthesis
 A neural codec stores sound as a stack of codebooks. Keep only the first, and hear a model predict the rest.
@@ -60,7 +61,10 @@ class Demo:
         table, sounds = result.table(), loudness.match(result.sounds, result.rate)
         rows = [table.header, ["---"] * len(table.header), *table.rows]
         text = "\n".join(
-            [f"The sound was {result.job.note}. Levels are matched.\n", *(f"|{'|'.join(r)}|" for r in rows)]
+            [
+                f"The sound was {result.job.note}. Levels are matched; distances are to the full decode.\n",
+                *(f"|{'|'.join(r)}|" for r in rows),
+            ]
         )
         # int16, because Gradio would scale floats to their peak and undo the matching
         players = [
@@ -98,6 +102,7 @@ class Demo:
                         type="filepath",
                         elem_id="audio",
                         editable=False,
+                        buttons=["download"],
                     )
                     examples = [[str(path)] for path in sorted(SAMPLES.glob("*.flac"), reverse=True)]
                     gr.Examples(examples, audio, cache_examples=False)
@@ -163,6 +168,6 @@ def launch(
         "ssr_mode": False,
     }
     try:
-        app.launch(server_name=host, server_port=port, share=False, run_history=False, **limits)
+        app.launch(server_name=host, server_port=port, share=False, css=STYLE, run_history=False, **limits)
     except (OSError, OverflowError) as error:
         raise GIRError(f"The demo could not start ({first_line(error)}). Choose another --port.") from None

@@ -51,10 +51,8 @@ class Comparison:
                         f"{x:.2f}" if math.isfinite(x) else "undefined"
                         for x in (lsd(*pair, band=self.band), si_sdr(*pair))
                     ]
-                rows.append([name, str(sent), f"{sent * per_codebook / 1000:.2f}", *scores])
-        return Table(
-            "Distances to the full decode", ["", "Codebooks sent", "kbit/s", "LSD (dB) ↓", "SI-SDR (dB) ↑"], rows
-        )
+                rows.append([name, f"{sent * per_codebook / 1000:.2f}", *scores])
+        return Table("Distances to the full decode", ["", "kbit/s", "LSD (dB) ↓", "SI-SDR (dB) ↑"], rows)
 
     def picture(self, names: list[str], columns: int) -> bytes:
         shown = {name: self.sounds[name].mean(0) for name in names if name in self.sounds}

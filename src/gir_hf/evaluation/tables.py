@@ -10,6 +10,7 @@ class Table(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+    names: int = 1  # leading columns that hold words, not figures
 
 
 def figure(summary: dict[str, Any] | None, digits: int, sign: str = "") -> str:
@@ -39,12 +40,12 @@ def set_tables(report: dict[str, Any], clip_set: dict[str, Any]) -> Iterator[Tab
         scores = [figure(result["scores"].get(metric), LABELS[metric][1]) for metric in metrics]
         rows.append([*_what(result), *scores, *fad, f"{1000 * result['seconds_per_second']:.1f}"])
     title = f"{clip_set['name']}: {clip_set['clips']} clips, against the full decode"
-    yield Table(title, [*header, *["FAD ↓"] * bool(report["embedder"]), "ms per s"], rows)
+    yield Table(title, [*header, *["FAD ↓"] * bool(report["embedder"]), "ms per s"], rows, 2)
     for base in ("plain", "table"):
         paired = [(result, result[f"minus_{base}"]) for result in results if result[f"minus_{base}"]]
         rows = [[*_what(result), *(figure(d.get(m), LABELS[m][1], "+") for m in metrics)] for result, d in paired]
         if rows:
-            yield Table(f"{clip_set['name']}: paired differences to {base}", header, rows)
+            yield Table(f"{clip_set['name']}: paired differences to {base}", header, rows, 2)
 
 
 def accuracy_table(report: dict[str, Any], name: str) -> Table:
@@ -73,7 +74,9 @@ def as_text(table: Table) -> str:
     rows = [[cell if cell.isprintable() else ascii(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join(c.rjust(w) if i > 1 else c.ljust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True)))
+        "  ".join(
+            c.rjust(w) if i >= table.names else c.ljust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))
+        )
         for row in rows
     ]
     return "\n".join([table.title, lines[0], "-" * len(lines[0]), *lines[1:]])

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) 
 
 
 def _tidy(text: str) -> str:
-    return uncell(text.strip()).strip()
+    return uncell(unicodedata.normalize("NFKC", text).strip()).strip()
 
 
 def _column(text: str) -> str:
@@ -55,7 +56,9 @@ def _table(text: str, name: object) -> tuple[int, Any, list[str]]:
 
 
 def _score(text: str, where: str) -> float:
-    score = float(text.replace(",", ".")) if re.fullmatch(r"\+?\d+([.,]\d+)?", text, re.ASCII) else math.nan
+    score = (
+        float(text.replace(",", ".")) if re.fullmatch(r"\+?\d+([.,]\d+)?([eE][-+]?\d+)?", text, re.ASCII) else math.nan
+    )
     if not 0 <= score <= 100:
         raise GIRError(f"{where}: the score {text!r:.40} is not a number from 0 to 100. Correct it, or remove the row.")
     return score
@@ -76,7 +79,10 @@ def parse_ratings(data: bytes, name: object) -> list[Rating]:
                 raise GIRError(f"{where} does not fit the header: a value is missing, or a separator is not quoted.")
             if (version := found.get("format_version", "")) and not re.fullmatch(r"1([.,]0+)?", version):
                 check_version(version, FORMAT_VERSION, where)
-            key = tuple(spellings.setdefault((i, text.casefold()), text) for i, text in enumerate(values[:3]))
+            key = tuple(
+                spellings.setdefault((i, text.casefold().rstrip(".")), text.rstrip(".") or text)
+                for i, text in enumerate(values[:3])
+            )
             if key in ratings:
                 raise GIRError(
                     f"{where}: {key[0]!r} has rated {key[2]!r} in {key[1]!r} already. Remove one of the rows."

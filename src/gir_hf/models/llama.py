@@ -1,5 +1,7 @@
 """The token-by-token baseline: a Llama decoder over all the frames of one codebook, then of the next."""
 
+from itertools import product
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -67,10 +69,13 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
         embedded, visible = self._embed(self._padded(codes), real), real.repeat(1, count)
         cache, tokens = DynamicCache(config=self.llama.config), []
         with torch.autocast(codes.device.type, torch.bfloat16, enabled=self.bf16):
-            for position in range(given * window, count * window):
-                output = self.llama(inputs_embeds=embedded, attention_mask=visible[:, :position], cache=cache)
-                index, frame = divmod(position, window)
+            for index, frame in product(range(given, count), range(frames)):
+                output = self.llama(
+                    inputs_embeds=embedded, attention_mask=visible[:, : index * window + frame], cache=cache
+                )
                 logits = self._logits(output.last_hidden_state[:, -1], index)
                 tokens.append(draw(logits, generator) if decoding == "sample" else best(logits))
                 embedded = self._embed(tokens[-1][:, None, None], real[:, frame, None], index)
-        return self._hard(torch.stack(tokens, dim=1).unflatten(1, (-1, window))[..., :frames], given)
+                if frame == frames - 1:  # the padding goes in with the last frame, in one pass
+                    embedded = F.pad(embedded, (0, 0, 0, window - frames))
+        return self._hard(torch.stack(tokens, dim=1).unflatten(1, (-1, frames)), given)

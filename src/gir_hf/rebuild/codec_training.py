@@ -21,6 +21,8 @@ RATE = 2e-3
 
 
 def _optimizers(network: PocketNetwork) -> list[torch.optim.Optimizer]:
+    if not has_fast_bf16(torch.device("cpu")):  # torch's Muon multiplies in bf16, whatever that costs
+        return [torch.optim.AdamW(network.parameters(), lr=RATE, betas=(0.8, 0.98), fused=True)]
     inner = {name: p for name, p in network.named_parameters() if p.ndim == 2 and "quantizer" not in name}
     rest = [p for name, p in network.named_parameters() if name not in inner]
     return [

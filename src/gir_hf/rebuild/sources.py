@@ -14,6 +14,8 @@ import numpy as np
 import soundfile
 import soxr
 
+from gir_hf.errors import GIRError
+
 RATE = 16_000
 MUSIC_CLIP_SECONDS = 8
 MUSIC_CLIPS_PER_TRACK = 4
@@ -73,8 +75,12 @@ def _write(path: Path, audio: np.ndarray) -> None:
 
 
 def prepare(librispeech: Path, output: Path, *, packages: Path) -> None:
-    """Write 16 kHz mono FLAC under `output`. `librispeech` is searched for SPEAKER-CHAPTER-N.flac files."""
-    for path in sorted(librispeech.rglob("*.flac")):
+    """Write 16 kHz mono FLAC under `output`. `librispeech` is searched for the clips of librispeech.txt."""
+    wanted = set(Path(__file__).with_name("librispeech.txt").read_text().split())
+    clips = {path.stem: path for path in librispeech.rglob("*.flac") if path.stem in wanted}
+    if missing := wanted - set(clips):
+        raise GIRError(f"{librispeech} lacks {min(missing)}.flac. It must hold train-clean-100 and test-other.")
+    for path in clips.values():
         split = split_of("librispeech", path.name.split("-")[0])
         _write(output / split / ("librispeech" if split == "train" else "speech") / path.name, _read(path))
     for package, (kind, pattern, trainable) in PACKAGES.items():

@@ -55,6 +55,8 @@ class Run:
         record = read_record(self.record_path, FORMAT_VERSION)
         old, new = record["settings"], json.loads(json.dumps(asdict(settings)))
         names = [name for name, rules in OPTIONS.items() if not rules["free"] and name != "data"]
+        if not settings.decoder_share:
+            names.remove("decoder_depth")
         old = {name: old.get(name, getattr(Settings, name)) for name in names}
         changes = [f"{name} was {old[name]}, and is now {new[name]}" for name in names if old[name] != new[name]]
         if [(d["digest"], d["weight"]) for d in record["data"]] != [(d["digest"], d["weight"]) for d in data]:

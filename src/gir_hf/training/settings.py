@@ -99,10 +99,11 @@ def _convert(name: str, value: Any) -> Any:
             raise GIRError(f"{name} must be true or false, not {value!r:.60}.")
         return TRUTH[str(value).lower()]
     values = tuple(value) if kind is tuple and isinstance(value, list | tuple) else (value,)
+    values = tuple(item.strip().lower() if choices and isinstance(item, str) else item for item in values)
     for item in values:
         if not isinstance(item, str) or (choices and item not in choices):
             raise GIRError(f"{name} must be {'one of ' + ', '.join(choices) if choices else 'text'}, not {item!r:.60}.")
-    return values if kind is tuple else value
+    return values if kind is tuple else values[0]
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -110,7 +111,9 @@ def read_settings(path: Path) -> dict[str, Any]:
     if check_input(path).stat().st_size > MAX_FILE_BYTES:
         raise GIRError(f"{path} is larger than 1 MB, the limit for settings. Is it the right file?")
     try:
-        documents = list(yaml.compose_all(decode_text(path.read_bytes()).expandtabs(2), Loader=yaml.BaseLoader))
+        documents = list(
+            yaml.compose_all(decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " "), Loader=yaml.BaseLoader)
+        )
     except (yaml.YAMLError, RecursionError) as error:
         raise GIRError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from None
     documents = [document for document in documents if document.value]
@@ -128,8 +131,10 @@ def read_settings(path: Path) -> dict[str, Any]:
         if name in values:
             raise GIRError(f"{where}: '{name}' is set twice. Remove one.")
         value = [item.value for item in items] if node.id == "sequence" else node.value
+        if value == "":
+            raise GIRError(f"{where}: '{name}' has no value. Give one, or remove the line.")
         try:
-            values[name] = None if value in ("", "~", "null", "Null", "NULL") else _convert(name, value)
+            values[name] = None if value in ("~", "null", "Null", "NULL") else _convert(name, value)
         except GIRError as error:
             raise GIRError(f"{where}: {error}") from None
     return {name: value for name, value in values.items() if value is not None}

@@ -170,5 +170,7 @@ def train(settings: Settings, output: Path, *, allow_changes: bool = False, hub:
             publisher.push(output)
     elif main:
         log.info("Stopped and saved at step %d. The same command resumes.", state.step)
-    accelerator.end_training()
+    for tracker in accelerator.trackers:  # not end_training: a study needs the processes for its next recipe
+        tracker.finish()
+    accelerator.wait_for_everyone()
     return finished

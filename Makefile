@@ -1,0 +1,38 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet -c constraints.txt -e
+
+.PHONY: demo test test-slow install
+
+demo: $(VENV)/.demo
+	$(BIN)/python scripts/demo.py
+
+install: $(VENV)/.dev
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m slow
+
+$(VENV)/.torch:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	sh scripts/install_torch.sh $(BIN)/python
+	touch $@
+
+$(VENV)/.demo: $(VENV)/.torch setup.py constraints.txt
+	$(INSTALL) . matplotlib
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.torch setup.py constraints.txt scripts/peers.txt
+	$(INSTALL) '.[dev]'
+	$(BIN)/python scripts/install_peers.py
+	touch $@
+
+include scripts/pocket.mk

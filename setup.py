@@ -1,0 +1,53 @@
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+EXTRAS = {
+    "train": ["accelerate>=1.16", "datasets>=5.2", "pystoi>=0.4"],
+    "eval": ["datasets>=5.2", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
+    "demo": ["gradio>=6.34,<7", "matplotlib>=3.9"],
+    "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
+}
+TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "tensorboard", "torchmetrics"]
+EXTRAS["dev"] = sorted({*EXTRAS["train"], *EXTRAS["eval"], *EXTRAS["demo"], *TOOLS, "types-PyYAML", "types-tqdm"})
+
+setup(
+    name="gir_hf",
+    version=re.findall(r'__version__ = "(.+)"', (HERE / "src/gir_hf/__init__.py").read_text(encoding="utf-8"))[0],
+    description="Restore the sound of a neural audio codec from its first codebooks",
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0 (code); CC BY-SA (bundled weights and samples)",
+    python_requires=">=3.11",
+    packages=[*find_packages("src"), "gir_hf.hub_cards"],
+    package_dir={"gir_hf": "src/gir_hf", "gir_hf.hub_cards": "hub_cards"},
+    package_data={
+        "gir_hf": [
+            "py.typed",
+            "bundled/**/*",
+            "templates/*",
+            "metrics/modules/*.py",
+            "rebuild/*.json",
+            "rebuild/*.txt",
+        ],
+        "gir_hf.hub_cards": ["*.md"],
+    },
+    include_package_data=False,
+    install_requires=[
+        "huggingface_hub>=2.8",
+        "jinja2>=3.1",
+        "numpy>=2",
+        "pyyaml>=6",
+        "safetensors>=0.6",
+        "scipy>=1.13",
+        "soundfile>=0.13",
+        "soxr>=0.5",
+        "torch>=2.13",
+        "tqdm>=4.66",
+        "transformers>=5.27.1,<6",
+    ],
+    extras_require=EXTRAS,
+    entry_points={"console_scripts": ["gir = gir_hf.cli:main"]},
+)
