@@ -151,6 +151,14 @@ def test_fast_encoder_equals_the_stock_backbone(recipe, frames):
             model.deberta.encoder.rel_embeddings.weight.normal_()
 
 
+def test_the_benchmarks_baseline_generates_what_we_do():
+    from gir_hf.benchmarks.speed import papers_loop
+
+    model, first = tiny.lively(window=128), tiny.codes(count=1, frames=100)
+    with torch.no_grad():
+        assert torch.equal(papers_loop(model, first), model.generate(first))
+
+
 def test_soft_decoding_is_the_expected_vector_and_sampling_follows_the_same_odds():
     model, codes = tiny.model("gir-plus", initializer_range=0.1), tiny.codes(1, 4, 1)
     with torch.no_grad():

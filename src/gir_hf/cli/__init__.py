@@ -1,6 +1,8 @@
 """The `gir` command. Each subcommand imports its heavy parts when it runs, so --help loads no torch."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -36,6 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit codes: 0 done, 1 failed or stopped early, 2 wrong usage."""
     options = build_parser().parse_args(arguments)
+    if arguments is None:  # importing torch makes a million objects, which the collector would walk again and again
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     logger = logging.getLogger("gir_hf")
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)

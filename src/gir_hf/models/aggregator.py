@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.configuration import GIRConfig
+from gir_hf.models.precision import Derived
 
 Memory = list[Tensor]  # what an aggregator keeps of the codebooks that it has seen
 
@@ -20,14 +21,16 @@ class AttentionAggregator(nn.Module):
         self.query_key_value = nn.Linear(config.hidden_size, 3 * config.hidden_size)
         self.output = nn.Linear(config.hidden_size, config.hidden_size)
 
-    def forward(self, embedded: Tensor, memory: Memory | None = None) -> Tensor:
+    def forward(self, embedded: Tensor, memory: Memory | None = None, derived: Derived | None = None) -> Tensor:
         """(batch, frames, k, width) -> the same shape; position k has seen codebooks 1..k.
 
         With `memory`, the codebooks follow those of earlier calls, and only the newest position is returned.
+        With `derived`, its inference kernels are used.
         """
         seen = memory[0].shape[-2] if memory else 0
         hidden = embedded + self.position.weight[seen : seen + embedded.shape[2]]
-        mixed = self.query_key_value(self.norm(hidden)).flatten(0, 1).unflatten(-1, (3, self.heads, -1))
+        project, merge = (derived.linear(f) if derived else f for f in (self.query_key_value, self.output))
+        mixed = project(self.norm(hidden)).flatten(0, 1).unflatten(-1, (3, self.heads, -1))
         query, key, value = mixed.permute(2, 0, 3, 1, 4)
         if memory is None:
             attended = F.scaled_dot_product_attention(query, key, value, is_causal=True)
@@ -38,7 +41,7 @@ class AttentionAggregator(nn.Module):
             hidden, query = hidden[:, :, -1:], query[:, :, -1:]
             weights = ((query * key).sum(-1, keepdim=True) * key.shape[-1] ** -0.5).softmax(-2)
             attended = (weights * value).sum(-2, keepdim=True)
-        return hidden + self.output(attended.transpose(1, 2).reshape(hidden.shape))
+        return hidden + merge(attended.transpose(1, 2).reshape(hidden.shape))
 
 
 class AdditiveAggregator(nn.Module):
@@ -48,7 +51,7 @@ class AdditiveAggregator(nn.Module):
         super().__init__()
         self.position = nn.Embedding(config.num_codebooks - 1, config.hidden_size)
 
-    def forward(self, embedded: Tensor, memory: Memory | None = None) -> Tensor:
+    def forward(self, embedded: Tensor, memory: Memory | None = None, derived: Derived | None = None) -> Tensor:
         if memory is None:
             return embedded.cumsum(2) + self.position.weight[: embedded.shape[2]]
         memory.extend(embedded.unbind(2))

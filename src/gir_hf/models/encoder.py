@@ -5,7 +5,6 @@ gathers its scores from them. Here only the distances that occur are projected, 
 and the scores are read through a shifted view.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +15,7 @@ from transformers import DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import make_log_bucket_position
 
 from gir_hf.configuration import EncoderConfig
-from gir_hf.models.precision import Linear, frozen_linear
+from gir_hf.models.precision import Derived, Linear
 
 
 def build_deberta(config: EncoderConfig) -> DebertaV2Model:
@@ -27,12 +26,12 @@ def build_deberta(config: EncoderConfig) -> DebertaV2Model:
 
 class _Layer(NamedTuple):
     stock: Any
-    linears: list[Linear]  # query, key, value, attention output, feed-forward in and out
+    linears: list[Linear]  # query, key, value, attention output, feed-forward in (with GELU) and out
     position_keys: Tensor  # (heads, head width, 2 * reach): distances reach - 1 down to -reach
     position_queries: Tensor  # the same, from 1 - reach up to reach
 
 
-def _prepare(deberta: Any, reach: int, linear: Callable[[torch.nn.Linear], Linear]) -> list[_Layer]:
+def _prepare(deberta: Any, reach: int, derived: Derived) -> list[_Layer]:
     encoder, layers = deberta.encoder, []
     table, buckets = encoder.get_rel_embedding(), encoder.position_buckets
     distances = torch.arange(-reach, reach + 1, device=table.device)
@@ -46,7 +45,8 @@ def _prepare(deberta: Any, reach: int, linear: Callable[[torch.nn.Linear], Linea
         queries = scale * attention.query_proj(positions[1:]).unflatten(1, heads).permute(1, 2, 0)
         parts = [attention.query_proj, attention.key_proj, attention.value_proj]
         parts += [layer.attention.output.dense, layer.intermediate.dense, layer.output.dense]
-        layers.append(_Layer(layer, [linear(part) for part in parts], keys.contiguous(), queries.contiguous()))
+        linears = [derived.linear(part, gelu=part is layer.intermediate.dense) for part in parts]
+        layers.append(_Layer(layer, linears, keys.contiguous(), queries.contiguous()))
     return layers
 
 
@@ -72,29 +72,21 @@ def _run_layer(layer: _Layer, hidden: Tensor, padding: Tensor | None) -> Tensor:
         attended = F.scaled_dot_product_attention(query, key, value, attn_mask=bias, scale=scale)
     first, second = stock.attention.output, stock.output
     hidden = first.LayerNorm(hidden + first.dropout(merge(attended.permute(1, 2, 0, 3).flatten(2))))
-    return second.LayerNorm(hidden + second.dropout(narrow(F.gelu(widen(hidden)))))
+    return second.LayerNorm(hidden + second.dropout(narrow(widen(hidden))))
 
 
 class Encoder:
     """Runs a `DebertaV2Model`. It holds no weights of its own, only what can be derived from the model's."""
 
     def __init__(self, window: int) -> None:
-        self.window, self.precision = window, "fp32"
-        self._frozen: tuple[object, list[_Layer]] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_frozen": None}
+        self.window, self.derived = window, Derived()
 
     def _layers(self, deberta: DebertaV2Model, frames: int) -> list[_Layer]:
-        if deberta.training or torch.is_grad_enabled() or torch.is_autocast_enabled(deberta.device.type):
-            self._frozen = None
-            return _prepare(deberta, frames, lambda linear: linear)
+        if self.derived.is_live(deberta):
+            return _prepare(deberta, frames, self.derived)
         reach = max(frames, self.window)
-        weights = [(p.data_ptr(), 0 if p.is_inference() else p._version) for p in deberta.parameters()]
-        if self._frozen is None or self._frozen[0] != (self.precision, reach, weights):
-            layers = _prepare(deberta, reach, lambda linear: frozen_linear(linear, self.precision))
-            self._frozen = (self.precision, reach, weights), layers
-        return self._frozen[1]
+        layers: list[_Layer] = self.derived.get(deberta, lambda: _prepare(deberta, reach, self.derived), reach)
+        return layers
 
     def __call__(self, deberta: DebertaV2Model, embedded: Tensor, mask: Tensor) -> Tensor:
         """(batch, frames, width) and its (batch, frames) mask -> the stock model's last hidden state."""

@@ -45,7 +45,7 @@ class GIRForCodecResynthesis(ResynthesisModel):
         return ("nearest", "soft", "sample") if self.objective.has_distribution else ("nearest",)
 
     def set_precision(self, dtype: str) -> None:
-        self.encoder.precision = dtype
+        self.encoder.derived.precision = dtype
 
     @torch.no_grad()
     def start_from_vectors(self) -> None:
@@ -88,7 +88,7 @@ class GIRForCodecResynthesis(ResynthesisModel):
         memory: Memory = []
         embedded = self._embed(codes)
         for index in range(codes.shape[1], count):
-            hidden = self._encode(self.aggregator(embedded, memory), mask)[:, 0]
+            hidden = self._encode(self.aggregator(embedded, memory, self.encoder.derived), mask)[:, 0]
             prediction, table = self.head(hidden).float(), self.codebooks.table(index)
             if decoding == "soft":  # the expected vector goes to the decoder, the expected embedding to the next step
                 logits = self.objective.logits(self.codebooks, index, prediction)

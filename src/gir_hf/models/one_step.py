@@ -28,7 +28,7 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         return self.embeddings
 
     def set_precision(self, dtype: str) -> None:
-        self.encoder.precision = dtype
+        self.encoder.derived.precision = dtype
 
     def _predict(self, codes: Tensor, mask: Tensor) -> Tensor:
         hidden = self.encoder(self.deberta, self.embeddings(codes[:, 0]), mask)

@@ -5,6 +5,7 @@ and runs at half the rate on AMD. oneDNN's operators are not a stable interface,
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,15 +16,19 @@ from gir_hf.errors import GIRError
 Linear = Callable[[Tensor], Tensor]
 
 
-def _floating(linear: nn.Linear, dtype: torch.dtype) -> Linear:
-    weight, bias = linear.weight.to(dtype), linear.bias.to(dtype)
-    usable = weight.is_cpu and torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-    if usable and dtype == torch.float32:
-        return lambda hidden: torch.ops.mkldnn._linear_pointwise(hidden, weight, bias, "none", [], "")
-    if usable and dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported():
-        packed = torch.ops.mkldnn._reorder_linear_weight(weight, 1024)
-        return lambda hidden: torch.ops.mkldnn._linear_pointwise(hidden.to(dtype), packed, bias, "none", [], "")
-    return lambda hidden: F.linear(hidden.to(dtype), weight, bias)
+def _with_gelu(function: Linear, gelu: bool) -> Linear:
+    return (lambda hidden: F.gelu(function(hidden))) if gelu else function
+
+
+def _floating(linear: nn.Linear, dtype: torch.dtype, gelu: bool) -> Linear:
+    weight, bias, operators = linear.weight.to(dtype), linear.bias.to(dtype), torch.ops.mkldnn
+    usable = weight.is_cpu and torch.backends.mkldnn.is_available() and hasattr(operators, "_linear_pointwise")
+    if usable and dtype == torch.bfloat16 and operators._is_mkldnn_bf16_supported():
+        weight = operators._reorder_linear_weight(weight, 1024)  # in fp32 this gains too little for a second copy
+    elif not usable or dtype != torch.float32:
+        return _with_gelu(lambda hidden: F.linear(hidden.to(dtype), weight, bias), gelu)
+    after = ("gelu", [], "none") if gelu else ("none", [], "")
+    return lambda hidden: operators._linear_pointwise(hidden.to(dtype), weight, bias, *after)
 
 
 def _int8(linear: nn.Linear) -> Linear:
@@ -51,8 +56,43 @@ def _int8(linear: nn.Linear) -> Linear:
     return run
 
 
-def frozen_linear(linear: nn.Linear, precision: str) -> Linear:
-    """`fp32` leaves the weights in the type that they were loaded in."""
+def frozen_linear(linear: nn.Linear, precision: str, gelu: bool = False) -> Linear:
+    """The layer, and GELU after it if asked. `fp32` leaves the weights in the type that they were loaded in."""
     if precision == "int8":
-        return _int8(linear)
-    return _floating(linear, torch.bfloat16 if precision == "bf16" else linear.weight.dtype)
+        return _with_gelu(_int8(linear), gelu)
+    return _floating(linear, torch.bfloat16 if precision == "bf16" else linear.weight.dtype, gelu)
+
+
+class Derived:
+    """Keeps what is computed from a module's weights for as long as they stand still."""
+
+    def __init__(self) -> None:
+        self.precision = "fp32"
+        self._kept: dict[nn.Module, tuple[object, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def is_live(self, module: nn.Module) -> bool:
+        """Whether gradients or autocast need the module's own forward pass."""
+        device = next(module.parameters()).device
+        live = module.training or torch.is_grad_enabled() or torch.is_autocast_enabled(device.type)
+        if live:
+            self._kept.clear()  # a fused optimiser changes weights without a trace
+        return live
+
+    def get(self, module: nn.Module, compute: Callable[[], Any], key: object = None) -> Any:
+        state = (
+            self.precision,
+            key,
+            [(p.data_ptr(), 0 if p.is_inference() else p._version) for p in module.parameters()],
+        )
+        if module not in self._kept or self._kept[module][0] != state:
+            self._kept[module] = state, compute()
+        return self._kept[module][1]
+
+    def linear(self, linear: nn.Linear, gelu: bool = False) -> Linear:
+        if self.is_live(linear):
+            return _with_gelu(linear, gelu)
+        frozen: Linear = self.get(linear, lambda: frozen_linear(linear, self.precision, gelu))
+        return frozen
