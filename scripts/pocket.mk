@@ -35,7 +35,7 @@ pocket-model: corpora
 	$(REBUILD) bundle $(WORK)/pocket-run
 
 study: corpora
-	$(GIR) study $(BUDGET) $(TEST) --test $(WORK)/audio/test/music -o $(WORK)/study
+	$(GIR) study $(BUDGET) --clips 32 --speech $(WORK)/audio/test/speech --test $(WORK)/audio/test/music -o $(WORK)/study
 
 results: corpora
 	$(call SCORE,pocket@nearest@9) --table-data $(CORPORA) -o $(WORK)/results/one

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from gir_hf.evaluation.systems import PLAIN, TABLE, Checkpoint, MeanTable
 from gir_hf.metrics import lsd, pesq, si_sdr, stoi
 from gir_hf.metrics.embedders import Embedder
 from gir_hf.metrics.frechet import Moments, frechet
+from gir_hf.models.base import Completion
 from gir_hf.statistics import Mean
 from gir_hf.windows import run_whole
 
@@ -66,23 +67,26 @@ class Scorer:
             scores["pesq"] = pesq(sound, reference, sampling_rate=self.rate)
         return scores
 
-    def _systems(self, given: Tensor) -> Iterator[tuple[str, Callable[[], np.ndarray], Checkpoint | None]]:
-        yield PLAIN, lambda: self._sound(self.codec.codebooks.latent(given)), None
-        if (table := self.table) is not None:
-            yield TABLE, lambda: self._sound(table.latent(given)), None
+    def _predict(self, system: Checkpoint, given: Tensor, count: int | None = None) -> Completion:
+        plan = system.plan(given.shape[1], self.seed)
+        return system.gir.model.complete(given, **system.gir._options(replace(plan, count=count or plan.count)))
+
+    def _systems(self, given: Tensor) -> Iterator[tuple[str, Tensor, tuple[Checkpoint, Completion] | None]]:
+        """Each system's latent, computed as it is asked for."""
+        yield PLAIN, self.codec.codebooks.latent(given), None
+        if self.table is not None:
+            yield TABLE, self.table.latent(given), None
         for system in self.checkpoints:
-
-            def restore(system: Checkpoint = system) -> np.ndarray:
-                return torch.cat(list(system.gir._restore(given, system.plan(given.shape[1], self.seed))), 1)[0].numpy()
-
-            yield system.name, restore, system
+            found = self._predict(system, given)
+            yield system.name, system.gir._latent(given, found.vectors), (system, found)
 
     def _details(
-        self, system: Checkpoint, clip: Clip, given: Tensor, reference: np.ndarray
+        self, system: Checkpoint, found: Completion, clip: Clip, given: Tensor, reference: np.ndarray
     ) -> Iterator[tuple[tuple[str, int], float]]:
         """One pass to all the codebooks gives each one's accuracy, and the sound at every K on the way."""
         start, gir = given.shape[1], system.gir
-        found = gir.model.complete(given, **gir._options(replace(system.plan(start, self.seed), count=self.count)))
+        if start + found.codes.shape[1] < self.count:
+            found = self._predict(system, given, self.count)
         for count in range(start, self.count + 1):
             sound = self._sound(gir._latent(given, found.vectors[:, : count - start]))
             yield ("progression_lsd", count), lsd(sound, reference, band=clip.band)
@@ -112,22 +116,23 @@ class Scorer:
         rows, sounds = [], {FULL: reference}
         for keep in self.keep:
             first, given, scored = keep == self.keep[0], codes[:, :keep], dict[str, dict[str, float]]()
-            for name, make, system in self._systems(given):
-                began = time.perf_counter()
-                sound = make()
+            began = time.perf_counter()
+            for name, latent, prediction in self._systems(given):
+                sound = self._sound(latent)
                 took, tallies = time.perf_counter() - began, [self.tallies[s, keep, name] for s in sets]
                 scores = scored[name] = self._scores(sound, reference, clip.band, clip_set.speech)
                 values: dict[tuple[str, Any], float] = {("score", metric): value for metric, value in scores.items()}
                 for base in (base for base in (PLAIN, TABLE) if base in scored and base != name):
                     values |= {(base, metric): value - scored[base][metric] for metric, value in scores.items()}
-                if first and system is not None:
-                    values |= self._details(system, clip, given, reference)
+                if first and prediction is not None:
+                    values |= self._details(*prediction, clip, given, reference)
                 self._add(tallies, values, sound if first else None)
                 for tally in tallies:
                     tally.work_seconds += took
                     tally.audio_seconds += len(sound) / self.rate
                 sounds.setdefault(name, sound)
                 rows.append({"set": clip_set.name, "clip": clip.name, "given": keep, "system": name, **scores})
+                began = time.perf_counter()
         return rows, sounds
 
     def results(self, set_name: str) -> Iterator[dict[str, Any]]:
