@@ -16,8 +16,10 @@ from gir_hf import Resynthesizer, load_model
 from gir_hf.recipes import RECIPES
 from gir_hf.training import checkpoints
 from gir_hf.training.loop import Loop
+from gir_hf.training.muon import Muon
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import resolve
+from gir_hf.training.task import middles
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
@@ -72,7 +74,8 @@ def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
 
 
 @pytest.mark.parametrize(
-    "more", [["--recipe", "gir", "--dropout", 0.1], ["--decoder-share", 0.6, "--token-noise", 0.1]]
+    "more",
+    [["--recipe", "gir", "--dropout", 0.1], ["--decoder-share", 0.6, "--token-noise", 0.1, "--decoder-frames", 8]],
 )
 def test_sigterm_saves_and_the_resumed_run_is_bit_identical(train, monkeypatch, more):
     train("unbroken", *more)
@@ -136,6 +139,31 @@ def test_accumulation_and_checkpointing_change_no_result(train):
     train("whole", *plain)
     train("halves", *plain, "--batch-size", 2, "--accumulate", 2, "--activation-checkpointing")
     torch.testing.assert_close(weights("halves"), weights("whole"), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(16, 48), (48, 16), (24, 24)])
+def test_our_muon_steps_as_torchs_does(shape):
+    torch.manual_seed(0)
+    start = torch.randn(shape)
+    ours, theirs = (torch.nn.Parameter(start.clone()) for _ in range(2))
+    options = {"lr": 0.1, "weight_decay": 0.1, "momentum": 0.9}
+    optimizers = [
+        Muon([ours], dtype=torch.float32, **options),
+        torch.optim.Muon([theirs], adjust_lr_fn="match_rms_adamw", **options),
+    ]
+    for _ in range(4):
+        ours.grad = torch.randn(shape)
+        theirs.grad = ours.grad.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert (ours - theirs).norm() < 0.03 * (theirs - start).norm()  # torch's rounds to bf16
+
+
+def test_only_the_middle_of_each_crops_real_frames_is_decoded():
+    frames, mask = torch.arange(10).expand(3, 10), torch.arange(10) < torch.tensor([[10], [6], [2]])
+    kept, real = middles([frames, mask], mask, 4)
+    assert kept.tolist() == [[3, 4, 5, 6], [1, 2, 3, 4], [0, 1, 2, 3]]
+    assert real.sum(1).tolist() == [4, 4, 2]
 
 
 def test_the_schedule_is_the_papers():

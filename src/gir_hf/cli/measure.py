@@ -135,7 +135,6 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES), metavar="NAME", help=text)
     _add_sets(parser, "--test", f"{sets} to score on (default: --data)", 500, 10.0)
     _add_report(parser)
-    add_settings(
-        parser, ("recipe", "init", "decoder_share", "decoder_depth", "calibration_clips", "push_to", "private")
-    )
+    fine_tuning = ("init", "decoder_share", "decoder_depth", "decoder_frames")
+    add_settings(parser, ("recipe", *fine_tuning, "calibration_clips", "push_to", "private"))
     add_hub(parser)

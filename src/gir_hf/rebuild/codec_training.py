@@ -15,18 +15,18 @@ from gir_hf.codecs.pocket_network import PocketConfig, PocketNetwork
 from gir_hf.devices import has_fast_bf16
 from gir_hf.rebuild.augment import Crops
 from gir_hf.spectral import reconstruction_loss
+from gir_hf.training.muon import Muon
 
 BATCH, FRAMES = 32, 56
 RATE = 2e-3
 
 
 def _optimizers(network: PocketNetwork) -> list[torch.optim.Optimizer]:
-    if not has_fast_bf16(torch.device("cpu")):  # torch's Muon multiplies in bf16, whatever that costs
-        return [torch.optim.AdamW(network.parameters(), lr=RATE, betas=(0.8, 0.98), fused=True)]
+    dtype = torch.bfloat16 if has_fast_bf16(torch.device("cpu")) else torch.float32
     inner = {name: p for name, p in network.named_parameters() if p.ndim == 2 and "quantizer" not in name}
     rest = [p for name, p in network.named_parameters() if name not in inner]
     return [
-        torch.optim.Muon(inner.values(), lr=RATE, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+        Muon(inner.values(), lr=RATE, weight_decay=0.02, momentum=0.9, dtype=dtype),
         torch.optim.AdamW(rest, lr=RATE, betas=(0.8, 0.98), weight_decay=0.0, fused=True),
     ]
 

@@ -1,16 +1,13 @@
 """The optimisers and their schedule."""
 
-import logging
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from gir_hf.devices import has_fast_bf16
+from gir_hf.training.muon import Muon
 from gir_hf.training.settings import Settings
-
-log = logging.getLogger(__name__)
 
 
 class Optimizer:
@@ -18,12 +15,8 @@ class Optimizer:
 
     def __init__(self, model: nn.Module, settings: Settings, device: torch.device) -> None:
         self.settings, self.parameters = settings, dict(model.named_parameters())
-        # torch's Muon always multiplies in bf16, which without the instructions costs more than the model.
-        self.name = "muon" if settings.optimizer == "muon" and has_fast_bf16(device) else "adamw"
-        if self.name != settings.optimizer:
-            log.info("This processor has no fast bf16, so AdamW stands in for Muon.")
         linears = [module.weight for module in model.modules() if isinstance(module, nn.Linear)]
-        inner = {weight for weight in linears if self.name == "muon" and min(weight.shape) >= 32}
+        inner = {weight for weight in linears if settings.optimizer == "muon" and min(weight.shape) >= 32}
         rest = [p for p in self.parameters.values() if p not in inner]
         groups = [
             {"params": [p for p in rest if p.ndim > 1], "weight_decay": settings.weight_decay},
@@ -32,8 +25,8 @@ class Optimizer:
         self.parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(groups, fused=True)]
         if inner:
             matrices = [p for p in self.parameters.values() if p in inner]
-            options: dict[str, Any] = {"weight_decay": settings.weight_decay, "adjust_lr_fn": "match_rms_adamw"}
-            self.parts.append(torch.optim.Muon(matrices, **options))
+            dtype = torch.bfloat16 if has_fast_bf16(device) else torch.float32
+            self.parts.append(Muon(matrices, lr=0.0, weight_decay=settings.weight_decay, momentum=0.95, dtype=dtype))
 
     def rate(self, step: int, progress: float) -> float:
         """Linear warm-up, then a cosine that reaches the final rate when `progress` does 1."""
@@ -61,5 +54,5 @@ class Optimizer:
         for path, value in tensors.items():
             name, key = path.split("/")
             parameter = self.parameters[name]
-            if (key == "momentum_buffer") == isinstance(owners[parameter], torch.optim.Muon):
+            if (key == "momentum_buffer") == isinstance(owners[parameter], Muon):
                 owners[parameter].state[parameter][key] = value.to(parameter.device, copy=True)

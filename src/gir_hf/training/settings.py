@@ -38,7 +38,9 @@ class Settings:
     batch_size: int = _option(int, None, "crops in one batch, over all processes", least=1)
     accumulate: int = _option(int, 1, "batches in one optimiser step", least=1)
     crop_frames: int = _option(int, None, "frames in a crop, and so the model's window", least=4)
-    optimizer: str = _option(str, "adamw", "muon needs fast bf16, and else gives way", choices=("adamw", "muon"))
+    optimizer: str = _option(
+        str, "adamw", "muon trains the inner matrices, and adamw the rest", choices=("adamw", "muon")
+    )
     learning_rate: float = _option(float, None, "the peak rate", above=0)
     final_learning_rate: float = _option(float, 1e-6, "the rate at the end of the cosine", least=0)
     warmup_steps: int = _option(int, None, "steps of linear warm-up", least=0)
@@ -50,6 +52,7 @@ class Settings:
         float, 0.0, "share of the run, at its end, spent fine-tuning through the frozen decoder", least=0, most=1
     )
     decoder_depth: int = _option(int, 1, "codebooks predicted in each step of that fine-tuning", least=1)
+    decoder_frames: int | None = _option(int, None, "decode only this many frames of each crop, to save time", least=1)
     seed: int = _option(int, 42, "seed of the weights and the batches", least=0)
     dtype: str = _option(str, "auto", "bf16 where the hardware has it, else fp32", choices=("auto", "fp32", "bf16"))
 

@@ -14,6 +14,12 @@ from gir_hf.training.settings import Settings
 TOKEN_WEIGHT = 0.3
 
 
+def middles(batches: list[Tensor], mask: Tensor, frames: int) -> list[Tensor]:
+    """Cut each crop, on the last axis, to that many from the middle of its real frames."""
+    starts = ((mask.sum(1) - frames) // 2).clamp(min=0).tolist()
+    return [torch.stack([x[..., i : i + frames] for x, i in zip(batch, starts, strict=True)]) for batch in batches]
+
+
 class Task(nn.Module):
     """The module that DDP wraps, so that both phases go through one `forward`."""
 
@@ -49,6 +55,8 @@ class Task(nn.Module):
             logits = model.objective.logits(books, start, predictions[0])
             surprise = F.cross_entropy(logits.flatten(0, 1), codes[:, start].flatten(), reduction="none")
             tokens = masked_mean(surprise.view_as(mask)[:, None], mask, self.gather)
+        if self.settings.decoder_frames:
+            full, restored, mask = middles([full, restored, mask], mask, self.settings.decoder_frames)
         real = mask.repeat_interleave(codec.hop, dim=1)
         with torch.no_grad():
             target = codec.decode_latent(full).float() * real

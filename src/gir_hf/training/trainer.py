@@ -144,7 +144,7 @@ def train(settings: Settings, output: Path, *, allow_changes: bool = False, hub:
         state = run.resume(run.checkpoints()[-1], optimizer)
         log.info("Resuming %s from step %d.", output, state.step)
     bf16 = settings.dtype == "bf16" or (settings.dtype == "auto" and has_fast_bf16(device))
-    facts = {"hardware": processor_name(device), "processes": world, "optimizer": optimizer.name}
+    facts = {"hardware": processor_name(device), "processes": world, "optimizer": settings.optimizer}
     facts |= {"dtype": "bf16" if bf16 else "fp32", "parameters": model.num_parameters()}
     accelerator.wait_for_everyone()
     if main:
