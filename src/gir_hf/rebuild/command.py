@@ -14,6 +14,11 @@ def main() -> None:
     step.add_argument("audio", type=Path)
     step.add_argument("output", type=Path)
     step.add_argument("--steps", type=int, default=6000)
+    step = steps.add_parser("remix", help="make varied audio from the training recordings")
+    step.add_argument("folders", type=Path, nargs="+")
+    step.add_argument("--output", "-o", type=Path, required=True)
+    step.add_argument("--hours", type=float, required=True)
+    step.add_argument("--speech", action="store_true", help="change the speed less, and never mix two recordings")
     step = steps.add_parser("bundle", help="copy a finished run into the package, in half precision")
     step.add_argument("run", type=Path)
     step = steps.add_parser("cards", help="write the bundled model's card and the Space's")
@@ -28,6 +33,10 @@ def main() -> None:
         from gir_hf.rebuild.codec_training import train_codec
 
         train_codec(options.audio, options.output, steps=options.steps)
+    elif options.step == "remix":
+        from gir_hf.rebuild.remix import remix
+
+        remix(options.folders, options.output, hours=options.hours, speech=options.speech)
     else:
         from gir_hf.rebuild import bundling
 

@@ -7,6 +7,7 @@ The GPL-2 orchestral tracks serve for measuring alone.
 import json
 import subprocess
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,7 +31,10 @@ PACKAGES = {
     "singularity-music": ("music", "**/*.ogg", True),
     "hyperrogue-music": ("music", "**/music/*.ogg", True),
     "wesnoth-1.16-music": ("music", "**/*.ogg", False),
+    "0ad-data": ("acoustic", "**/audio/music/*.ogg", True),
+    "flare-game": ("acoustic", "**/music/*.ogg", True),
 }
+TRAINING_FOLDERS = {"speech": "voices", "music": "music", "acoustic": "acoustic"}  # the codec never hears the last
 
 
 def split_of(source: str, group: str) -> str:
@@ -44,6 +48,10 @@ def _unpack(package: str, folder: Path) -> Path:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             subprocess.run(["apt-get", "download", package], cwd=scratch, check=True)
             subprocess.run(["dpkg", "-x", next(Path(scratch).glob("*.deb")), f"{scratch}/files"], check=True)
+            for path in Path(scratch).rglob("public.zip"):  # 0 A.D. keeps its music in an archive
+                with zipfile.ZipFile(path) as archive:
+                    archive.extractall(path.parent, [name for name in archive.namelist() if "/music/" in name])
+                path.unlink()
             Path(scratch, "files").rename(folder / package)
     return folder / package
 
@@ -89,7 +97,7 @@ def prepare(librispeech: Path, output: Path, *, packages: Path) -> None:
         for name, audio in _recordings(files):
             split = split_of(package, name)
             if split == "train":
-                _write(output / split / ("music" if kind == "music" else "voices") / package / f"{name}.flac", audio)
+                _write(output / split / TRAINING_FOLDERS[kind] / package / f"{name}.flac", audio)
                 continue
             length = MUSIC_CLIP_SECONDS * RATE
             starts = np.linspace(0, len(audio) - length, MUSIC_CLIPS_PER_TRACK + 2)[1:-1].astype(int)
