@@ -19,6 +19,7 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m slow
+	GIR_TEST_DOWNLOADS=1 $(BIN)/pytest -m downloads
 
 $(VENV)/.torch:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -35,4 +36,4 @@ $(VENV)/.dev: $(VENV)/.torch setup.py constraints.txt scripts/peers.txt
 	$(BIN)/python scripts/install_peers.py
 	touch $@
 
-include scripts/pocket.mk
+include scripts/weights.mk

@@ -138,6 +138,7 @@ def test_codecs_that_cannot_work_are_refused(tmp_path):
         Resynthesizer(tiny.model("gir", first.codebooks), second)
 
 
+@pytest.mark.downloads
 @pytest.mark.parametrize("name", ["kyutai/mimi", "descript/dac_44khz", "facebook/encodec_24khz"])
 def test_real_weights_agree_with_the_codecs_own_encoder(name, speech):
     try:

@@ -11,9 +11,10 @@ import torch
 from fake_hub import TOKEN, running_hub
 from huggingface_hub import DatasetCard, ModelCard, SpaceCard
 
-from gir_hf import Codec, GIRError, Resynthesizer, load_model
+from gir_hf import Codec, GIRError, load_model
 from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for
+from gir_hf.locations import bundled
 
 ROOT = Path(__file__).parents[1]
 PREAMBLE = """
@@ -161,12 +162,13 @@ def test_the_pipeline_restores_a_file(pocket, audio_folder):
     )
 
 
-def test_the_committed_cards_are_current_and_a_report_fits_only_its_own_weights(pocket, dac_model):
-    folder = Path(pocket.model.name_or_path)
+@pytest.mark.parametrize("name", bundled("models"))
+def test_the_committed_cards_are_current_and_a_report_fits_only_its_own_weights(name, dac_model):
+    folder = bundled("models")[name]
     credits = json.loads((folder / "credits.json").read_text(encoding="utf-8"))
-    text = card_for(pocket, "pocket", folder, folder, credits)
-    assert (ROOT / "hub_cards" / "pocket.md").read_text(encoding="utf-8") == text
+    text = card_for(load_model(name), name, folder, folder, credits)
+    assert (ROOT / "hub_cards" / f"{name}.md").read_text(encoding="utf-8") == text
     assert ModelCard(text).data.license == "cc-by-sa-4.0"
     assert (ROOT / "spaces_demo" / "README.md").read_text(encoding="utf-8") == cards.space_card()
     with pytest.raises(GIRError, match="did not score these weights"):
-        card_for(Resynthesizer.from_pretrained(dac_model), "x", None, folder, {})
+        card_for(load_model(dac_model), "x", None, folder, {})

@@ -79,6 +79,6 @@ def encodec(causal=True, seed=0):
     network = EncodecModel(EncodecConfig(hidden_size=8, num_filters=2, use_causal_conv=causal))
     with torch.no_grad():  # codebooks around what the encoder gives, so that the codes vary
         latent = _enliven(network).encoder(0.3 * torch.randn(1, 1, 32_000))[0]
-    for index, layer in enumerate(network.quantizer.layers):
-        layer.codebook.embed.copy_(torch.randn(1024, 8) * latent.std(1) * 0.8**index + latent.mean(1) * (index == 0))
+    for index, layer in enumerate(network.quantizer.layers):  # even the last must stay far above fp32's rounding
+        layer.codebook.embed.copy_(torch.randn(1024, 8) * latent.std(1) * 0.95**index + latent.mean(1) * (index == 0))
     return network

@@ -81,7 +81,8 @@ class Codebooks(nn.Module):
             raise GIRError(f"{count} codebooks were asked for, and there are {self.count}. Choose 1 to {self.count}.")
         groups = self.groups[:count]
         parts: dict[str, Any] = {name: value[: max(groups) + 1] for name, value in self.named_buffers()}
-        return Codebooks(**parts | self._traits() | {"vectors": self.vectors[:count], "groups": groups})
+        parts |= self._traits() | {"vectors": self.vectors[:count], "groups": groups}
+        return Codebooks(**parts)
 
     def save(self, path: Path) -> None:
         metadata = {"gir_hf": json.dumps({"format_version": FORMAT_VERSION, **self._traits()})}

@@ -10,7 +10,7 @@ from gir_hf.recipes import SIZES
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Measure speed and memory. Each prints a Markdown table.")
+    parser = argparse.ArgumentParser(description="Measure speed, memory and word errors. Each prints a Markdown table.")
     commands = parser.add_subparsers(required=True, metavar="BENCHMARK")
 
     def benchmark(name: str, function: str, summary: str) -> Any:
@@ -42,6 +42,12 @@ def main() -> None:
     add("--clips", type=int, default=20, help="from each folder")
     add("--look-ahead", nargs="*", type=float, default=[110, 160, 240, 320, 640], metavar="MS")
     add("--dtypes", nargs="*", default=["fp32", "bf16", "int8"])
+    add = benchmark("words", "words:run", "Whisper's word error rate on the plain, the restored and the full decode")
+    add("audio", type=Path, help="a folder of English test speech")
+    add("--model", default="mimi")
+    add("--whisper", default="openai/whisper-tiny")
+    add("--keep", nargs="+", type=int, default=[1])
+    add("--clips", type=int, default=50)
     add = benchmark("step", "training:run_step", "optimiser steps on one fixed batch, with a profile")
     add("--size", choices=SIZES, default="paper")
     add("--batch-size", type=int, default=1)

@@ -15,7 +15,7 @@ from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, SAMPLES, com
 from gir_hf.errors import GIRError, first_line
 from gir_hf.hub.cards import plain
 from gir_hf.locations import bundled
-from gir_hf.restoring.choice import Models
+from gir_hf.restoring.choice import AUDIO_MODEL, Models
 from gir_hf.restoring.job import Job, Request
 from gir_hf.tokens.files import AXES, SUFFIXES
 from gir_hf.tokens.layouts import LAYOUTS
@@ -26,8 +26,8 @@ STYLE = "#summary :is(th, td) { word-break: normal; overflow-wrap: normal; paddi
 SOUNDS = (ORIGINAL, FULL, PLAIN, RESTORED)
 INTRODUCTION = f"""# Codec resynthesis
 A neural codec stores sound as a stack of codebooks. Keep only the first, and hear a model predict the rest.
-The bundled `pocket` codec is a small one, made for trying this out. Limits: {MAX_SECONDS} s, {MAX_MEGABYTES} MB,
-and {MAX_QUEUE} requests waiting. Files are deleted within an hour."""
+The bundled `pocket` codec is a small one, made for trying this out; `mimi` is for speech, and downloads Kyutai's codec
+when first picked. Limits: {MAX_SECONDS} s, {MAX_MEGABYTES} MB, and {MAX_QUEUE} requests waiting. Files are deleted within an hour."""
 CREDITS = """Method: Schmidt-Traub, Berdoz, Lanzendörfer and Wattenhofer, *Geometric Iterative Retrieval for Neural
 Audio Codec Resynthesis*. Examples (CC BY-SA 3.0, cut and resampled): speech by June Wallack from Asterisk's sounds,
 and "Awakening" by Max McCracken."""
@@ -39,9 +39,10 @@ def _chosen(value: Any) -> Any:
 
 class Demo:
     def __init__(self, names: list[str], loading: dict[str, Any]) -> None:
-        self.names, self.loading = list(dict.fromkeys([*names, *bundled("models")])), loading
+        self.names, self.loading = list(dict.fromkeys([*names, AUDIO_MODEL, *bundled("models")])), loading
         self.loaded: dict[str, Any] = {}
-        self.most = max(self.models(name).get().num_codebooks for name in self.names)
+        # The other bundled models wait until they are picked, because their codecs must be downloaded.
+        self.most = max(self.models(name).get().num_codebooks for name in [*names, AUDIO_MODEL])
 
     def models(self, name: str | None) -> Models:
         return Models(name, self.loading, self.loaded)

@@ -18,6 +18,7 @@ from gir_hf.files import check_input, decode_text, read_record, write_json, writ
 from gir_hf.hub import cards
 
 if TYPE_CHECKING:
+    from gir_hf.models.base import ResynthesisModel
     from gir_hf.resynthesizer import Resynthesizer
 
 log = logging.getLogger(__name__)
@@ -97,18 +98,18 @@ def read_credits(folder: Path | None, license: str | None, sources: Path | None)
 
 
 def card_for(
-    gir: "Resynthesizer", name: str, records: Path | None, report: Path | None, credits: dict[str, Any]
+    model: "ResynthesisModel", name: str, records: Path | None, report: Path | None, credits: dict[str, Any]
 ) -> str:
     """`records` is the run's folder. A report there is used only if it scored these very weights."""
     run = read_record(records / "run.json", 1) if records and (records / "run.json").is_file() else None
     asked, path = report is not None, report or records
     path = path / "report.json" if path and path.is_dir() else path
     measured = read_record(path, 1) if path and (asked or path.is_file()) else None
-    digest = gir.model.digest()
+    digest = model.digest()
     system = next((s["name"] for s in (measured or {}).get("systems", ()) if s["weights"] == digest), None)
     if asked and system is None:
         raise GIRError(f"{report} did not score these weights, so its figures cannot go in their card. Evaluate again.")
-    return cards.model_card(name, gir.model.config, run=run, report=measured, system=system, credits=credits)
+    return cards.model_card(name, model.config, run=run, report=measured, system=system, credits=credits)
 
 
 def publish_model(
@@ -122,11 +123,12 @@ def publish_model(
     def stage(folder: Path, repo_id: str) -> None:
         gir.save_pretrained(folder)
         write_text(
-            folder / "README.md", card_for(gir, repo_id, records, report, credits or read_credits(records, None, None))
+            folder / "README.md",
+            card_for(gir.model, repo_id, records, report, credits or read_credits(records, None, None)),
         )
 
     if report is not None:
-        card_for(gir, destination.repo_id, records, report, {})  # refuse before a repository is made
+        card_for(gir.model, destination.repo_id, records, report, {})  # refuse before a repository is made
     return destination.send("model", stage)
 
 

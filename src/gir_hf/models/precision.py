@@ -27,7 +27,7 @@ def _floating(linear: nn.Linear, dtype: torch.dtype, gelu: bool) -> Linear:
         weight = operators._reorder_linear_weight(weight, 1024)  # in fp32 this gains too little for a second copy
     elif not usable or dtype != torch.float32:
         return _with_gelu(lambda hidden: F.linear(hidden.to(dtype), weight, bias), gelu)
-    after = ("gelu", [], "none") if gelu else ("none", [], "")
+    after: tuple[str, list[float], str] = ("gelu", [], "none") if gelu else ("none", [], "")
     return lambda hidden: operators._linear_pointwise(hidden.to(dtype), weight, bias, *after)
 
 

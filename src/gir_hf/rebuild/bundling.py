@@ -7,29 +7,26 @@ from gir_hf.files import read_json, write_json, write_text
 from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for, read_credits
 from gir_hf.locations import BUNDLED
-from gir_hf.resynthesizer import Resynthesizer
 
-POCKET = BUNDLED / "models" / "pocket"
+MODELS = BUNDLED / "models"
 
 
-def bundle(run: Path) -> None:
-    """The codec's geometry is in half precision already, so only the model's own weights are rounded."""
+def bundle(name: str, run: Path) -> None:
+    """In half precision. The fingerprint is taken in that precision too, so it holds."""
     model, record = load_model(run), read_json(run / "run.json")
-    model.config.codec = "pocket"
-    model.half().save_pretrained(POCKET)
+    model.half().save_pretrained(MODELS / name)
     for corpus in record["data"]:
         corpus["name"] = Path(corpus["name"]).name
     settings = record["settings"]
     settings |= {
-        "data": [Path(name).name for name in settings["data"]],
+        "data": [Path(path).name for path in settings["data"]],
         "init": settings["init"] and Path(settings["init"]).name,
     }
-    write_json(POCKET / "run.json", record)
+    write_json(MODELS / name / "run.json", record)
 
 
-def write_cards(report: Path) -> None:
-    checkout, gir = cards.TEMPLATES[1].parent, Resynthesizer.from_pretrained("pocket")
-    write_text(
-        checkout / "hub_cards" / "pocket.md", card_for(gir, "pocket", POCKET, report, read_credits(POCKET, None, None))
-    )
+def write_cards(name: str) -> None:
+    checkout, folder = cards.TEMPLATES[1].parent, MODELS / name
+    card = card_for(load_model(name), name, folder, folder, read_credits(folder, None, None))
+    write_text(checkout / "hub_cards" / f"{name}.md", card)
     write_text(checkout / "spaces_demo" / "README.md", cards.space_card())

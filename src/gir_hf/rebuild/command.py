@@ -1,4 +1,4 @@
-"""The command line of scripts/rebuild_pocket.py."""
+"""The command line of scripts/rebuild.py."""
 
 import argparse
 from pathlib import Path
@@ -20,9 +20,10 @@ def main() -> None:
     step.add_argument("--hours", type=float, required=True)
     step.add_argument("--speech", action="store_true", help="change the speed less, and never mix two recordings")
     step = steps.add_parser("bundle", help="copy a finished run into the package, in half precision")
+    step.add_argument("name", choices=("pocket", "mimi"))
     step.add_argument("run", type=Path)
-    step = steps.add_parser("cards", help="write the bundled model's card and the Space's")
-    step.add_argument("report", type=Path, help="an evaluation of the bundled model")
+    step = steps.add_parser("cards", help="write a bundled model's card, from its report.json, and the Space's")
+    step.add_argument("name", choices=("pocket", "mimi"))
     options = parser.parse_args()
 
     if options.step == "audio":
@@ -40,4 +41,4 @@ def main() -> None:
     else:
         from gir_hf.rebuild import bundling
 
-        bundling.bundle(options.run) if options.step == "bundle" else bundling.write_cards(options.report)
+        bundling.bundle(options.name, options.run) if options.step == "bundle" else bundling.write_cards(options.name)

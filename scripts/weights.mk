@@ -4,7 +4,7 @@ WORK ?= work
 LIBRISPEECH ?= LibriSpeech
 POCKET = src/gir_hf/bundled/models/pocket
 GIR = OMP_NUM_THREADS=1 $(BIN)/gir
-REBUILD = $(BIN)/python scripts/rebuild_pocket.py
+REBUILD = $(BIN)/python scripts/rebuild.py
 CORPORA = $(WORK)/corpora/librispeech $(WORK)/corpora/music $(WORK)/corpora/voices
 MIX = $(WORK)/corpora/librispeech:5 $(WORK)/corpora/music:3 $(WORK)/corpora/voices:2
 BUDGET = --size small --data $(MIX) --max-core-minutes 15

@@ -1,6 +1,0 @@
-"""The steps of rebuilding `pocket` that are not `gir` commands. scripts/pocket.mk runs them in order."""
-
-from gir_hf.rebuild.command import main
-
-if __name__ == "__main__":
-    main()
