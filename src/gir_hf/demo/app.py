@@ -27,7 +27,8 @@ SOUNDS = (ORIGINAL, FULL, PLAIN, RESTORED)
 INTRODUCTION = f"""# Codec resynthesis
 A neural codec stores sound as a stack of codebooks. Keep only the first, and hear a model predict the rest.
 The bundled `pocket` codec is a small one, made for trying this out; `mimi` is for speech, and downloads Kyutai's codec
-when first picked. Limits: {MAX_SECONDS} s, {MAX_MEGABYTES} MB, and {MAX_QUEUE} requests waiting. Files are deleted within an hour."""
+when first picked. Limits: {MAX_SECONDS} s, {MAX_MEGABYTES} MB, and {MAX_QUEUE} requests waiting.
+Files are deleted within an hour."""
 CREDITS = """Method: Schmidt-Traub, Berdoz, Lanzendörfer and Wattenhofer, *Geometric Iterative Retrieval for Neural
 Audio Codec Resynthesis*. Examples (CC BY-SA 3.0, cut and resampled): speech by June Wallack from Asterisk's sounds,
 and "Awakening" by Max McCracken."""
