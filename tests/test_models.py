@@ -69,9 +69,25 @@ def planted(batch, seed):
     return torch.stack([first, torch.cat([first[:, 1:], first[:, -1:]], 1), (first + 2) % 6], dim=1)
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
-def test_every_recipe_learns_a_rule_that_needs_a_neighbour(recipe):
-    books = tiny.codebooks(count=3, size=6)
+def test_whitening_evens_out_the_strong_directions_and_spares_the_empty_ones():
+    books = tiny.codebooks(size=4000, dim=16, distance="euclidean")
+    books.vectors[1] = books.vectors[1] * torch.tensor([100.0, 30, 10, 10] + [1] * 6 + [0] * 6) + 5
+    variances = books.whitened(1).var(0)
+    torch.testing.assert_close(variances, torch.tensor([1.0] * 4 + [0.5] * 6 + [0] * 6), atol=0.05, rtol=0)
+
+
+def test_a_euclidean_model_follows_its_codebooks_and_trains_after_inference_mode():
+    first, second = (tiny.lively("gir-plus", tiny.codebooks(distance="euclidean", seed=seed)) for seed in (0, 1))
+    with torch.inference_mode():
+        first.generate(tiny.codes(count=1))
+    first(tiny.codes()).loss.backward()
+    first.load_state_dict(second.state_dict())
+    assert torch.equal(first(tiny.codes()).loss, second(tiny.codes()).loss)
+
+
+@pytest.mark.parametrize(("recipe", "distance"), [*((r, "cosine") for r in RECIPES), ("gir-plus", "euclidean")])
+def test_every_recipe_learns_a_rule_that_needs_a_neighbour(recipe, distance):
+    books = tiny.codebooks(count=3, size=6, distance=distance)
     model = tiny.model(recipe, books, window=8, window_margin=1, initializer_range=0.1).train()
     optimizer, test = torch.optim.AdamW(model.parameters(), lr=4e-3), planted(64, seed=10_000)
     accuracy = lambda: (model.generate(test[:, :1]) == test)[:, 1:].float().mean((0, 2)).min()  # noqa: E731

@@ -102,6 +102,16 @@ class Codebooks(nn.Module):
         """The root mean square of a codebook's entries."""
         return self.table(index).square().mean().sqrt()
 
+    def whitened(self, index: int) -> Tensor:
+        """The centred rows, with their strongest quarter of directions evened out to about unit variance.
+
+        Four directions hold nine tenths of the variance of Mimi's second codebook, and would drown the others.
+        """
+        rows = self.table(index).double() - self.table(index).mean(0)
+        variances, directions = torch.linalg.eigh(rows.T @ rows / self.size)
+        floor = variances[-1 - self.dim // 4].clamp(min=1e-6 * variances[-1]) + 1e-30
+        return (rows @ (directions * (variances + floor).rsqrt()) @ directions.T).float()
+
     def similarity(self, index: int, queries: Tensor, keys: Tensor) -> Tensor:
         """Every query against every key: the cosine, or minus the squared distance in units of the mean squared row."""
         if self.distance == "cosine":

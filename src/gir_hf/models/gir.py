@@ -11,7 +11,7 @@ from gir_hf.configuration import GIRConfig
 from gir_hf.models.aggregator import AGGREGATORS, Memory
 from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw
 from gir_hf.models.encoder import Encoder, build_deberta
-from gir_hf.models.objectives import OBJECTIVES, Contrastive
+from gir_hf.models.objectives import Contrastive, WholeEuclideanCodebook, build_objective
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
 
 
@@ -27,7 +27,7 @@ class GIRForCodecResynthesis(ResynthesisModel):
         self.aggregator = AGGREGATORS[config.aggregator](config)
         self.deberta = build_deberta(config)
         self.encoder = Encoder(config.window)
-        self.objective = OBJECTIVES[config.objective](config)
+        self.objective = build_objective(config)
         self.head = nn.Linear(config.hidden_size, self.objective.width)
         self.steering = Steering(config) if config.correction_size else None
         self.post_init()
@@ -36,6 +36,8 @@ class GIRForCodecResynthesis(ResynthesisModel):
         super()._init_weights(module)
         if isinstance(module, Contrastive):
             init.constant_(module.log_scale, module.start)
+        if isinstance(module, WholeEuclideanCodebook):
+            init.zeros_(module.prior)
 
     def get_input_embeddings(self) -> nn.Module:
         return self.embeddings
@@ -52,7 +54,11 @@ class GIRForCodecResynthesis(ResynthesisModel):
         """Make each embedding a random linear image of its codebook vector, so that near codes start out near."""
         for index, table in enumerate(self.embeddings.weight.chunk(self.codebooks.count)):
             vectors = self.codebooks.table(index)
-            image = (vectors - vectors.mean(0)) @ torch.randn(vectors.shape[1], table.shape[1], device=table.device)
+            vectors = vectors - vectors.mean(0)
+            if self.codebooks.distance == "euclidean":  # half the strong directions, half all of them alike
+                even = self.codebooks.whitened(index)
+                vectors = vectors / vectors.std() + even / even.std()
+            image = vectors @ torch.randn(vectors.shape[1], table.shape[1], device=table.device)
             table.copy_(image / image.std())
         nn.init.normal_(self.aggregator.get_parameter("position.weight"), std=0.5)
 

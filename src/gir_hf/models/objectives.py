@@ -90,17 +90,15 @@ class Contrastive(Objective):
 class WholeCodebook(Contrastive):
     """Every other row of the codebook is a negative, and each codebook has its own scale.
 
-    In a cosine codebook the prediction's length multiplies that scale, so the model can say, frame by frame,
-    how sure it is. The nearest row does not depend on the length.
+    The prediction's length multiplies that scale, so the model can say, frame by frame, how sure it is.
+    The nearest row does not depend on the length.
     """
 
-    def __init__(self, config: GIRConfig) -> None:
-        super().__init__(config, config.num_codebooks - 1, 1.0 if config.distance == "cosine" else CLIP_SCALE)
+    def __init__(self, config: GIRConfig, start: float = 1.0) -> None:
+        super().__init__(config, config.num_codebooks - 1, start)
 
     def logits(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
-        if codebooks.distance == "cosine":
-            return (self.scale(index) * prediction) @ F.normalize(codebooks.table(index), dim=-1).T
-        return super().logits(codebooks, index, prediction)
+        return (self.scale(index) * prediction) @ F.normalize(codebooks.table(index), dim=-1).T
 
     def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor, gather: Gather) -> Tensor:
         losses = [
@@ -108,6 +106,38 @@ class WholeCodebook(Contrastive):
             for k, row in enumerate(predictions.unbind(1), 1)
         ]
         return masked_mean(torch.stack([loss.view_as(mask) for loss in losses], dim=1), mask, gather)
+
+
+class WholeEuclideanCodebook(WholeCodebook):
+    """Scores each row by its whitened vector, its length and a learned prior, and retrieves by the expected vector.
+
+    A plain distance ties the pull toward short rows to how sure the model is, and trains far more slowly.
+    """
+
+    PRIOR_GAIN = 10  # a prior moves by whole nats, and a weight by about its learning rate a step
+
+    def __init__(self, config: GIRConfig) -> None:
+        super().__init__(config, 4 * config.codebook_dim**-0.5)
+        self.width += 2
+        self.prior = nn.Parameter(torch.empty((config.num_codebooks - 1) * config.codebook_size))
+        self._keys: dict[int, tuple[object, Tensor]] = {}
+
+    def keys(self, codebooks: Codebooks, index: int) -> Tensor:
+        vectors = codebooks.vectors
+        state = (vectors.data_ptr(), 0 if vectors.is_inference() else vectors._version)
+        if index not in self._keys or self._keys[index][0] != state:
+            with torch.inference_mode(False), torch.autocast(vectors.device.type, enabled=False):
+                lengths = codebooks.table(index).square().mean(1, keepdim=True) / codebooks.spread(index).square()
+                columns = [codebooks.whitened(index), 4 * lengths, 4 * (lengths + 1e-2).log()]
+                self._keys[index] = state, torch.cat(columns, dim=1)
+        return self._keys[index][1]
+
+    def logits(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
+        prior = self.PRIOR_GAIN * self.prior.view(-1, codebooks.size)[index - 1].float()
+        return F.linear(self.scale(index) * prediction, self.keys(codebooks, index), prior)
+
+    def nearest(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
+        return codebooks.nearest(index, self.logits(codebooks, index, prediction).softmax(-1) @ codebooks.table(index))
 
 
 def residual_spread(codebooks: Codebooks, start: int) -> Tensor:
@@ -138,9 +168,7 @@ class Residual(Contrastive):
         return codebooks.quantize(total, start=index, stop=index + 1)[:, 0]
 
 
-OBJECTIVES: dict[str, type[Objective]] = {
-    "contrastive": Contrastive,
-    "codebook": WholeCodebook,
-    "cosine": Objective,
-    "residual": Residual,
-}
+def build_objective(config: GIRConfig) -> Objective:
+    whole = WholeCodebook if config.distance == "cosine" else WholeEuclideanCodebook
+    kinds = {"contrastive": Contrastive, "codebook": whole, "cosine": Objective, "residual": Residual}
+    return kinds[config.objective](config)
