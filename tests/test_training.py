@@ -75,7 +75,7 @@ def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
 
 @pytest.mark.parametrize(
     "more",
-    [["--recipe", "gir", "--dropout", 0.1], ["--decoder-share", 0.6, "--token-noise", 0.1, "--decoder-frames", 8]],
+    [["--recipe", "gir", "--dropout", 0.1], ["--decoder-share", 0.6, "--decoder-depth", 2, "--decoder-frames", 8]],
 )
 def test_sigterm_saves_and_the_resumed_run_is_bit_identical(train, monkeypatch, more):
     train("unbroken", *more)

@@ -70,5 +70,6 @@ def restoration_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
     shape = 1 - F.cosine_similarity(ours, theirs, dim=1, eps=1e-4).mean(-1)
 
     match = F.cosine_similarity(estimate, target, dim=-1, eps=1e-4)
+    match = torch.where(match > 0.3, match, match.detach())  # below that the phase is invented, and only adds noise
     waveform = (1.02 - match).log()
     return 1.5 * distance + 0.3 * energy + 1.5 * shape + 1.8 * waveform

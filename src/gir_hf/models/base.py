@@ -159,7 +159,7 @@ class ResynthesisModel(PreTrainedModel):
         """Choose the arithmetic of inference: `fp32`, `bf16` or `int8`. The weights stay as they are."""
         raise NotImplementedError
 
-    def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def _complete(
@@ -194,18 +194,16 @@ class ResynthesisModel(PreTrainedModel):
         audio_codes: Tensor,
         attention_mask: Tensor | None = None,
         *,
-        labels: Tensor | None = None,
         gather: Gather = alone,
     ) -> ResynthesisOutput:
         """The training loss on all the true codebooks, (batch, codebooks, frames).
 
-        `labels` are the targets, if they differ from the input. With `gather`, the loss is the global batch's.
+        With `gather`, the loss is the global batch's.
         """
         codes, mask = self._checked(audio_codes, attention_mask)
-        targets = codes if labels is None else self._checked(labels, attention_mask)[0]
         if codes.shape[1] != self.codebooks.count:
             raise GIRError(f"The loss needs all {self.codebooks.count} codebooks, and got {codes.shape[1]}.")
-        return ResynthesisOutput(*self._loss(codes, targets, mask, gather))
+        return ResynthesisOutput(*self._loss(codes, mask, gather))
 
     def complete(
         self,

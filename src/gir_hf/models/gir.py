@@ -70,6 +70,9 @@ class GIRForCodecResynthesis(ResynthesisModel):
             nn.init.normal_(self.steering.read.weight, std=0.02)
             nn.init.zeros_(self.steering.read.bias)
             nn.init.normal_(self.steering.correct.weight, std=0.02)
+            if self.codebooks.distance == "euclidean":  # there the expected vector is a good guess as it is
+                nn.init.constant_(self.steering.read.bias[:1], 3.0)
+                nn.init.zeros_(self.steering.correct.weight)
 
     def _embed(self, codes: Tensor, start: int = 0) -> Tensor:
         """(batch, k, frames) -> (batch, frames, k, width)."""
@@ -82,10 +85,10 @@ class GIRForCodecResynthesis(ResynthesisModel):
         hidden = self.encoder(self.deberta, prefixes.transpose(1, 2).flatten(0, 1), mask.repeat_interleave(count, 0))
         return hidden.unflatten(0, (-1, count))
 
-    def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
         predictions = self.head(self._encode(self.aggregator(self._embed(codes[:, :-1])), mask)).float()
         with torch.autocast(codes.device.type, enabled=False):
-            return self.objective.loss(self.codebooks, predictions, targets, mask, gather), predictions
+            return self.objective.loss(self.codebooks, predictions, codes, mask, gather), predictions
 
     def steps(
         self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None = None

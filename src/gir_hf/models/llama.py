@@ -53,13 +53,13 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
         """Over codebook `index` alone."""
         return F.linear(hidden, self.head.weight.chunk(self.codebooks.count - 1)[index - 1]).float()
 
-    def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
         frames, window, real = codes.shape[2], self.config.window, self._padded(mask)
         embedded, visible = self._embed(self._padded(codes), real), real.repeat(1, self.codebooks.count)
         hidden = self.llama(inputs_embeds=embedded, attention_mask=visible, use_cache=False).last_hidden_state
         rows = hidden[:, window - 1 : -1].unflatten(1, (-1, window))[:, :, :frames].unbind(1)
         logits = torch.stack([self._logits(row, index) for index, row in enumerate(rows, 1)], dim=1)
-        losses = F.cross_entropy(logits.flatten(0, 2), targets[:, 1:].flatten(), reduction="none")
+        losses = F.cross_entropy(logits.flatten(0, 2), codes[:, 1:].flatten(), reduction="none")
         return masked_mean(losses.view(logits.shape[:3]), mask, gather), logits
 
     def _complete(

@@ -34,12 +34,12 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         hidden = self.encoder(self.deberta, self.embeddings(codes[:, 0]), mask)
         return self.head(hidden).float().unflatten(-1, (self.targets, -1)).transpose(1, 2)
 
-    def _loss(self, codes: Tensor, targets: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
         predictions = self._predict(codes, mask)
         with torch.autocast(codes.device.type, enabled=False):
             if self.config.objective == "cosine":
-                return masked_mean(cosine_loss(self.codebooks, predictions, targets), mask, gather), predictions
-            total = self.codebooks.latent(targets[:, 1:], start=1).mT / residual_spread(self.codebooks, 1)
+                return masked_mean(cosine_loss(self.codebooks, predictions, codes), mask, gather), predictions
+            total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_spread(self.codebooks, 1)
             return masked_mean((predictions - total[:, None]).square().mean(-1), mask, gather), predictions
 
     def _complete(

@@ -47,7 +47,6 @@ class Settings:
     weight_decay: float = _option(float, 0.05, "decay of the weight matrices", least=0)
     clip_norm: float = _option(float, 1.0, "the largest gradient norm; 0 turns clipping off", least=0)
     dropout: float = _option(float, None, "the encoder's dropout", least=0, most=0.9)
-    token_noise: float = _option(float, 0.0, "share of input codes swapped for near neighbours", least=0, most=1)
     decoder_share: float = _option(
         float, 0.0, "share of the run, at its end, spent fine-tuning through the frozen decoder", least=0, most=1
     )

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.codebooks import Neighbours
 from gir_hf.codecs.base import Codec
 from gir_hf.models.base import Gather, ResynthesisModel, masked_mean
 from gir_hf.models.gir import GIRForCodecResynthesis
@@ -27,17 +26,13 @@ class Task(nn.Module):
         super().__init__()
         self.model, self.settings, self.gather = model, settings, gather
         self.frozen = (codec,)  # in a tuple, to keep it out of the module tree that DDP synchronises
-        self.neighbours = Neighbours(model.codebooks) if settings.token_noise else None
 
     def forward(self, codes: Tensor, mask: Tensor, given: int | None = None) -> Tensor:
         """With `given`, restore from that many codebooks and compare the sound; else the model's own loss."""
-        inputs = codes = codes * mask[:, None]
-        if self.neighbours is not None and self.training:  # on half of the crops: most input is clean
-            noisy = self.neighbours.swap(codes, 2 * self.settings.token_noise, torch.default_generator)
-            inputs = torch.where(torch.rand(len(codes), 1, 1, device=codes.device) < 0.5, noisy, codes)
+        codes = codes * mask[:, None]
         if given is not None:
-            return self._through_decoder(inputs[:, :given], codes, mask)
-        loss: Tensor = self.model(inputs, mask, labels=codes, gather=self.gather).loss
+            return self._through_decoder(codes[:, :given], codes, mask)
+        loss: Tensor = self.model(codes, mask, gather=self.gather).loss
         steering = [p.sum() for name, p in self.model.named_parameters() if name.startswith("steering.")]
         return loss + 0 * sum(steering)  # DDP wants a gradient for every weight in every step
 
