@@ -1,4 +1,4 @@
-"""The steps of rebuilding `pocket` that are not `gir` commands. scripts/weights.mk runs them in order."""
+"""The steps of rebuilding the bundled weights that are not `gir` commands. scripts/weights.mk runs them in order."""
 
 from gir_hf.rebuild.command import main
 

@@ -2,19 +2,21 @@
 # Each target resumes where it stopped.
 WORK ?= work
 LIBRISPEECH ?= LibriSpeech
-POCKET = src/gir_hf/bundled/models/pocket
+MODELS = src/gir_hf/bundled/models
 GIR = OMP_NUM_THREADS=1 $(BIN)/gir
 REBUILD = $(BIN)/python scripts/rebuild.py
-CORPORA = $(WORK)/corpora/librispeech $(WORK)/corpora/music $(WORK)/corpora/voices
-MIX = $(WORK)/corpora/librispeech:5 $(WORK)/corpora/music:3 $(WORK)/corpora/voices:2
-BUDGET = --size small --data $(MIX) --max-core-minutes 15
+TRAIN = $(WORK)/audio/train
+VALIDATION = --speech $(WORK)/audio/validation/speech
 TEST = --speech $(WORK)/audio/test/speech --seconds 30
-SCORE = $(GIR) evaluate pocket $(1) $(TEST) --data $(WORK)/audio/test/music --overwrite
+QUIET = --embedder none --examples 0
+mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
-.PHONY: pocket-codec corpora pocket-model study results
+.PHONY: pocket-codec corpora pocket-model mimi-model study results mimi-results
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
+	$(REBUILD) remix $(TRAIN)/librispeech $(TRAIN)/voices/* --speech --hours 3 -o $(TRAIN)/remixed-speech
+	$(REBUILD) remix $(TRAIN)/music $(TRAIN)/acoustic --hours 8 -o $(TRAIN)/remixed-music
 	touch $@
 
 # A new codec has new codebooks, so the model must be rebuilt after it.
@@ -23,23 +25,51 @@ pocket-codec: $(WORK)/audio/.done
 	cp $(WORK)/codec/codec/* src/gir_hf/bundled/codecs/pocket/
 
 corpora: $(WORK)/audio/.done
-	$(GIR) tokenize $(WORK)/audio/train/librispeech -o $(WORK)/corpora/librispeech --validation 0.04 --augment 7 --split-by prefix
-	$(GIR) tokenize $(WORK)/audio/train/music -o $(WORK)/corpora/music --validation 0.04 --augment 2
-	$(GIR) tokenize $(WORK)/audio/train/voices -o $(WORK)/corpora/voices --validation 0.04
+	$(GIR) tokenize $(TRAIN)/librispeech -o $(WORK)/corpora/librispeech --validation 0.04 --augment 7 --split-by prefix
+	$(GIR) tokenize $(TRAIN)/music -o $(WORK)/corpora/music --validation 0.04 --augment 2
+	for name in voices acoustic; do $(GIR) tokenize $(TRAIN)/$$name -o $(WORK)/corpora/$$name --validation 0.04 || exit; done
+	for name in remixed-speech remixed-music; do $(GIR) tokenize $(TRAIN)/$$name -o $(WORK)/corpora/$$name --validation 0 || exit; done
+
+FIRST_MIX = $(call mix,corpora,librispeech:5 music:3 voices:2)
+WIDE_MIX = $(call mix,corpora,librispeech:7 remixed-speech:3 voices:1 music:1 acoustic:3 remixed-music:5)
+BUDGET = --size small $(FIRST_MIX) --max-core-minutes 15
+FINE_TUNE = $(GIR) train --decoder-share 1 --calibration-clips 0
 
 pocket-model: corpora
 	$(GIR) train --recipe gir-plus $(BUDGET) --calibration-clips 0 -o $(WORK)/study/runs/gir-plus
-	$(GIR) train --init $(WORK)/study/runs/gir-plus --data $(MIX) --decoder-share 1 --max-core-minutes 28 \
-		--batch-size 16 --learning-rate 3e-3 --warmup-steps 50 --save-steps 1000 --calibration-clips 0 -o $(WORK)/pocket-run
-	$(GIR) calibrate $(WORK)/pocket-run --speech $(WORK)/audio/validation/speech --data $(WORK)/audio/validation/music
-	$(REBUILD) bundle $(WORK)/pocket-run
+	$(FINE_TUNE) --init $(WORK)/study/runs/gir-plus $(FIRST_MIX) --max-core-minutes 28 \
+		--batch-size 16 --learning-rate 3e-3 --warmup-steps 50 --save-steps 1000 -o $(WORK)/pocket-first
+	$(FINE_TUNE) --init $(WORK)/pocket-first $(WIDE_MIX) --decoder-depth 2 --max-core-minutes 55 \
+		--batch-size 16 --learning-rate 1.5e-3 --warmup-steps 50 -o $(WORK)/pocket-run
+	$(GIR) calibrate $(WORK)/pocket-run $(VALIDATION) --data $(WORK)/audio/validation/music
+	$(REBUILD) bundle pocket $(WORK)/pocket-run
+
+MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
+
+mimi-model: $(WORK)/audio/.done
+	$(GIR) tokenize $(TRAIN)/librispeech --codec kyutai/mimi -o $(WORK)/mimi/librispeech --validation 0.04 --augment 3 --split-by prefix
+	$(GIR) tokenize $(TRAIN)/remixed-speech --codec kyutai/mimi -o $(WORK)/mimi/remixed-speech --validation 0
+	$(GIR) train --recipe gir-plus --size small $(MIMI_MIX) --max-core-minutes 15 \
+		--batch-size 6 --learning-rate 2e-3 --warmup-steps 50 --save-steps 250 --calibration-clips 0 -o $(WORK)/mimi/tokens
+	$(FINE_TUNE) --init $(WORK)/mimi/tokens $(MIMI_MIX) --decoder-depth 7 --decoder-frames 8 --max-core-minutes 28 \
+		--batch-size 4 --learning-rate 4e-4 --warmup-steps 20 --save-steps 150 --validation-batches 4 -o $(WORK)/mimi/run
+	$(GIR) calibrate $(WORK)/mimi/run $(VALIDATION) --clips 20 --seconds 3
+	$(REBUILD) bundle mimi $(WORK)/mimi/run
 
 study: corpora
 	$(GIR) study $(BUDGET) --clips 32 --speech $(WORK)/audio/test/speech --test $(WORK)/audio/test/music -o $(WORK)/study
 
+SCORE = $(GIR) evaluate pocket $(1) $(TEST) --data $(WORK)/audio/test/music --overwrite
+
 results: corpora
-	$(call SCORE,pocket@nearest@9) --table-data $(CORPORA) -o $(WORK)/results/one
-	$(call SCORE) --keep 2 3 4 5 6 7 8 --embedder none --examples 0 -o $(WORK)/results/more
-	$(call SCORE) --token-noise 0.1 --embedder none --examples 0 -o $(WORK)/results/noisy
-	cp $(WORK)/results/one/report.json $(POCKET)/
-	$(REBUILD) cards $(POCKET)
+	$(call SCORE,pocket@nearest@9) --table-data $(addprefix $(WORK)/corpora/,librispeech music voices acoustic) -o $(WORK)/results/one
+	$(call SCORE) --keep 2 3 4 5 6 7 8 $(QUIET) -o $(WORK)/results/more
+	$(call SCORE) --token-noise 0.1 $(QUIET) -o $(WORK)/results/noisy
+	cp $(WORK)/results/one/report.json $(MODELS)/pocket/
+	$(REBUILD) cards pocket
+
+mimi-results: $(WORK)/audio/.done
+	$(GIR) evaluate mimi $(TEST) --keep 1 2 3 4 5 6 7 --overwrite -o $(WORK)/results/mimi
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py words $(WORK)/audio/test/speech
+	cp $(WORK)/results/mimi/report.json $(MODELS)/mimi/
+	$(REBUILD) cards mimi

@@ -62,7 +62,7 @@ def model_card(
     system: str | None,
     credits: dict[str, Any],
 ) -> str:
-    """`system` is this model's name in `report`. `credits` may hold `license` and a list of `sources`."""
+    """`system` is this model's name in `report`. `credits` may hold `license`, and lists of `sources` and `limits`."""
     tables, remarks, results = [], [], None
     if report is not None and system is not None:
         shown = report | {

@@ -14,6 +14,7 @@ MODELS = BUNDLED / "models"
 def bundle(name: str, run: Path) -> None:
     """In half precision. The fingerprint is taken in that precision too, so it holds."""
     model, record = load_model(run), read_json(run / "run.json")
+    model.config.codec_revision = None  # a mirror's commit may be unknown to the Hub; the fingerprint guards the codec
     model.half().save_pretrained(MODELS / name)
     for corpus in record["data"]:
         corpus["name"] = Path(corpus["name"]).name

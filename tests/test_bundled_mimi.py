@@ -1,0 +1,54 @@
+"""The bundled model for Mimi. It carries the codebooks, so only sound needs the codec's download."""
+
+import numpy as np
+import pytest
+import soundfile
+import tiny
+import torch
+
+from gir_hf import GIRError, Resynthesizer, load_model
+from gir_hf.locations import BUNDLED
+from gir_hf.metrics import lsd, stoi
+
+
+@pytest.fixture(scope="module")
+def mimi():
+    try:
+        return Resynthesizer.from_pretrained("mimi", device="cpu")
+    except GIRError as error:
+        if "could not be loaded" not in str(error):
+            raise
+        pytest.skip("kyutai/mimi is not in the cache; with GIR_TEST_DOWNLOADS=1 it is downloaded")
+
+
+@pytest.mark.parametrize("given", range(1, 8))
+def test_it_completes_any_count_to_eight_without_the_codec(given):
+    codes = tiny.codes(count=given, size=2048)
+    completed = load_model("mimi").generate(codes)
+    assert completed.shape == (2, 8, 20)
+    assert torch.equal(completed[:, :given], codes)
+    assert len(completed[:, given:].unique()) > 5
+
+
+@pytest.mark.downloads
+def test_it_restores_a_voice_that_it_never_heard(mimi, speech):
+    codes = mimi.encode(speech, sampling_rate=16_000)
+    full, plain, restored = (
+        mimi.decode(codes)[0],
+        mimi.decode(codes[:, :1], num_codebooks=1)[0],
+        mimi.decode(codes[:, :1])[0],
+    )
+    assert lsd(restored, full, band=2 / 3) < 0.75 * lsd(plain, full, band=2 / 3)
+    assert stoi(restored, full, sampling_rate=24_000) > stoi(plain, full, sampling_rate=24_000) + 0.1
+
+
+@pytest.mark.downloads
+def test_its_token_files_find_it_and_refuse_the_other_model(mimi, gir):
+    sample = BUNDLED / "samples" / "speech.flac"
+    gir("encode", sample, "-o", "coarse.gir", "--codec", "kyutai/mimi", "--keep", 2)
+    gir("restore", "coarse.gir", "-o", "out.wav")
+    expected = mimi.resynthesize(soundfile.read(sample)[0], sampling_rate=16_000, keep=2)[0]
+    np.testing.assert_allclose(soundfile.read("out.wav")[0], expected, atol=1e-3)
+    refusal = gir("restore", "coarse.gir", "-o", "wrong.wav", "--model", "pocket", code=1).err
+    assert mimi.codec.codebooks.fingerprint in refusal
+    assert load_model("pocket").codebooks.fingerprint in refusal
