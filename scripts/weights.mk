@@ -11,7 +11,7 @@ TEST = --speech $(WORK)/audio/test/speech --seconds 30
 QUIET = --embedder none --examples 0
 mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
-.PHONY: pocket-codec corpora pocket-model mimi-model study results mimi-results
+.PHONY: pocket-codec corpora pocket-model mimi-model study results mimi-results gains
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
@@ -67,6 +67,11 @@ results: corpora
 	$(call SCORE) --token-noise 0.1 $(QUIET) -o $(WORK)/results/noisy
 	cp $(WORK)/results/one/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket
+
+# What each step adds, on validation audio. Needs the runs of pocket-model.
+gains:
+	$(GIR) evaluate $(addprefix $(WORK)/pocket-first@,nearest@9 soft@9 soft@2) pocket $(VALIDATION) \
+		--data $(WORK)/audio/validation/music --seconds 4 --clips 20 $(QUIET) --overwrite -o $(WORK)/results/gains
 
 mimi-results: $(WORK)/audio/.done
 	$(GIR) evaluate mimi $(TEST) --keep 1 2 3 4 5 6 7 --overwrite -o $(WORK)/results/mimi

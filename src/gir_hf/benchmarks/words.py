@@ -8,6 +8,7 @@ import torch
 from torchmetrics.functional.text import word_error_rate
 from transformers import WhisperForConditionalGeneration, WhisperProcessor
 from transformers.models.whisper.english_normalizer import BasicTextNormalizer
+from transformers.utils import logging
 
 from gir_hf.audio import resample
 from gir_hf.benchmarks.measuring import print_header, print_row
@@ -19,6 +20,7 @@ RATE, TOKENS_PER_SECOND = 16_000, 10  # more tokens than anyone says, so that a 
 
 @torch.no_grad()
 def run(options: Any) -> None:
+    logging.set_verbosity_error()  # else a remark on the length limit for every clip
     gir = Resynthesizer.from_pretrained(options.model, device=options.device)
     processor, normalize = WhisperProcessor.from_pretrained(options.whisper), BasicTextNormalizer()
     whisper = WhisperForConditionalGeneration.from_pretrained(options.whisper).to(gir.codec.device)
