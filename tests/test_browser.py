@@ -166,6 +166,7 @@ def test_the_rating_page_with_synthetic_answers(new_page, gir, audio_folder):
         expect(page.locator("output")).to_have_text(["91", "91", "\N{EN DASH}", "\N{EN DASH}", "\N{EN DASH}"])
         rate(page, "CDE", 92)
         page.get_by_role("button", name="Next").click()
+        expect(page.locator("#thanks")).to_be_visible()
         expect(page.locator("#thanks")).to_contain_text("<b>synthetic</b>")
     assert sorted(rating.score for rating in read_ratings(Path("test"))) == [91, 91, 92, 92, 92]
     assert len(bodies) > 12

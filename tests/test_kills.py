@@ -29,11 +29,13 @@ def files(folder):
 
 
 def kill_twenty_times(arguments, output, watched, check):
-    """Each kill waits for a new write to begin. Half strike at once, and half a random while later."""
+    """Each kill waits for a new write to begin. Half strike at once, and half a random while after it has ended."""
     rng, during_writes = random.Random(0), 0
     for trial in range(20):
         old, process = set(watched.glob(".partial-*")), start([*arguments, "-o", output])
         while process.is_alive() and not set(watched.glob(".partial-*")) - old:
+            time.sleep(0.0002)
+        while trial % 2 and process.is_alive() and set(watched.glob(".partial-*")) - old:
             time.sleep(0.0002)
         time.sleep(rng.uniform(0, 0.1) * (trial % 2))
         process.kill()

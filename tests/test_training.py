@@ -187,7 +187,8 @@ def two_processes(script, *arguments):
     "more",
     [
         ["--recipe", "gir", "--accumulate", 2],
-        pytest.param(["--decoder-share", 0.5, "--optimizer", "adamw"], marks=pytest.mark.slow),
+        # With its own Muon: AdamW's first step on a new matrix is the gradient's sign, which rounding can flip.
+        pytest.param(["--decoder-share", 0.5], marks=pytest.mark.slow),
     ],
 )
 def test_two_processes_reach_the_weights_of_one(train, corpus, more):
