@@ -68,10 +68,15 @@ results: corpora
 	cp $(WORK)/results/one/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket
 
-# What each step adds, on validation audio. Needs the runs of pocket-model.
-gains:
-	$(GIR) evaluate $(addprefix $(WORK)/pocket-first@,nearest@9 soft@9 soft@2) pocket $(VALIDATION) \
-		--data $(WORK)/audio/validation/music --seconds 4 --clips 20 $(QUIET) --overwrite -o $(WORK)/results/gains
+SHORT = $(FIRST_MIX) --max-core-minutes 2.5 --warmup-steps 50 --calibration-clips 0
+
+# What each change adds, on validation audio. Run pocket-model first.
+gains: corpora
+	for name in gir gir-plus; do $(GIR) train --recipe $$name $(SHORT) -o $(WORK)/gains/$$name || exit; done
+	$(FINE_TUNE) --init $(WORK)/gains/gir-plus $(SHORT) --batch-size 16 --learning-rate 3e-3 -o $(WORK)/gains/tuned
+	$(GIR) evaluate $(addprefix $(WORK)/gains/,gir@nearest@9 gir-plus@nearest@9 gir-plus@soft@9 gir-plus@soft@2 tuned@soft@2) \
+		$(WORK)/pocket-first@soft@2 pocket $(VALIDATION) --data $(WORK)/audio/validation/music --seconds 4 --clips 32 \
+		$(QUIET) --overwrite -o $(WORK)/results/gains
 
 mimi-results: $(WORK)/audio/.done
 	$(GIR) evaluate mimi $(TEST) --keep 1 2 3 4 5 6 7 --overwrite -o $(WORK)/results/mimi
