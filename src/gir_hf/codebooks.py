@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +72,15 @@ class Codebooks(nn.Module):
             data = vectors.detach().cpu().half().numpy().astype("<f2").tobytes()
             fingerprint = hashlib.sha256(f"{distance}{tuple(vectors.shape)}".encode() + data).hexdigest()[:16]
         self.fingerprint = fingerprint
+        self._derived: dict[object, tuple[object, Tensor]] = {}
+
+    def derived(self, key: object, compute: Callable[[], Tensor]) -> Tensor:
+        """What `compute` makes of the geometry alone, kept until that is loaded again, cast or moved."""
+        state = [(value.data_ptr(), 0 if value.is_inference() else value._version) for value in self.buffers()]
+        if key not in self._derived or self._derived[key][0] != state:
+            with torch.inference_mode(False), torch.autocast(self.vectors.device.type, enabled=False):
+                self._derived[key] = state, compute()
+        return self._derived[key][1]
 
     def _traits(self) -> dict[str, Any]:
         return {"groups": self.groups, "distance": self.distance, "fingerprint": self.fingerprint}
@@ -100,7 +109,7 @@ class Codebooks(nn.Module):
 
     def spread(self, index: int) -> Tensor:
         """The root mean square of a codebook's entries."""
-        return self.table(index).square().mean().sqrt()
+        return self.derived(("spread", index), lambda: self.table(index).square().mean().sqrt())
 
     def whitened(self, index: int) -> Tensor:
         """The centred rows, with their strongest quarter of directions evened out to about unit variance.

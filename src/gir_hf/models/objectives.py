@@ -120,17 +120,14 @@ class WholeEuclideanCodebook(WholeCodebook):
         super().__init__(config, 4 * config.codebook_dim**-0.5)
         self.width += 2
         self.prior = nn.Parameter(torch.empty((config.num_codebooks - 1) * config.codebook_size))
-        self._keys: dict[int, tuple[object, Tensor]] = {}
 
-    def keys(self, codebooks: Codebooks, index: int) -> Tensor:
-        vectors = codebooks.vectors
-        state = (vectors.data_ptr(), 0 if vectors.is_inference() else vectors._version)
-        if index not in self._keys or self._keys[index][0] != state:
-            with torch.inference_mode(False), torch.autocast(vectors.device.type, enabled=False):
-                lengths = codebooks.table(index).square().mean(1, keepdim=True) / codebooks.spread(index).square()
-                columns = [codebooks.whitened(index), 4 * lengths, 4 * (lengths + 1e-2).log()]
-                self._keys[index] = state, torch.cat(columns, dim=1)
-        return self._keys[index][1]
+    @staticmethod
+    def keys(codebooks: Codebooks, index: int) -> Tensor:
+        def compute() -> Tensor:
+            lengths = codebooks.table(index).square().mean(1, keepdim=True) / codebooks.spread(index).square()
+            return torch.cat([codebooks.whitened(index), 4 * lengths, 4 * (lengths + 1e-2).log()], dim=1)
+
+        return codebooks.derived(("keys", index), compute)
 
     def logits(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
         prior = self.PRIOR_GAIN * self.prior.view(-1, codebooks.size)[index - 1].float()

@@ -21,7 +21,8 @@ class Steering(nn.Module):
         self.correct = nn.Linear(config.correction_size, config.latent_size, bias=False)
 
     def forward(self, latent: Tensor, controls: Tensor, codebooks: Codebooks) -> Tensor:
-        unit = codebooks.project(1, codebooks.table(1)).square().mean().sqrt()  # codecs' latents differ in scale
+        # Codecs' latents differ in scale.
+        unit = codebooks.derived("unit", lambda: codebooks.project(1, codebooks.table(1)).square().mean().sqrt())
         return controls[..., :1].sigmoid() * latent + unit * self.correct(
             controls[..., 1:].to(self.correct.weight.dtype)
         )
