@@ -23,11 +23,14 @@ def mimi():
 
 @pytest.mark.parametrize("given", range(1, 8))
 def test_it_completes_any_count_to_eight_without_the_codec(given):
-    codes = tiny.codes(count=given, size=2048)
-    completed = load_model("mimi").generate(codes)
+    model, codes = load_model("mimi"), tiny.codes(count=given, size=2048)
+    completed = model.generate(codes)
     assert completed.shape == (2, 8, 20)
     assert torch.equal(completed[:, :given], codes)
-    assert len(completed[:, given:].unique()) > 5
+    with torch.no_grad():
+        expected = model.complete(codes, decoding="soft").vectors[:, 0, :, :256]
+    distances = torch.cdist(expected.double(), model.codebooks.vectors[given].double())
+    assert torch.equal(completed[:, given], distances.argmin(-1))
 
 
 @pytest.mark.downloads

@@ -98,7 +98,7 @@ def test_bad_input_gets_a_clear_error_and_leaves_nothing(gir, wav, dac_model, po
         (["pocket.gir", "--keep", 2], ["more than the 1"]),
         (["pocket.gir", "--model", dac_model], ["Wrong codec", dac_print, pocket.codec.codebooks.fingerprint]),
         ([wav, "--codec", dac_model / "codec"], ["Wrong codec", dac_print]),
-        ([wav, "--model", "pocketful"], ["bundled name (pocket"]),
+        ([wav, "--model", "pocketful"], ["bundled name (mimi, pocket)"]),
         ([wav, "--device", "cuda:77"], ["--device cpu"]),
     ]:
         error = gir("restore", *arguments, "-o", "out.wav", code=1).err
