@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,11 @@ def best(scores: Tensor) -> Tensor:
 
 def squared_distance(queries: Tensor, keys: Tensor) -> Tensor:
     return queries.square().sum(-1, keepdim=True) - 2 * queries @ keys.mT + keys.square().sum(-1).unsqueeze(-2)
+
+
+def stamp(tensors: Iterable[Tensor]) -> list[tuple[int, int]]:
+    """Changes when any of them is written to, cast or moved."""
+    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
 
 
 class Codebooks(nn.Module):
@@ -76,7 +81,7 @@ class Codebooks(nn.Module):
 
     def derived(self, key: object, compute: Callable[[], Tensor]) -> Tensor:
         """What `compute` makes of the geometry alone, kept until that is loaded again, cast or moved."""
-        state = [(value.data_ptr(), 0 if value.is_inference() else value._version) for value in self.buffers()]
+        state = stamp(self.buffers())
         if key not in self._derived or self._derived[key][0] != state:
             with torch.inference_mode(False), torch.autocast(self.vectors.device.type, enabled=False):
                 self._derived[key] = state, compute()

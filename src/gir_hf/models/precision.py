@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from gir_hf.codebooks import stamp
 from gir_hf.errors import GIRError
 
 Linear = Callable[[Tensor], Tensor]
@@ -82,11 +83,7 @@ class Derived:
         return live
 
     def get(self, module: nn.Module, compute: Callable[[], Any], key: object = None) -> Any:
-        state = (
-            self.precision,
-            key,
-            [(p.data_ptr(), 0 if p.is_inference() else p._version) for p in module.parameters()],
-        )
+        state = (self.precision, key, stamp(module.parameters()))
         if module not in self._kept or self._kept[module][0] != state:
             self._kept[module] = state, compute()
         return self._kept[module][1]

@@ -35,7 +35,9 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
             for weight in (weight for weight in group["params"] if weight.grad is not None):
-                average = self.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
+                if "momentum_buffer" not in self.state[weight]:
+                    self.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
+                average = self.state[weight]["momentum_buffer"]
                 average.lerp_(weight.grad, 1 - group["momentum"])
                 direction = orthogonalised(weight.grad.lerp(average, group["momentum"]).to(self.dtype))
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
