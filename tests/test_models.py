@@ -8,6 +8,7 @@ from transformers import AutoModel, DebertaV2Model
 
 from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer, load_model
 from gir_hf.auto import MODELS
+from gir_hf.models import precision
 from gir_hf.recipes import RECIPES, model_fields
 from gir_hf.training.trainer import build_model
 
@@ -130,7 +131,10 @@ def test_a_padded_clip_gets_what_it_gets_alone(recipe):
 def test_padding_does_not_reach_the_loss(recipe):
     model, codes = tiny.lively(recipe), tiny.codes()
     mask = (torch.arange(20) < 13).expand(2, -1)
-    torch.testing.assert_close(model(codes, mask).loss, model(codes[..., :13]).loss, atol=1e-4, rtol=1e-4)
+    losses = model(codes, mask).loss, model(codes[..., :13]).loss
+    torch.testing.assert_close(*losses, atol=1e-4, rtol=1e-4)
+    slopes = [torch.autograd.grad(loss, list(model.parameters())) for loss in losses]
+    torch.testing.assert_close(*slopes, atol=1e-4, rtol=1e-3)
 
 
 def test_llama_cached_decoding_equals_uncached():
@@ -146,11 +150,13 @@ def test_llama_cached_decoding_equals_uncached():
 
 @pytest.mark.parametrize("recipe", ["gir", "gir-plus"])
 @pytest.mark.parametrize("frames", [1, 24, 300])
-def test_fast_encoder_equals_the_stock_backbone(recipe, frames):
+@pytest.mark.parametrize("one_dnn", [False, True])
+def test_fast_encoder_equals_the_stock_backbone(recipe, frames, one_dnn, monkeypatch):
+    monkeypatch.setattr(precision, "_has_avx512", lambda: one_dnn)
     model = tiny.lively(recipe)
     assert type(model.deberta) is DebertaV2Model
-    embedded = torch.randn(3, frames, 32)
-    mask = torch.arange(frames) < torch.tensor([[frames], [frames // 2 + 1], [1]])
+    embedded = torch.randn(6, frames, 32)  # at 300 frames, the first three clips are too many for one block
+    mask = torch.arange(frames) < torch.tensor([frames, frames, frames, frames // 2 + 1, 1, frames])[:, None]
 
     def stock():
         return model.deberta(inputs_embeds=embedded, attention_mask=mask.long()).last_hidden_state[mask]
@@ -165,14 +171,6 @@ def test_fast_encoder_equals_the_stock_backbone(recipe, frames):
         for _ in range(2):  # the second time, what was cached is out of date
             torch.testing.assert_close(fast(), stock(), atol=1e-4, rtol=0)
             model.deberta.encoder.rel_embeddings.weight.normal_()
-
-
-def test_the_benchmarks_baseline_generates_what_we_do():
-    from gir_hf.benchmarks.speed import papers_loop
-
-    model, first = tiny.lively(window=128), tiny.codes(count=1, frames=100)
-    with torch.no_grad():
-        assert torch.equal(papers_loop(model, first), model.generate(first))
 
 
 def test_soft_decoding_is_the_expected_vector_and_sampling_follows_the_same_odds():

@@ -2,9 +2,11 @@
 
 The stock pass projects all 512 relative positions in every layer on every call, copies them for each clip, and
 gathers its scores from them. Here only the distances that occur are projected, once while the weights stand still,
-and the scores are read through a shifted view.
+and the scores are read through a shifted view. The real frames of all clips lie end to end, so padding costs nothing.
 """
 
+import math
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +18,9 @@ from transformers.models.deberta_v2.modeling_deberta_v2 import make_log_bucket_p
 
 from gir_hf.configuration import EncoderConfig
 from gir_hf.models.precision import Derived, Linear
+
+CACHED_SCORES = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
+_Block = tuple[int, int]  # clips, and the frames of each
 
 
 def build_deberta(config: EncoderConfig) -> DebertaV2Model:
@@ -58,20 +63,38 @@ def _by_distance(content: Tensor, positions: Tensor) -> Tensor:
     return shifted.unflatten(-1, (frames, 2 * frames - 1))[..., :frames]
 
 
-def _run_layer(layer: _Layer, hidden: Tensor, padding: Tensor | None) -> Tensor:
-    stock, (*projections, merge, widen, narrow) = layer.stock, layer.linears
-    heads = (len(layer.position_keys), -1)
-    query, key, value = (f(hidden).unflatten(-1, heads).permute(2, 0, 1, 3).contiguous() for f in projections)
+def _blocks(lengths: list[int], heads: int, budget: float) -> list[_Block]:
+    """Neighbouring clips of one length attend together, as many as keep the position scores within `budget`."""
+    blocks = []
+    for frames, same in groupby(lengths):
+        count = len(list(same))
+        most = int(min(count, max(1, budget / (2 * heads * frames**2))))
+        blocks += [(min(most, count - start), frames) for start in range(0, count, most)]
+    return blocks
+
+
+def _attend(layer: _Layer, block: _Block, *parts: Tensor) -> Tensor:
+    """A block's queries, keys and values, each (clips * frames, width) -> the same shape."""
+    shape = (*block, len(layer.position_keys), -1)
+    query, key, value = (part.view(shape).permute(2, 0, 1, 3) for part in parts)
     bias = _by_distance(query, layer.position_keys) + _by_distance(key, layer.position_queries).mT
-    if padding is not None:
-        bias = bias.masked_fill(padding, -torch.inf)
-    scale, dropout = (3 * query.shape[-1]) ** -0.5, stock.attention.self.dropout
-    if bias.requires_grad or stock.training:  # the fused kernels fall back to slower code for a trained bias
+    scale, dropout = (3 * query.shape[-1]) ** -0.5, layer.stock.attention.self.dropout
+    if bias.requires_grad or layer.stock.training:  # the fused kernels fall back to slower code for a trained bias
         attended = dropout((query * scale @ key.mT + bias).softmax(-1)) @ value
     else:
         attended = F.scaled_dot_product_attention(query, key, value, attn_mask=bias, scale=scale)
-    first, second = stock.attention.output, stock.output
-    hidden = first.LayerNorm(hidden + first.dropout(merge(attended.permute(1, 2, 0, 3).flatten(2))))
+    return attended.permute(1, 2, 0, 3).reshape(parts[0].shape)
+
+
+def _run_layer(layer: _Layer, hidden: Tensor, blocks: list[_Block]) -> Tensor:
+    *projections, merge, widen, narrow = layer.linears
+    if len(blocks) == 1:
+        attended = _attend(layer, blocks[0], *(f(hidden) for f in projections))
+    else:
+        parts = (f(hidden).split([clips * frames for clips, frames in blocks]) for f in projections)
+        attended = torch.cat([_attend(layer, *each) for each in zip(blocks, *parts, strict=True)])
+    first, second = layer.stock.attention.output, layer.stock.output
+    hidden = first.LayerNorm(hidden + first.dropout(merge(attended)))
     return second.LayerNorm(hidden + second.dropout(narrow(widen(hidden))))
 
 
@@ -89,14 +112,26 @@ class Encoder:
         return layers
 
     def __call__(self, deberta: DebertaV2Model, embedded: Tensor, mask: Tensor) -> Tensor:
-        """(batch, frames, width) and its (batch, frames) mask -> the stock model's last hidden state."""
-        padding = None if mask.all() else ~mask[:, None, :]
-        hidden = start = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(embedded) * mask[..., None])
+        """(batch, frames, width), padded on the right as `mask` says -> the stock last hidden state, 0 in padding."""
+        lengths = mask.sum(1).tolist()
+        real = None if min(lengths) == mask.shape[1] else mask.nonzero(as_tuple=True)
+
+        def pack(padded: Tensor) -> Tensor:
+            return padded.flatten(0, 1) if real is None else padded[real]
+
+        def unpack(packed: Tensor) -> Tensor:
+            if real is None:
+                return packed.view_as(embedded)
+            return packed.new_zeros(embedded.shape).index_put_(real, packed)
+
+        budget = CACHED_SCORES if embedded.is_cpu else math.inf
+        blocks = _blocks(lengths, deberta.config.num_attention_heads, budget)
+        hidden = start = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
         for index, layer in enumerate(self._layers(deberta, embedded.shape[1])):
             if deberta.training and layer.stock.gradient_checkpointing:
-                hidden = checkpoint(_run_layer, layer, hidden, padding, use_reentrant=False)
+                hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
             else:
-                hidden = _run_layer(layer, hidden, padding)
+                hidden = _run_layer(layer, hidden, blocks)
             if index == 0 and deberta.encoder.conv is not None:
-                hidden = deberta.encoder.conv(start, hidden, mask.long())
-        return hidden
+                hidden = pack(deberta.encoder.conv(unpack(start), unpack(hidden), mask.long()))
+        return unpack(hidden)

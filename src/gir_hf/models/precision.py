@@ -1,7 +1,8 @@
 """Linear layers for inference, in a chosen precision.
 
-On a CPU they call oneDNN, which picks its kernels by instruction set. torch's default for fp32, MKL, picks by vendor,
-and runs at half the rate on AMD. oneDNN's operators are not a stable interface, so fp32 and bf16 work without them.
+With AVX-512 they call oneDNN, since torch's default for fp32, MKL, leaves those instructions unused on AMD and runs at
+half the rate. With AVX2 alone MKL is the faster, and oneDNN's fused GELU adds half to a layer's time. oneDNN's
+operators are not a stable interface, so fp32 and bf16 work without them.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,17 @@ Linear = Callable[[Tensor], Tensor]
 
 
 def _with_gelu(function: Linear, gelu: bool) -> Linear:
-    return (lambda hidden: F.gelu(function(hidden))) if gelu else function
+    """In place unless gradients need its input: a second tensor of this size would come as fresh pages each time."""
+
+    def run(hidden: Tensor) -> Tensor:
+        output = function(hidden)
+        return F.gelu(output) if output.requires_grad else torch.ops.aten.gelu_(output)
+
+    return run if gelu else function
+
+
+def _has_avx512() -> bool:
+    return torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def _floating(linear: nn.Linear, dtype: torch.dtype, gelu: bool) -> Linear:
@@ -26,7 +37,7 @@ def _floating(linear: nn.Linear, dtype: torch.dtype, gelu: bool) -> Linear:
     usable = weight.is_cpu and torch.backends.mkldnn.is_available() and hasattr(operators, "_linear_pointwise")
     if usable and dtype == torch.bfloat16 and operators._is_mkldnn_bf16_supported():
         weight = operators._reorder_linear_weight(weight, 1024)  # in fp32 this gains too little for a second copy
-    elif not usable or dtype != torch.float32:
+    elif not (usable and dtype == torch.float32 and _has_avx512()):
         return _with_gelu(lambda hidden: F.linear(hidden.to(dtype), weight, bias), gelu)
     after: tuple[str, list[float], str] = ("gelu", [], "none") if gelu else ("none", [], "")
     return lambda hidden: operators._linear_pointwise(hidden.to(dtype), weight, bias, *after)
