@@ -147,14 +147,19 @@ class Resynthesizer(nn.Module):
         generator = None if plan.seed is None else torch.Generator(self.model.device).manual_seed(plan.seed)
         return {"num_codebooks": plan.count, "decoding": plan.decoding, "generator": generator}
 
+    @property
+    def _passes(self) -> Grid:
+        """As many of the model's windows at a time as it runs together."""
+        return self.model.grid.grouped(self.model.windows_per_pass)
+
     def _predictor(self, plan: Plan, grid: Grid | None = None) -> Stage:
-        """Codes in, the decoder's latent out. On a `grid` of its own, windows run one by one."""
+        """Codes in, the decoder's latent out."""
         options = self._options(plan)
 
         def predict(codes: Tensor) -> Tensor:
             return self._latent(codes, self.model.complete(codes, **options).vectors)
 
-        return Windowed(predict, grid or self.model.grid, batch=1 if grid else self.model.windows_per_pass)
+        return Windowed(predict, grid or self._passes)
 
     def _latent(self, codes: Tensor, vectors: Tensor) -> Tensor:
         return self.codec.codebooks.latent(codes) + self.model.added_latent(vectors, codes.shape[1])
@@ -177,9 +182,7 @@ class Resynthesizer(nn.Module):
         def complete(window: Tensor) -> Tensor:
             return torch.cat([window, self.model.complete(window, **options).codes.to(window)], dim=1)
 
-        yield from run(
-            Windowed(complete, self.model.grid, batch=self.model.windows_per_pass), codes.split(FRAMES_PER_PASS, -1)
-        )
+        yield from run(Windowed(complete, self._passes), codes.split(FRAMES_PER_PASS, -1))
 
     def _restore_together(self, clips: list[Tensor], plan: Plan) -> list[Tensor]:
         """Short (codebooks, frames) clips: the model takes them as one batch, and the codec one by one."""

@@ -1,8 +1,7 @@
 """Run a function of a few frames over any number of frames, whole or as they arrive."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -36,6 +35,10 @@ class Grid:
         last = start + self.left + self.step
         return Window(max(start, 0), last + self.right, last - self.step if index else 0, last)
 
+    def grouped(self, count: int) -> "Grid":
+        """Each window of that grid spans `count` of this one, which `cover` finds in it again unless `eager`."""
+        return replace(self, step=count * self.step)
+
     def cover(self, frames: int) -> Iterator[Window]:
         """The windows of a clip. The final one may be short, and keeps its right margin."""
         index = 0
@@ -57,39 +60,27 @@ class Windowed:
     """A `Stage` that applies `function` on a grid.
 
     A frame is `takes` items of the input and `gives` of the output; an incomplete last frame is filled with zeros.
-    Up to `batch` windows go through the function together.
     """
 
-    def __init__(
-        self, function: Callable[[Tensor], Tensor], grid: Grid, *, takes: int = 1, gives: int = 1, batch: int = 1
-    ) -> None:
-        self.function, self.grid, self.takes, self.gives, self.batch = function, grid, takes, gives, batch
+    def __init__(self, function: Callable[[Tensor], Tensor], grid: Grid, *, takes: int = 1, gives: int = 1) -> None:
+        self.function, self.grid, self.takes, self.gives = function, grid, takes, gives
         self.held: Tensor | None = None
         self.offset = 0  # the frame at which `held` begins
         self.index = 0  # the next window
         self.margin: list[Tensor] = []  # the newest window's right margin, in case the input ends with it
 
-    def _run(self, held: Tensor, windows: list[Window]) -> list[Tensor]:
-        pieces = [
-            held[..., (w.start - self.offset) * self.takes : (w.stop - self.offset) * self.takes] for w in windows
-        ]
-        kept = []
-        for window, result in zip(windows, self.function(torch.cat(pieces)).chunk(len(windows)), strict=True):
-            first, last = (window.first - window.start) * self.gives, (window.last - window.start) * self.gives
-            kept.append(result[..., first:last])
-            self.margin = [result[..., last:]]
-        return kept
+    def _run(self, held: Tensor, window: Window) -> Tensor:
+        start, stop = ((edge - self.offset) * self.takes for edge in (window.start, window.stop))
+        first, last = ((edge - window.start) * self.gives for edge in (window.first, window.last))
+        result = self.function(held[..., start:stop].contiguous())
+        self.margin = [result[..., last:]]
+        return result[..., first:last]
 
     def push(self, piece: Tensor) -> list[Tensor]:
-        held = piece if self.held is None else torch.cat([self.held, piece], dim=-1)
-        ready, results = [], []
+        held, results = piece if self.held is None else torch.cat([self.held, piece], dim=-1), []
         while (window := self.grid.window(self.index)).stop <= self.offset + held.shape[-1] // self.takes:
-            ready.append(window)
+            results.append(self._run(held, window))
             self.index += 1
-        for _, same_size in groupby(ready, key=lambda w: w.stop - w.start):
-            group = list(same_size)
-            for start in range(0, len(group), self.batch):
-                results += self._run(held, group[start : start + self.batch])
         # A copy: the caller may reuse its buffer, and a view would keep a long piece alive.
         self.held, self.offset = held[..., (window.start - self.offset) * self.takes :].clone(), window.start
         return results
@@ -101,7 +92,7 @@ class Windowed:
         frames = self.offset + held.shape[-1] // self.takes
         if frames == 0 or (self.index and frames == self.grid.window(self.index - 1).stop):
             return self.margin
-        return self._run(held, [self.grid.window(self.index)._replace(stop=frames, last=frames)])
+        return [self._run(held, self.grid.window(self.index)._replace(stop=frames, last=frames))]
 
 
 class Chain:
