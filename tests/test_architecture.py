@@ -1,4 +1,5 @@
 import ast
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -71,3 +72,13 @@ def test_no_held_out_speaker_or_track_is_trained_on():
     assert all(split_of(source, group) == split for source, group, split in listed)
     assert split_of("librispeech", "103") == "train"
     assert not set(HELD_OUT["sample"]) & set(PACKAGES)
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_lazy_import_leaves_the_collector_as_it_was(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        assert gir_hf.Codebooks.__name__ == "Codebooks"
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

@@ -1,5 +1,6 @@
 """Codec resynthesis by geometric iterative retrieval. Names load on first use, so importing this loads no torch."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,13 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gir_hf' has no attribute {name!r}")
-    return getattr(import_module(f"gir_hf.{_HOMES[name]}"), name)
+    collecting = gc.isenabled()
+    gc.disable()  # importing torch and transformers makes a million objects, which it would walk again and again
+    try:
+        return getattr(import_module(f"gir_hf.{_HOMES[name]}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:
