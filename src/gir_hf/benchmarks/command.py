@@ -26,22 +26,21 @@ def main() -> None:
     systems = ["baseline", "fp32", "bf16", "int8", "default", "whole", "codec", "vocos"]
     add("--systems", nargs="+", choices=systems, default=systems)
     add("--seconds", nargs="+", type=float, default=[1.5, 10.0, 100.0], help="clip lengths, shortest first")
-    add("--repeats", type=int, default=7)
-    add(
-        "--patience",
-        type=float,
-        default=300,
-        help="seconds after which a row stops repeating; five times that skips it",
-    )
-    add = benchmark("length", "length:run_length", "time and peak memory of restoring a short and a long file")
+    add("--repeats", type=int, default=5, help="turns for each system")
+    add("--patience", type=float, default=200, help="seconds after which a system takes no more turns on a clip")
+    add = benchmark("start", "start:run", "from a new process to the first restored sample")
+    add("--model", default="pocket")
+    add("--repeats", type=int, default=5)
+    add = benchmark("length", "length:run", "time and peak memory of restoring a short and a long file")
     add("--model", default="pocket")
     add("--minutes", nargs="+", type=float, default=[1.0, 10.0])
-    add = benchmark("streaming", "length:run_streaming", "LSD and speed for each look-ahead and each precision")
-    add("audio", nargs="+", type=Path, help="folders of test audio")
+    add = benchmark("quality", "quality:run", "what each look-ahead, precision and window margin costs in sound")
+    add("audio", nargs="+", type=Path, help="folders of held-out audio")
     add("--model", default="pocket")
     add("--clips", type=int, default=20, help="from each folder")
     add("--look-ahead", nargs="*", type=float, default=[110, 160, 240, 320, 640], metavar="MS")
-    add("--dtypes", nargs="*", default=["fp32", "bf16", "int8"])
+    add("--dtypes", nargs="*", default=["bf16", "int8"])
+    add("--margins", nargs="*", type=int, default=[0, 1, 2, 4, 16], metavar="FRAMES")
     add = benchmark("words", "words:run", "Whisper's word error rate on the plain, the restored and the full decode")
     add("audio", type=Path, help="a folder of English test speech")
     add("--model", default="mimi")

@@ -5,7 +5,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -39,26 +39,22 @@ def peak_megabytes(device: torch.device) -> float:
     return torch.cuda.max_memory_allocated(device) / 2**20 if device.type == "cuda" else status_megabytes("VmHWM")
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def new_process() -> Executor:
     """So that one measurement's memory and caches are not the next one's."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with new_process() as pool:
         return pool.submit(function, *arguments).result()
 
 
+def _text(cell: object) -> str:
+    return format(cell, ".3g" if cell < 100 else ".0f") if isinstance(cell, float) else str(cell)
+
+
 def print_row(cells: Iterable[object]) -> None:
-    print(
-        "| "
-        + " | ".join(
-            f"{cell:.3g}"
-            if isinstance(cell, float) and cell < 100
-            else f"{cell:.0f}"
-            if isinstance(cell, float)
-            else str(cell)
-            for cell in cells
-        )
-        + " |",
-        flush=True,
-    )
+    print(f"| {' | '.join(map(_text, cells))} |", flush=True)
 
 
 def print_header(*labels: str) -> None:

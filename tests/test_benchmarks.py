@@ -1,0 +1,44 @@
+"""The benchmarks run and fill their tables. No test looks at how fast anything is."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tiny
+import torch
+
+from gir_hf.benchmarks.systems import papers_loop, prepare
+from gir_hf.locations import BUNDLED
+
+SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark.py"
+
+
+def rows(line, *more):
+    done = subprocess.run([sys.executable, SCRIPT, *line.split(), *more], check=True, capture_output=True, text=True)
+    return [row.strip("| ").split(" | ") for row in done.stdout.splitlines() if row.startswith("| ")][1:]
+
+
+def test_the_baseline_generates_what_we_do():
+    model, first = tiny.lively(window=128), tiny.codes(count=1, frames=100)
+    with torch.no_grad():
+        assert torch.equal(papers_loop(model, first), model.generate(first))
+
+
+def test_the_counted_work_is_that_of_the_encoders_linear_layers():
+    width, layers, steps, frame_rate = 128, 4, 8, 16_000 / 192
+    flop = prepare("pocket", "fp32", torch.device("cpu"))[1]
+    assert flop == pytest.approx(2 * 12 * width**2 * layers * steps * frame_rate)
+
+
+@pytest.mark.slow
+def test_speed_compares_each_system_with_the_baseline():
+    table = rows("speed --models mimi --systems baseline fp32 whole vocos --seconds 1 --repeats 1 --device cpu")
+    assert [row[2] for row in table] == ["baseline", "fp32", "whole", "vocos"]
+    assert float(table[1][6]) == pytest.approx(float(table[0][3]) / float(table[1][3]), rel=0.02)
+
+
+@pytest.mark.slow
+def test_quality_finds_a_change_only_where_one_was_made():
+    table = rows("quality --look-ahead 320 --margins 0 8 --dtypes fp32 --", BUNDLED / "samples")
+    assert [row[1] == "+0.00 ± 0.00" for row in table] == [False, True, False, True]
