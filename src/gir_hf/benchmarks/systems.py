@@ -53,7 +53,7 @@ def _open(name: str, device: torch.device) -> Resynthesizer:
     if model.config.codec not in RANDOM_CODECS:
         return Resynthesizer.from_pretrained(name, device=device)
     codec = Codec.wrap(RANDOM_CODECS[model.config.codec]())
-    codec.codebooks.fingerprint = model.codebooks.fingerprint
+    codec.codebooks = model.codebooks
     return Resynthesizer(model, codec, device=device)
 
 
