@@ -57,7 +57,7 @@ mimi-model: $(WORK)/audio/.done
 	$(REBUILD) bundle mimi $(WORK)/mimi/run
 
 study: corpora
-	$(GIR) study $(BUDGET) --clips 32 --speech $(WORK)/audio/test/speech --test $(WORK)/audio/test/music -o $(WORK)/study
+	$(GIR) study $(BUDGET) $(TEST) --test $(WORK)/audio/test/music -o $(WORK)/study
 
 SCORE = $(GIR) evaluate pocket $(1) $(TEST) --data $(WORK)/audio/test/music --overwrite
 

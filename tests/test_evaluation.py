@@ -45,7 +45,12 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     codes = pocket.encode(soundfile.read(audio_folder / rows[0]["clip"])[0], sampling_rate=16_000)
     assert restored[0] == pytest.approx(lsd(pocket.decode(codes[:, :1])[0], pocket.decode(codes)[0]), abs=1e-3)
     pooled = next(r for r in found["results"] if (r["set"], r["system"]) == ("pooled", "pocket"))
-    for summary, values in [(pooled["scores"]["lsd"], restored), (pooled["minus_plain"]["lsd"], restored - plain)]:
+    sampled = np.array([float(row["lsd"]) for row in rows if row["system"] == "pocket@sample@3"])
+    for summary, values in [
+        (pooled["scores"]["lsd"], restored),
+        (pooled["minus_plain"]["lsd"], restored - plain),
+        (found["results"][-1]["minus_first"]["lsd"], sampled - restored),
+    ]:
         assert [summary["mean"], summary["interval"]] == pytest.approx(
             [values.mean(), 1.96 * values.std(ddof=1) / 5**0.5], abs=1e-3
         )
@@ -114,7 +119,12 @@ def test_a_study_trains_every_recipe_reports_and_resumes(gir, corpus):
     arguments = ["study", "--data", corpus, "-o", "study", "--size", "tiny", "--max-steps", 2, "--crop-frames", 16]
     arguments += ["--validation-batches", 1, "--embedder", "none", "--clips", 1, "--seconds", 0.3, "--examples", 0]
     gir(*arguments, "--recipes", "gir", "llama-ce")
-    assert gir(*arguments).err.count("finished already") == 2
+    printed = gir(*arguments)
+    assert printed.err.count("finished already") == 2
+    assert re.search(r"gir-plus +muon +[\d.]+M +2 ", printed.out)
+    assert all(
+        title in Path("study/report/report.html").read_text() for title in ("Core-minutes", "differences to gir")
+    )
     found = report("study/report")
     assert [result["system"] for result in found["results"]][:3] == ["plain", "table", "gir"]
     assert [(r["decoding"], r["num_codebooks"]) for r in found["results"][2:]] == [("nearest", 3)] * 8

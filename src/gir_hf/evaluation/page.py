@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gir_hf.audio import to_pcm16
-from gir_hf.evaluation.tables import LABELS, accuracy_table, notes, set_tables
+from gir_hf.evaluation.tables import LABELS, accuracy_table, notes, set_tables, training_tables
 from gir_hf.files import write_text
 from gir_hf.pictures import as_text, png, spectrograms
 
@@ -67,6 +67,5 @@ def write_page(path: Path, report: dict[str, Any], examples: list[Example]) -> N
         for found in sorted(report["sets"], key=lambda found: found["name"] != "pooled")
     ]
     templates = jinja2.Environment(loader=jinja2.PackageLoader("gir_hf"), autoescape=True, trim_blocks=True)
-    write_text(
-        path, templates.get_template("report.html").render(report=report, sections=sections, notes=notes(report))
-    )
+    parts = {"report": report, "sections": sections, "notes": notes(report), "training": training_tables(report)}
+    write_text(path, templates.get_template("report.html").render(parts))

@@ -52,6 +52,7 @@ class Scorer:
     def __post_init__(self) -> None:
         self.gir = self.checkpoints[0].gir
         self.codec, self.rate, self.count = self.gir.codec, self.gir.sampling_rate, self.gir.num_codebooks
+        self.bases = {"minus_plain": PLAIN, "minus_table": TABLE, "minus_first": self.checkpoints[0].name}
         self.neighbours = Neighbours(self.gir.model.codebooks) if self.token_noise else None
         self.generator = torch.Generator().manual_seed(self.seed)
         self.tallies: dict[tuple[str, int, str], Tally] = defaultdict(Tally)
@@ -122,8 +123,9 @@ class Scorer:
                 took, tallies = time.perf_counter() - began, [self.tallies[s, keep, name] for s in sets]
                 scores = scored[name] = self._scores(sound, reference, clip.band, clip_set.speech)
                 values: dict[tuple[str, Any], float] = {("score", metric): value for metric, value in scores.items()}
-                for base in (base for base in (PLAIN, TABLE) if base in scored and base != name):
-                    values |= {(base, metric): value - scored[base][metric] for metric, value in scores.items()}
+                for kind, base in self.bases.items():
+                    if base in scored and base != name:
+                        values |= {(kind, metric): value - scored[base][metric] for metric, value in scores.items()}
                 if first and prediction is not None:
                     values |= self._details(*prediction, clip, given, reference)
                 self._add(tallies, values, sound if first else None)
@@ -149,8 +151,7 @@ class Scorer:
                 "decoding": plan and plan.decoding,
                 "num_codebooks": plan.count if plan else keep if name == PLAIN else self.count,
                 "scores": tally.group("score"),
-                "minus_plain": tally.group(PLAIN),
-                "minus_table": tally.group(TABLE),
+                **{kind: tally.group(kind) for kind in self.bases},
                 "fad": None if math.isnan(distance) else distance,
                 "accuracy": tally.group("accuracy"),
                 "progression": {metric: tally.group(f"progression_{metric}") for metric in ("lsd", "si_sdr")},

@@ -41,8 +41,8 @@ def set_tables(report: dict[str, Any], clip_set: dict[str, Any]) -> Iterator[Tab
         rows.append([*_what(result), *scores, *fad, f"{1000 * result['seconds_per_second']:.1f}"])
     title = f"{clip_set['name']}: {clip_set['clips']} clips, against the full decode"
     yield Table(title, [*header, *["FAD ↓"] * bool(report["embedder"]), "ms per s"], rows, 2)
-    for base in ("plain", "table"):
-        paired = [(result, result[f"minus_{base}"]) for result in results if result[f"minus_{base}"]]
+    for kind, base in {"plain": "plain", "table": "table", "first": report["systems"][0]["name"]}.items():
+        paired = [(result, differences) for result in results if (differences := result.get(f"minus_{kind}"))]
         rows = [[*_what(result), *(figure(d.get(m), LABELS[m][1], "+") for m in metrics)] for result, d in paired]
         if rows:
             yield Table(f"{clip_set['name']}: paired differences to {base}", header, rows, 2)
@@ -52,6 +52,16 @@ def accuracy_table(report: dict[str, Any], name: str) -> Table:
     results = [result for result in report["results"] if result["set"] == name and result["accuracy"]]
     rows = [[r["system"], *(f"{100 * summary['mean']:.2f}" for summary in r["accuracy"].values())] for r in results]
     return Table(f"{name}: token accuracy in %, by codebook", ["System", *results[0]["accuracy"]], rows)
+
+
+def training_tables(report: dict[str, Any]) -> list[Table]:
+    """What each recipe got out of a study's budget. Other reports have no such table."""
+    sizes = {system["name"]: f"{system['parameters'] / 1e6:.1f}M" for system in report["systems"]}
+    rows = [
+        [name, run["optimizer"], sizes[name], f"{run['step']:,}", f"{run['core_seconds'] / 60:.1f}"]
+        for name, run in report.get("training", {}).items()
+    ]
+    return [Table("Training", ["Recipe", "Optimiser", "Parameters", "Steps", "Core-minutes"], rows, 2)] if rows else []
 
 
 def notes(report: dict[str, Any]) -> list[str]:
@@ -83,6 +93,6 @@ def as_text(table: Table) -> str:
 
 
 def terminal_report(report: dict[str, Any]) -> str:
-    tables = [table for clip_set in report["sets"] for table in set_tables(report, clip_set)]
+    tables = training_tables(report) + [table for found in report["sets"] for table in set_tables(report, found)]
     warnings = [f"warning: {text}" for text in report["warnings"]]
     return "\n\n".join([*map(as_text, tables), "\n".join(notes(report) + warnings)])

@@ -14,6 +14,7 @@ from gir_hf.recipes import RECIPES
 PACKAGE = Path(__file__).parents[1]
 TEMPLATES = [PACKAGE / "hub_cards", PACKAGE.parents[1] / "hub_cards"]  # in a wheel, and in a checkout
 PRIVATE = {"data", "codec", "init", "push_to", "private", "device", "report_to"}  # paths and accounts
+OTHER_SYSTEMS: dict[str, Any] = {"minus_table": {}, "minus_first": {}}  # a card compares with the plain decode alone
 
 
 def plain(value: object) -> str:
@@ -66,7 +67,7 @@ def model_card(
     tables, remarks, results = [], [], None
     if report is not None and system is not None:
         shown = report | {
-            "results": [r | {"minus_table": {}} for r in report["results"] if r["system"] in ("plain", system)],
+            "results": [r | OTHER_SYSTEMS for r in report["results"] if r["system"] in ("plain", system)],
             "sets": [found for found in report["sets"] if found["name"] != "pooled"],
         }
         shown["results"] = [r for r in shown["results"] if r["set"] != "pooled"]
