@@ -14,6 +14,7 @@ from gir_hf.codebooks import Neighbours
 from gir_hf.corpus.opening import open_corpus
 from gir_hf.evaluation.calibration import calibrate
 from gir_hf.evaluation.clips import ClipSet, choose
+from gir_hf.evaluation.page import progression_plot
 from gir_hf.evaluation.systems import MeanTable
 from gir_hf.metrics import lsd
 
@@ -67,6 +68,14 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     for text in (page, printed, json.dumps(found)):
         assert all(words in text for words in ("too few", "whisper (last encoder layer", "broken.wav"))
     assert "--overwrite" in gir(*arguments, "-o", "a", code=1).err
+
+
+def test_a_model_scored_at_two_depths_gets_one_curve(gir, audio_folder):
+    models = ["pocket@soft@2", "pocket@soft@3", "pocket@nearest@2"]
+    gir("evaluate", *models, "--data", audio_folder, "--clips", 1, "--seconds", 0.5, "--embedder", "none", "-o", "a")
+    legend = progression_plot(report("a"), audio_folder.name).legends[0]
+    drawn = [text.get_text().strip() for text in legend.get_texts()]
+    assert drawn == ["pocket@soft@2, soft", "pocket@nearest@2, nearest", "plain decode"]
 
 
 def test_mismatched_codecs_are_refused_before_any_work(gir, corpus, dac_model):

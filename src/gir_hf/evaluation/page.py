@@ -41,7 +41,14 @@ class Example:
 
 def progression_plot(report: dict[str, Any], name: str) -> Figure:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
-    results = [result for result in report["results"] if result["set"] == name and result["accuracy"]]
+    results: list[dict[str, Any]] = []
+    for result in report["results"]:  # one model scored at two K has one curve, and a copy would hide it
+        if (
+            result["set"] == name
+            and result["accuracy"]
+            and all(result["progression"] != r["progression"] for r in results)
+        ):
+            results.append(result)
     for panel, metric in zip(figure.subplots(1, 2), ("lsd", "si_sdr"), strict=True):
         for result in results:
             points = {int(k): s["mean"] for k, s in result["progression"][metric].items() if s["mean"] is not None}
