@@ -1,7 +1,7 @@
 """Time restoring from one codebook, side by side.
 
-Each system has a process of its own, so that its peak memory is its own. They take turns with each other and with the
-matrix product, so that a machine whose speed drifts does not bend the ratios.
+Each predictor has a process of its own, so that its peak memory is its own. They take turns with each other and with
+the matrix product, so that a machine whose speed drifts does not bend the ratios.
 """
 
 import statistics
@@ -78,6 +78,8 @@ def run(options: Any) -> None:
         left_out = lacking + ["default", "whole"] * (name == PAPER)  # there the default is one of the precisions
         with ExitStack() as stack:
             workers = {s: stack.enter_context(new_process()) for s in options.systems if s not in left_out}
+            if "whole" in workers and "codec" in workers:  # a decoder's time varies by a fifth between processes
+                workers["codec"] = workers["whole"]
             for seconds in options.seconds:
                 _compare(name, workers, seconds, options)
     print(f"\nThat took {time.perf_counter() - began:.0f} s.")

@@ -1,7 +1,7 @@
 """What the speed benchmark times: the paper's loop, our paths, the codec, Vocos, and a large matrix product."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -48,6 +48,7 @@ def _vocos(device: torch.device) -> Work:
     return work
 
 
+@cache
 def _open(name: str, device: torch.device) -> Resynthesizer:
     model = GIRForCodecResynthesis(GIRConfig()) if name == PAPER else load_model(name)
     if model.config.codec not in RANDOM_CODECS:
