@@ -83,9 +83,9 @@ def prepare(name: str, system: str, device: torch.device) -> tuple[Work, float]:
 
 def matrix_products(precision: str, device: torch.device) -> list[Callable[[], object]]:
     """One square product of MATRIX_SIZE, by our kernel and by torch's own."""
-    linear, dtype = nn.Linear(MATRIX_SIZE, MATRIX_SIZE, device=device), torch.float32
+    linear = nn.Linear(MATRIX_SIZE, MATRIX_SIZE, device=device)
+    dtype = torch.bfloat16 if precision == "bf16" else torch.float32
     kernels = [frozen_linear(linear, precision)]
     if precision != "int8":
-        dtype = torch.bfloat16 if precision == "bf16" else dtype
         kernels.append(linear.to(dtype))
     return [partial(kernel, torch.randn(MATRIX_SIZE, MATRIX_SIZE, device=device, dtype=dtype)) for kernel in kernels]
