@@ -8,14 +8,17 @@ EXTRAS = {
     "train": ["accelerate>=1.16", "datasets>=5.2", "pystoi>=0.4"],
     "eval": ["datasets>=5.2", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
     "demo": ["gradio>=6.34,<7", "matplotlib>=3.9"],
+    "export": ["onnx>=1.18", "onnxruntime>=1.22", "onnxscript>=0.4"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
 }
 TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "tensorboard", "torchmetrics"]
-EXTRAS["dev"] = sorted({*EXTRAS["train"], *EXTRAS["eval"], *EXTRAS["demo"], *TOOLS, "types-PyYAML", "types-tqdm"})
+EXTRAS["dev"] = sorted(
+    {*EXTRAS["train"], *EXTRAS["eval"], *EXTRAS["demo"], *EXTRAS["export"], *TOOLS, "types-PyYAML", "types-tqdm"}
+)
 
 setup(
     name="gir_hf",
-    version=re.findall(r'__version__ = "(.+)"', (HERE / "src/gir_hf/__init__.py").read_text(encoding="utf-8"))[0],
+    version=re.findall(r'__version__ = "(.+)"', (HERE / "src/gir_hf/core/version.py").read_text(encoding="utf-8"))[0],
     description="Restore the sound of a neural audio codec from its first codebooks",
     long_description=(HERE / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
@@ -29,16 +32,17 @@ setup(
             "bundled/**/*",
             "templates/*",
             "metrics/modules/*.py",
-            "rebuild/*.json",
-            "rebuild/*.txt",
         ],
         "gir_hf.hub_cards": ["*.md"],
     },
     include_package_data=False,
     install_requires=[
+        "av>=19",
+        "filelock>=3.16",
         "huggingface_hub>=2.8",
         "jinja2>=3.1",
         "numpy>=2",
+        "pydantic>=2.9",
         "pyyaml>=6",
         "safetensors>=0.6",
         "scipy>=1.13",

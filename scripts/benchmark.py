@@ -1,6 +1,11 @@
 """python scripts/benchmark.py --help"""
 
-from gir_hf.benchmarks.command import main
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # tools/ is in the checkout, and is never installed
 
 if __name__ == "__main__":
+    from tools.benchmarks.command import main
+
     main()

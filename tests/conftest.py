@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 from gir_hf.cli import main
-from gir_hf.locations import BUNDLED
+from gir_hf.core.locations import BUNDLED
 
 
 @pytest.fixture(scope="session")

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from gir_hf import GIRError
-from gir_hf.codes import check_codes
+from gir_hf.core.codes import check_codes
+from gir_hf.inference.files.pipe import parse_frame
 from gir_hf.listening.ratings import parse_ratings
-from gir_hf.restoring.pipe import parse_frame
 from gir_hf.tokens.files import SUFFIXES, arrange, parse_tokens, write_tokens
 from gir_hf.tokens.layouts import LAYOUTS
 from gir_hf.tokens.record import Origin, Tokens

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import gir_hf
-from gir_hf import errors
+from gir_hf.core import errors
 
 PACKAGE = Path(gir_hf.__file__).parent
 LAYERS = [
@@ -64,7 +64,7 @@ def test_a_missing_extra_is_named(command, extra, gir, monkeypatch):
 
 
 def test_no_held_out_speaker_or_track_is_trained_on():
-    from gir_hf.rebuild.sources import HELD_OUT, PACKAGES, split_of
+    from tools.rebuild.sources import HELD_OUT, PACKAGES, split_of
 
     listed = [
         (source, group, split) for split, sources in HELD_OUT.items() for source in sources for group in sources[source]

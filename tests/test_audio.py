@@ -4,8 +4,8 @@ import pytest
 import soundfile
 import soxr
 
-from gir_hf import GIRError, loudness
-from gir_hf.audio import AudioReader, resample_blocks, write_audio
+from gir_hf import GIRError
+from gir_hf.audio import AudioReader, loudness, resample_blocks, write_audio
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pytest
 import tiny
 import torch
 
-from gir_hf.benchmarks.systems import papers_loop, prepare
-from gir_hf.locations import BUNDLED
+from gir_hf.core.locations import BUNDLED
+from tools.benchmarks.systems import papers_loop, prepare
 
 SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark.py"
 

@@ -7,7 +7,7 @@ import tiny
 import torch
 
 from gir_hf import GIRError, Resynthesizer, load_model
-from gir_hf.locations import BUNDLED
+from gir_hf.core.locations import BUNDLED
 from gir_hf.metrics import lsd, stoi
 
 

@@ -7,7 +7,7 @@ import torch
 from transformers import EncodecConfig, EncodecModel
 
 from gir_hf import Codebooks, Codec, GIRError, Resynthesizer
-from gir_hf.windows import run_whole
+from gir_hf.core.windows import run_whole
 
 NETWORKS = {
     "dac-44khz": tiny.dac,

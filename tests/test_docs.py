@@ -14,7 +14,7 @@ from fake_hub import running_hub
 from test_listening import as_csv, synthetic
 
 from gir_hf.cli import build_parser
-from gir_hf.locations import BUNDLED
+from gir_hf.core.locations import BUNDLED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -10,10 +10,10 @@ import tiny
 import torch
 
 from gir_hf import Resynthesizer
-from gir_hf.codebooks import Neighbours
-from gir_hf.corpus.opening import open_corpus
+from gir_hf.core.codebooks import Neighbours
+from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.calibration import calibrate
-from gir_hf.evaluation.clips import ClipSet, choose
+from gir_hf.evaluation.clips import EvaluationSet, choose
 from gir_hf.evaluation.page import progression_plot
 from gir_hf.evaluation.systems import MeanTable
 from gir_hf.metrics import lsd
@@ -116,7 +116,7 @@ def test_token_noise_swaps_its_share_for_near_neighbours():
 
 
 def test_calibration_keeps_what_helps_and_predicts_nothing_otherwise(pocket, audio_folder):
-    sets = [ClipSet.from_folder(audio_folder, pocket.codec, 9, clips=6, seconds=1)]
+    sets = [EvaluationSet.from_folder(audio_folder, pocket.codec, 9, clips=6, seconds=1)]
     untrained = Resynthesizer(tiny.lively("gir", pocket.codec.codebooks.first(3)), pocket.codec)
     assert [choice["num_codebooks"] for choice in calibrate(untrained, sets).values()] == [1, 2]
     first = calibrate(pocket, sets)["1"]

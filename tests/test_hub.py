@@ -12,9 +12,9 @@ from fake_hub import TOKEN, running_hub
 from huggingface_hub import DatasetCard, ModelCard, SpaceCard
 
 from gir_hf import Codec, GIRError, load_model
+from gir_hf.core.locations import bundled
 from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for
-from gir_hf.locations import bundled
 
 ROOT = Path(__file__).parents[1]
 PREAMBLE = """

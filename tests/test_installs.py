@@ -11,8 +11,8 @@ import pytest
 import soundfile
 from test_browser import free_port, serving
 
+from gir_hf.core.locations import BUNDLED
 from gir_hf.hub.publishing import Destination, publish_space
-from gir_hf.locations import BUNDLED
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]

@@ -8,10 +8,10 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 from transformers import WhisperFeatureExtractor, WhisperModel
 
 from gir_hf import GIRError
+from gir_hf.core.statistics import Mean
 from gir_hf.metrics import fad, lsd, module_path, pesq, si_sdr, stoi
 from gir_hf.metrics.embedders import load_embedder, vggish_network, vggish_patches
 from gir_hf.metrics.frechet import Moments, frechet
-from gir_hf.statistics import Mean
 
 RNG = np.random.default_rng(0)
 CLEAN = RNG.standard_normal(9000) + 0.3

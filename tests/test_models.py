@@ -7,9 +7,9 @@ import torch
 from transformers import AutoModel, DebertaV2Model
 
 from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer, load_model
-from gir_hf.auto import MODELS
 from gir_hf.models import precision
-from gir_hf.recipes import RECIPES, model_fields
+from gir_hf.models.auto import MODELS
+from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.trainer import build_model
 
 ITERATIVE = [name for name, recipe in RECIPES.items() if recipe.model_type == "gir"]

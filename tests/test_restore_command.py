@@ -12,7 +12,7 @@ import soundfile
 import torch
 
 from gir_hf.audio import AudioReader
-from gir_hf.locations import bundled
+from gir_hf.core.locations import bundled
 from gir_hf.tokens.files import read_tokens
 
 

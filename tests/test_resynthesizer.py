@@ -7,9 +7,9 @@ import tiny
 import torch
 
 from gir_hf import Codec, GIRError, Resynthesizer
-from gir_hf.locations import BUNDLED
+from gir_hf.core.locations import BUNDLED
+from gir_hf.core.windows import run_whole
 from gir_hf.metrics import lsd, pesq, si_sdr, stoi
-from gir_hf.windows import run_whole
 
 RATE = 16_000
 

@@ -9,8 +9,8 @@ import pyloudnorm
 import pytest
 import soundfile
 
-from gir_hf.corpus.batches import Mix
-from gir_hf.corpus.opening import open_corpus
+from gir_hf.data.batches import Mix
+from gir_hf.data.opening import open_corpus
 from gir_hf.tokenizing import encoding
 
 
@@ -115,12 +115,12 @@ def marked(number, lengths):
     """A corpus whose training codes are all `number`, and whose validation codes are all 15."""
     import tiny
 
-    from gir_hf.corpus.clips import Clips
-    from gir_hf.corpus.format import as_table
-    from gir_hf.corpus.opening import Corpus
+    from gir_hf.data.clips import CodeRows
+    from gir_hf.data.format import as_table
+    from gir_hf.data.opening import Corpus
 
     splits = {
-        s: Clips(as_table([{"codes": np.full((4, n), v)} for n in lengths]), 4)
+        s: CodeRows(as_table([{"codes": np.full((4, n), v)} for n in lengths]), 4)
         for s, v in (("train", number), ("validation", 15))
     }
     return Corpus("x", tiny.codebooks(), {}, splits)

@@ -13,7 +13,7 @@ import torch
 from safetensors.torch import load_file
 
 from gir_hf import Resynthesizer, load_model
-from gir_hf.recipes import RECIPES
+from gir_hf.models.recipes import RECIPES
 from gir_hf.training import checkpoints
 from gir_hf.training.loop import Loop
 from gir_hf.training.muon import Muon

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from gir_hf.windows import Grid, Windowed, run_whole
+from gir_hf.core.windows import Grid, Windowed, run_whole
 
 
 @pytest.mark.parametrize("seed", range(60))

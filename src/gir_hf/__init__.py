@@ -4,25 +4,25 @@ import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
+from gir_hf.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gir_hf.auto import GIRForCodecResynthesis, load_model
-    from gir_hf.codebooks import Codebooks
     from gir_hf.codecs.base import Codec
-    from gir_hf.configuration import GIRConfig
-    from gir_hf.resynthesizer import Resynthesizer
+    from gir_hf.core.codebooks import Codebooks
+    from gir_hf.inference.resynthesizer import Resynthesizer
+    from gir_hf.models.auto import GIRForCodecResynthesis, load_model
+    from gir_hf.models.configuration import GIRConfig
 
-__version__ = "0.1.0"
 __all__ = ["Codebooks", "Codec", "GIRConfig", "GIRError", "GIRForCodecResynthesis", "Resynthesizer", "load_model"]
 
 _HOMES = {
-    "Codebooks": "codebooks",
+    "Codebooks": "core.codebooks",
     "Codec": "codecs.base",
-    "GIRConfig": "auto",
-    "GIRForCodecResynthesis": "auto",
-    "Resynthesizer": "resynthesizer",
-    "load_model": "auto",
+    "GIRConfig": "models.auto",
+    "GIRForCodecResynthesis": "models.auto",
+    "Resynthesizer": "inference.resynthesizer",
+    "load_model": "models.auto",
 }
 
 

@@ -8,10 +8,10 @@ from transformers import AutoModel, Pipeline
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from gir_hf.audio import AudioReader
-from gir_hf.codes import as_integers
-from gir_hf.errors import GIRError
-from gir_hf.locations import HubOptions
-from gir_hf.resynthesizer import Resynthesizer, codec_for
+from gir_hf.core.codes import as_integers
+from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions
+from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
 
 OPTIONS = ("keep", "num_codebooks", "decoding", "seed")
 

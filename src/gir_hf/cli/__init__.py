@@ -8,9 +8,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from gir_hf import __version__
 from gir_hf.cli import listen, measure, restore, share, train
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
+from gir_hf.core.version import __version__
 
 
 class _Messages(logging.Handler):

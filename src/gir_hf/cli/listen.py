@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from gir_hf.cli.options import add_command, add_hardware, add_hub, amount, count, loading_options, pick, positive
-from gir_hf.errors import require
-from gir_hf.files import check_folder
+from gir_hf.core.errors import require
+from gir_hf.core.files import check_folder
 
 
 def _prepare(options: Any) -> None:
@@ -32,7 +32,7 @@ def _serve(options: Any) -> None:
 
 
 def _analyze(options: Any) -> None:
-    from gir_hf.evaluation.tables import as_text
+    from gir_hf.core.tables import as_text
     from gir_hf.listening import analysis
     from gir_hf.listening.ratings import read_ratings
 

@@ -17,9 +17,9 @@ from gir_hf.cli.options import (
     positive,
 )
 from gir_hf.cli.train import add_settings, chosen_settings
-from gir_hf.errors import GIRError, require
-from gir_hf.files import check_folder, read_json, write_json
-from gir_hf.recipes import RECIPES
+from gir_hf.core.errors import GIRError, require
+from gir_hf.core.files import check_folder, read_json, write_json
+from gir_hf.models.recipes import RECIPES
 
 
 def _show(report: dict[str, Any], folder: Path) -> None:
@@ -47,7 +47,7 @@ def _calibrate(options: Any) -> None:
     require("train", "Calibrating")
     from gir_hf.evaluation.calibration import calibrate
     from gir_hf.evaluation.clips import open_sets
-    from gir_hf.resynthesizer import Resynthesizer
+    from gir_hf.inference.resynthesizer import Resynthesizer
 
     gir = Resynthesizer.from_pretrained(options.checkpoint, **loading_options(options))
     drawing = {"clips": options.clips, "seconds": options.seconds, "seed": 42, "hub": hub_options(options)}
@@ -61,8 +61,9 @@ def _study(options: Any) -> int:
     require("eval", "The study")
     from dataclasses import replace
 
-    from gir_hf.evaluation import run, study
+    from gir_hf.evaluation import run
     from gir_hf.metrics.embedders import load_embedder
+    from gir_hf.training import study
 
     values, hub, recipes = chosen_settings(options), hub_options(options), list(dict.fromkeys(options.recipes))
     test = {name: getattr(options, name) for name in ("speech", "clips", "seconds", "embedder", "examples")}

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from gir_hf.locations import HubOptions
+from gir_hf.core.locations import HubOptions
 
 DECODINGS = ("nearest", "soft", "sample")
 

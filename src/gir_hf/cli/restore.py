@@ -16,8 +16,8 @@ from gir_hf.cli.options import (
     pick,
     positive,
 )
-from gir_hf.restoring.choice import Models
-from gir_hf.restoring.job import OUTPUTS, Job, Request, check_target, save_tokens
+from gir_hf.inference.files.choice import Models
+from gir_hf.inference.files.job import OUTPUTS, Job, Request, check_target, save_tokens
 from gir_hf.tokens.files import AXES, SUFFIXES
 from gir_hf.tokens.layouts import LAYOUTS
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def _restore_folder(options: Any, request: Request, models: Models) -> int:
-    from gir_hf.restoring.folder import restore_folder
+    from gir_hf.inference.files.folder import restore_folder
 
     if options.output == "-":
         options.usage_error("a folder cannot go to standard output; give -o a folder")
@@ -47,7 +47,7 @@ def _restore(options: Any) -> int:
     if target is not None:
         check_target(target, OUTPUTS, overwrite=options.overwrite)
     if options.input == "-":
-        from gir_hf.restoring.pipe import restore_pipe
+        from gir_hf.inference.files.pipe import restore_pipe
 
         note = restore_pipe(target, request, models)
     else:
@@ -64,8 +64,8 @@ def _encode(options: Any) -> None:
     check_target(options.output, SUFFIXES, overwrite=options.overwrite)
     reader = AudioReader(options.input)
     from gir_hf.codecs.base import Codec
-    from gir_hf.devices import pick_device
-    from gir_hf.restoring.sound import encode_file
+    from gir_hf.core.devices import pick_device
+    from gir_hf.inference.files.sound import encode_file
 
     if options.model:
         gir = Models(options.model, {"codec": options.codec, "device": options.device, **hub_options(options)}).get()

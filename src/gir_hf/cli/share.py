@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options
-from gir_hf.errors import GIRError, require
-from gir_hf.locations import find_local
+from gir_hf.core.errors import GIRError, require
+from gir_hf.core.locations import find_local
 
 
 def _publish(options: Any) -> None:
@@ -23,7 +23,7 @@ def _publish(options: Any) -> None:
         require("train", "Publishing a corpus")
         print(publishing.publish_corpus(folder, destination, credits))
     else:
-        from gir_hf.resynthesizer import Resynthesizer
+        from gir_hf.inference.resynthesizer import Resynthesizer
 
         gir = Resynthesizer.from_pretrained(folder, codec=options.codec, device="cpu")
         print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options, pick, positive
-from gir_hf.errors import require
-from gir_hf.locations import for_other_repository
+from gir_hf.core.errors import require
+from gir_hf.core.locations import for_other_repository
 from gir_hf.training.settings import LIMITS, OPTIONS, Settings, read_settings, resolve
 
 log = logging.getLogger(__name__)

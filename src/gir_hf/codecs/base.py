@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from gir_hf.codebooks import Codebooks
-from gir_hf.codes import check_codes
-from gir_hf.files import PathLike
-from gir_hf.locations import HubOptions
-from gir_hf.quiet import no_transformers_bars
-from gir_hf.windows import Grid, Stage, Windowed, run_whole
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.codes import check_codes
+from gir_hf.core.files import PathLike
+from gir_hf.core.locations import HubOptions
+from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
 
 SAMPLES_PER_CHUNK = 1 << 17
 

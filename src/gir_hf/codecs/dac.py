@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from transformers import DacModel
 
-from gir_hf.codebooks import Codebooks
 from gir_hf.codecs.base import Codec
+from gir_hf.core.codebooks import Codebooks
 
 
 def dac_codebooks(quantizer: Any) -> Codebooks:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from transformers import DacConfig, DacModel
 
-from gir_hf.errors import GIRError, first_line
+from gir_hf.core.errors import GIRError, first_line
 
 # Its constructor's argument -> (DacConfig's field, its default)
 SETTINGS: dict[str, tuple[str, Any]] = {

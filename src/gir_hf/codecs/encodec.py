@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from transformers import EncodecModel
 
-from gir_hf.codebooks import Codebooks
 from gir_hf.codecs.base import Codec
-from gir_hf.errors import GIRError
-from gir_hf.windows import Chain, Grid, Stage, Windowed
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.errors import GIRError
+from gir_hf.core.windows import Chain, Grid, Stage, Windowed
 
 
 class EncodecCodec(Codec):

@@ -9,9 +9,9 @@ from torch import nn
 from transformers.utils import cached_file
 
 from gir_hf.codecs.base import Codec
-from gir_hf.errors import GIRError
-from gir_hf.files import PathLike, check_input, read_json
-from gir_hf.locations import HubOptions, bundled, downloading, find_local
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import PathLike, check_input, read_json
+from gir_hf.core.locations import HubOptions, bundled, downloading, find_local
 
 # The `model_type` of a codec's configuration -> its adapter, imported only when it is needed.
 ADAPTERS = {

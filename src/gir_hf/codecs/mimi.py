@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from transformers import MimiModel
 
-from gir_hf.codebooks import Codebooks
 from gir_hf.codecs.base import Codec
-from gir_hf.windows import Chain, Grid, Stage, Windowed
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.windows import Chain, Grid, Stage, Windowed
 
 CONV_CONTEXT = 8  # steps of the transformer's rate that the decoder's convolutions look back
 

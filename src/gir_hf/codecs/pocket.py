@@ -5,7 +5,7 @@ from torch import Tensor
 from gir_hf.codecs.base import Codec
 from gir_hf.codecs.dac import dac_codebooks
 from gir_hf.codecs.pocket_network import PocketNetwork
-from gir_hf.files import check_version
+from gir_hf.core.files import check_version
 
 
 class PocketCodec(Codec):

@@ -9,14 +9,13 @@ from typing import Any
 import gradio as gr
 from PIL import Image
 
-from gir_hf import loudness
-from gir_hf.audio import to_pcm16
+from gir_hf.audio import loudness, to_pcm16
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.locations import bundled
 from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, SAMPLES, compare
-from gir_hf.errors import GIRError, first_line
 from gir_hf.hub.cards import plain
-from gir_hf.locations import bundled
-from gir_hf.restoring.choice import AUDIO_MODEL, Models
-from gir_hf.restoring.job import Job, Request
+from gir_hf.inference.files.choice import AUDIO_MODEL, Models
+from gir_hf.inference.files.job import Job, Request
 from gir_hf.tokens.files import AXES, SUFFIXES
 from gir_hf.tokens.layouts import LAYOUTS
 

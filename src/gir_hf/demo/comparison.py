@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from gir_hf import loudness
-from gir_hf.audio import AudioReader, resample, write_audio
-from gir_hf.errors import GIRError
-from gir_hf.evaluation.tables import Table, as_text
-from gir_hf.files import atomic
-from gir_hf.locations import BUNDLED
+from gir_hf.audio import AudioReader, loudness, resample, write_audio
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic
+from gir_hf.core.locations import BUNDLED
+from gir_hf.core.tables import Table, as_text
+from gir_hf.evaluation.pictures import png, spectrograms
+from gir_hf.inference.files.choice import Models
+from gir_hf.inference.files.job import Job, Request
+from gir_hf.inference.files.sound import sound_of
+from gir_hf.inference.resynthesizer import Plan
 from gir_hf.metrics import lsd, si_sdr
-from gir_hf.pictures import png, spectrograms
-from gir_hf.restoring.choice import Models
-from gir_hf.restoring.job import Job, Request
-from gir_hf.restoring.sound import sound_of
-from gir_hf.resynthesizer import Plan
 from gir_hf.tokens.files import SUFFIXES
 from gir_hf.tokens.record import Tokens
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gir_hf.errors import GIRError
-from gir_hf.evaluation.clips import Clip, ClipSet
+from gir_hf.core.errors import GIRError
+from gir_hf.core.statistics import Mean
+from gir_hf.core.windows import run_whole
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics import lsd, si_sdr, stoi
-from gir_hf.resynthesizer import Resynthesizer
-from gir_hf.statistics import Mean
-from gir_hf.windows import run_whole
 
 log = logging.getLogger(__name__)
 PASS_COST = 0.001  # the share of LSD that one more pass of the encoder must save
@@ -27,7 +27,7 @@ def render(gir: Resynthesizer, codes: Tensor, vectors: Tensor) -> np.ndarray:
     return run_whole(gir.codec.decoder(), [gir._latent(codes, vectors)])[0].cpu().numpy()
 
 
-def _scores(sound: np.ndarray, reference: np.ndarray, clip: Clip, rate: int, speech: bool) -> np.ndarray:
+def _scores(sound: np.ndarray, reference: np.ndarray, clip: Excerpt, rate: int, speech: bool) -> np.ndarray:
     clarity = stoi(sound, reference, sampling_rate=rate) if speech else np.nan
     return np.array([lsd(sound, reference, band=clip.band), si_sdr(sound, reference), clarity])
 
@@ -48,7 +48,7 @@ def _helps(plain: np.ndarray, restored: np.ndarray) -> bool:
 
 
 @torch.no_grad()
-def calibrate(gir: Resynthesizer, sets: list[ClipSet]) -> dict[str, dict[str, Any]]:
+def calibrate(gir: Resynthesizer, sets: list[EvaluationSet]) -> dict[str, dict[str, Any]]:
     """The lowest LSD among the choices that help on every set. Where none does, nothing is predicted."""
     plain: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
     tried: dict[tuple[int, str, int], dict[int, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))

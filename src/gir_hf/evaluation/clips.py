@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from gir_hf.audio import AudioReader, find_files, resample
-from gir_hf.codebooks import check_same_codec
 from gir_hf.codecs.base import Codec
-from gir_hf.corpus.opening import Corpus, is_corpus, open_corpus
-from gir_hf.errors import GIRError
-from gir_hf.locations import HubOptions
+from gir_hf.core.codebooks import check_same_codec
+from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions
+from gir_hf.data.opening import Corpus, is_corpus, open_corpus
 
 
 @dataclass
-class Clip:
+class Excerpt:
     name: str
     codes: Tensor  # (1, codebooks, frames), all true
     band: float  # the share of the codec's spectrum that the source could fill
@@ -48,16 +48,18 @@ def _excerpts(reader: AudioReader, spans: list[tuple[int, int]]) -> Iterator[tup
 
 
 @dataclass
-class ClipSet:
+class EvaluationSet:
     name: str
     size: int
-    read: Callable[[], Iterator[Clip]]
+    read: Callable[[], Iterator[Excerpt]]
     speech: bool = False
     corpus: Corpus | None = None
     skipped: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_corpus(cls, corpus: Corpus, codec: Codec, *, clips: int, seconds: float, seed: int = 42) -> "ClipSet":
+    def from_corpus(
+        cls, corpus: Corpus, codec: Codec, *, clips: int, seconds: float, seed: int = 42
+    ) -> "EvaluationSet":
         check_same_codec(
             (f"the corpus {corpus.name}", corpus.codebooks.fingerprint),
             (f"the checkpoint's codec {codec.name}", codec.codebooks.fingerprint),
@@ -67,19 +69,19 @@ class ClipSet:
             raise GIRError(f"{corpus.name} has no validation clips. Tokenise more files, or give a folder of audio.")
         chosen = choose(rows.frames, max(1, int(seconds * codec.frame_rate)), clips, seed)
 
-        def read() -> Iterator[Clip]:
+        def read() -> Iterator[Excerpt]:
             for index, start, stop in chosen:
                 codes = torch.from_numpy(rows.read(index, start, stop - start).astype(np.int64))[None]
                 band = rows.field(index, "sampling_rate", codec.sampling_rate) / codec.sampling_rate
                 name = f"{rows.field(index, 'id', 'clip')} (row {index}, {start / codec.frame_rate:.1f} s)"
-                yield Clip(name, codes.to(codec.device), min(band, 1.0))
+                yield Excerpt(name, codes.to(codec.device), min(band, 1.0))
 
         return cls(corpus.name, len(chosen), read, corpus=corpus)
 
     @classmethod
     def from_folder(
         cls, folder: Path, codec: Codec, count: int, *, clips: int, seconds: float, seed: int = 42
-    ) -> "ClipSet":
+    ) -> "EvaluationSet":
         readers, skipped = {}, []
         for path in find_files(folder) if folder.is_dir() else [folder]:
             name = path.relative_to(folder).as_posix() if folder.is_dir() else path.name
@@ -92,7 +94,7 @@ class ClipSet:
             raise GIRError(f"{folder} holds neither a corpus nor audio that can be read. {' '.join(skipped[:3])}")
         chosen = choose(lengths, np.array([max(1, int(seconds * r.rate)) for r in readers.values()]), clips, seed)
 
-        def read() -> Iterator[Clip]:
+        def read() -> Iterator[Excerpt]:
             for index, spans in groupby(chosen, key=lambda span: span[0]):
                 name, reader = names[index], readers[names[index]]
                 try:
@@ -100,7 +102,7 @@ class ClipSet:
                         audio = resample(excerpt[None], reader.rate, codec.sampling_rate)
                         codes = codec.encode(torch.from_numpy(audio), num_codebooks=count)
                         label = f"{name} ({start / reader.rate:.1f} s)" if start else name
-                        yield Clip(label, codes, min(reader.rate / codec.sampling_rate, 1.0), audio[0])
+                        yield Excerpt(label, codes, min(reader.rate / codec.sampling_rate, 1.0), audio[0])
                 except GIRError as error:
                     skipped.append(str(error))
 
@@ -117,15 +119,15 @@ def open_sets(
     seconds: float,
     seed: int,
     hub: HubOptions,
-) -> list[ClipSet]:
+) -> list[EvaluationSet]:
     """Each name is a corpus, a Hub id or a folder of audio. Those in `speech` get STOI and PESQ too."""
     sets = []
     for name in dict.fromkeys([*speech, *data]):
         if Path(name).exists() and not is_corpus(Path(name)):
-            found = ClipSet.from_folder(Path(name), codec, count, clips=clips, seconds=seconds, seed=seed)
+            found = EvaluationSet.from_folder(Path(name), codec, count, clips=clips, seconds=seconds, seed=seed)
         else:
             corpus = open_corpus(name, **hub)
-            found = ClipSet.from_corpus(corpus, codec, clips=clips, seconds=seconds, seed=seed)
+            found = EvaluationSet.from_corpus(corpus, codec, clips=clips, seconds=seconds, seed=seed)
             if corpus.codebooks.count < count:
                 raise GIRError(f"{name} holds {corpus.codebooks.count} codebooks, and the model restores {count}.")
         found.speech = name in speech

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gir_hf.audio import to_pcm16
+from gir_hf.core.files import write_text
+from gir_hf.evaluation.pictures import as_text, png, spectrograms
 from gir_hf.evaluation.tables import LABELS, accuracy_table, notes, set_tables, training_tables
-from gir_hf.files import write_text
-from gir_hf.pictures import as_text, png, spectrograms
 
 EXAMPLE_SECONDS = 5
 

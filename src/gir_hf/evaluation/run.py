@@ -7,19 +7,19 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from gir_hf import __version__
-from gir_hf.corpus.opening import open_corpus
-from gir_hf.devices import processor_name
-from gir_hf.errors import GIRError
-from gir_hf.evaluation.clips import ClipSet, open_sets
+from gir_hf.core.devices import processor_name
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic, write_json
+from gir_hf.core.locations import HubOptions, for_other_repository
+from gir_hf.core.spreadsheets import cell
+from gir_hf.core.version import __version__
+from gir_hf.data.opening import open_corpus
+from gir_hf.evaluation.clips import EvaluationSet, open_sets
 from gir_hf.evaluation.page import Example, write_page
 from gir_hf.evaluation.scoring import METRICS, POOLED, Scorer
 from gir_hf.evaluation.systems import Checkpoint, MeanTable, open_checkpoints
-from gir_hf.files import atomic, write_json
-from gir_hf.locations import HubOptions, for_other_repository
 from gir_hf.metrics import signals
 from gir_hf.metrics.embedders import load_embedder
-from gir_hf.spreadsheets import cell
 
 FORMAT_VERSION = 1
 COLUMNS = ("set", "clip", "given", "system", *METRICS)
@@ -52,7 +52,7 @@ def _describe(system: Checkpoint) -> dict[str, Any]:
 
 
 def _score_all(
-    scorer: Scorer, sets: list[ClipSet], csv_path: Path, examples: int
+    scorer: Scorer, sets: list[EvaluationSet], csv_path: Path, examples: int
 ) -> tuple[dict[str, int], list[Example]]:
     counts, shown = {clip_set.name: 0 for clip_set in sets}, []
     with csv_path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:

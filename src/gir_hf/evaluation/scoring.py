@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.codebooks import Neighbours
-from gir_hf.evaluation.clips import Clip, ClipSet
+from gir_hf.core.codebooks import Neighbours
+from gir_hf.core.statistics import Mean
+from gir_hf.core.windows import run_whole
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.systems import PLAIN, TABLE, Checkpoint, MeanTable
 from gir_hf.metrics import lsd, pesq, si_sdr, stoi
 from gir_hf.metrics.embedders import Embedder
 from gir_hf.metrics.frechet import Moments, frechet
 from gir_hf.models.base import Completion
-from gir_hf.statistics import Mean
-from gir_hf.windows import run_whole
 
 POOLED, FULL = "pooled", "full decode"
 METRICS = ("lsd", "si_sdr", "stoi", "pesq")
@@ -82,7 +82,7 @@ class Scorer:
             yield system.name, system.gir._latent(given, found.vectors), (system, found)
 
     def _details(
-        self, system: Checkpoint, found: Completion, clip: Clip, given: Tensor, reference: np.ndarray
+        self, system: Checkpoint, found: Completion, clip: Excerpt, given: Tensor, reference: np.ndarray
     ) -> Iterator[tuple[tuple[str, int], float]]:
         """One pass to all the codebooks gives each one's accuracy, and the sound at every K on the way."""
         start, gir = given.shape[1], system.gir
@@ -105,7 +105,7 @@ class Scorer:
                 tally.vectors.add(vectors)
 
     @torch.no_grad()
-    def score(self, clip_set: ClipSet, clip: Clip) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+    def score(self, clip_set: EvaluationSet, clip: Excerpt) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
         """The clip's rows for the CSV, and its sounds from the first number of given codebooks."""
         true, sets = clip.codes[:, : self.count], (clip_set.name, POOLED)
         reference = self._sound(self.codec.codebooks.latent(true))

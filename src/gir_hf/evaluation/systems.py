@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gir_hf.codebooks import Codebooks, check_same_codec
-from gir_hf.corpus.opening import Corpus
-from gir_hf.errors import GIRError
-from gir_hf.resynthesizer import Plan, Resynthesizer
+from gir_hf.core.codebooks import Codebooks, check_same_codec
+from gir_hf.core.errors import GIRError
+from gir_hf.data.opening import Corpus
+from gir_hf.inference.resynthesizer import Plan, Resynthesizer
 
 PLAIN, TABLE = "plain", "table"
 TABLE_FRAMES = 1 << 22  # of each corpus

@@ -1,23 +1,11 @@
 """A report's figures as tables of text, for the terminal, the page and the cards alike."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
+
+from gir_hf.core.tables import Table, as_text, figure
 
 LABELS = {"lsd": ("LSD ↓", 2), "si_sdr": ("SI-SDR ↑", 2), "stoi": ("STOI ↑", 3), "pesq": ("PESQ ↑", 2)}
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    names: int = 1  # leading columns that hold words, not figures
-
-
-def figure(summary: dict[str, Any] | None, digits: int, sign: str = "") -> str:
-    if not summary or summary["mean"] is None:
-        return "undefined" if summary else ""
-    interval = "" if summary["interval"] is None else f" ± {summary['interval']:.{digits}f}"
-    return f"{summary['mean']:{sign}.{digits}f}{interval}"
 
 
 def _what(result: dict[str, Any]) -> list[str]:
@@ -78,18 +66,6 @@ def notes(report: dict[str, Any]) -> list[str]:
             shown = ", ".join(f"{LABELS[m][0][:-2]} {figure(own[m], LABELS[m][1])}" for m in LABELS if m in own)
             lines.append(f"The full decode against the original, on {found['name']}: {shown}.")
     return [*lines, f"Times include the codec's decoder, on {report['hardware']}."]
-
-
-def as_text(table: Table) -> str:
-    rows = [[cell if cell.isprintable() else ascii(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(
-            c.rjust(w) if i >= table.names else c.ljust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]
-    return "\n".join([table.title, lines[0], "-" * len(lines[0]), *lines[1:]])
 
 
 def terminal_report(report: dict[str, Any]) -> str:

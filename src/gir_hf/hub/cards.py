@@ -9,7 +9,7 @@ import jinja2
 from huggingface_hub import DatasetCardData, EvalResult, ModelCardData, SpaceCardData
 
 from gir_hf.evaluation.tables import LABELS, notes, set_tables
-from gir_hf.recipes import RECIPES
+from gir_hf.models.recipes import RECIPES
 
 PACKAGE = Path(__file__).parents[1]
 TEMPLATES = [PACKAGE / "hub_cards", PACKAGE.parents[1] / "hub_cards"]  # in a wheel, and in a checkout

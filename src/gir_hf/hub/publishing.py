@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 from huggingface_hub import HfApi, get_token
 from huggingface_hub.utils import HFValidationError, validate_repo_id
 
-from gir_hf.errors import GIRError, first_line
-from gir_hf.files import check_input, decode_text, read_record, write_json, write_text
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import check_input, decode_text, read_record, write_json, write_text
 from gir_hf.hub import cards
 
 if TYPE_CHECKING:
+    from gir_hf.inference.resynthesizer import Resynthesizer
     from gir_hf.models.base import ResynthesisModel
-    from gir_hf.resynthesizer import Resynthesizer
 
 log = logging.getLogger(__name__)
 REPLACED = {"model": ["codec/*"], "dataset": ["data/train-*", "data/validation-*"], "space": ["gir_hf/*"]}
@@ -135,8 +135,8 @@ def publish_model(
 def publish_corpus(source: Path, destination: Destination, credits: dict[str, Any]) -> str:
     from pyarrow import parquet
 
-    from gir_hf.corpus import format as layout
-    from gir_hf.corpus.opening import open_corpus
+    from gir_hf.data import format as layout
+    from gir_hf.data.opening import open_corpus
 
     record: dict[str, Any] = open_corpus(str(source)).record | {"skipped": []}  # that list names files on this disk
     if record["codec"] and Path(record["codec"]).is_absolute():
@@ -173,7 +173,7 @@ class TrainingPublisher:
         destination.create("model")
 
     def push(self, checkpoint: Path) -> None:
-        from gir_hf.resynthesizer import Resynthesizer
+        from gir_hf.inference.resynthesizer import Resynthesizer
 
         try:
             gir = Resynthesizer.from_pretrained(checkpoint, codec=self.codec, device="cpu")

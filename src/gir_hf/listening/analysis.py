@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from gir_hf.errors import GIRError
-from gir_hf.evaluation.tables import Table, figure
-from gir_hf.files import atomic, write_json
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic, write_json
+from gir_hf.core.tables import Table, figure
 from gir_hf.listening.ratings import ANCHORS, FORMAT_VERSION, REFERENCE, Rating, write_csv
 
 PASS_SCORE, MOST_MISSES = 90, 0.15
@@ -79,7 +79,7 @@ def table(result: dict[str, Any]) -> Table:
 def write_results(result: dict[str, Any], output: Path) -> None:
     from matplotlib.figure import Figure
 
-    from gir_hf.pictures import as_text, png
+    from gir_hf.evaluation.pictures import as_text, png
 
     entries = result["conditions"][::-1]
     plot = Figure(figsize=(7, 1.2 + 0.4 * len(entries)), layout="constrained")

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from scipy import signal
 
-from gir_hf import loudness
-from gir_hf.audio import write_audio
-from gir_hf.errors import GIRError
-from gir_hf.evaluation.clips import Clip, ClipSet
+from gir_hf.audio import loudness, write_audio
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic, is_vacant, write_json
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.systems import PLAIN, Checkpoint, open_checkpoints
-from gir_hf.files import atomic, is_vacant, write_json
 from gir_hf.listening.ratings import ANCHORS, FORMAT_VERSION, PRACTICE, RECORD, REFERENCE
 
 
@@ -29,7 +28,7 @@ class Design:
     practice: bool = True
 
 
-def _conditions(clip: Clip, checkpoints: list[Checkpoint], design: Design) -> dict[str, np.ndarray]:
+def _conditions(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dict[str, np.ndarray]:
     assert clip.original is not None
     gir, given, original = checkpoints[0].gir, clip.codes[:, : design.keep], clip.original[None]
     sounds = {PLAIN: gir.codec.decode(given).cpu().numpy()}
@@ -56,7 +55,7 @@ def prepare(audio: Path, models: list[str], output: Path, design: Design, loadin
         raise GIRError(f"'{clash[0]}' is the name of a built-in condition. Rename that checkpoint's folder.")
     plans = {system.name: asdict(system.plan(design.keep, design.seed)) for system in checkpoints}
     drawing: dict[str, Any] = {"clips": design.clips + design.practice, "seconds": design.seconds, "seed": design.seed}
-    clips = list(ClipSet.from_folder(audio, gir.codec, design.keep, **drawing).read())
+    clips = list(EvaluationSet.from_folder(audio, gir.codec, design.keep, **drawing).read())
     if not clips:
         raise GIRError(f"No clip of {audio} could be read. Check the files.")
     names = [f"trial-{number}" for number in range(1, min(design.clips, len(clips)) + 1)]

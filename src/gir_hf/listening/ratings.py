@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gir_hf.errors import GIRError
-from gir_hf.files import check_input, check_version, decode_text, write_text
-from gir_hf.spreadsheets import cell, uncell
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import check_input, check_version, decode_text, write_text
+from gir_hf.core.spreadsheets import cell, uncell
 
 FORMAT_VERSION = 1
 RECORD, RATINGS = "test.json", "ratings.csv"

@@ -6,8 +6,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from gir_hf.errors import GIRError
-from gir_hf.files import parse_json
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import parse_json
 from gir_hf.listening.sessions import Sessions
 
 PAGE = Path(__file__).parents[1] / "templates" / "listening.html"

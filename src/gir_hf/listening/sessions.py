@@ -8,8 +8,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from gir_hf.errors import GIRError
-from gir_hf.files import read_record, write_json
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import read_record, write_json
 from gir_hf.listening.ratings import COLUMNS, FORMAT_VERSION, PRACTICE, RATINGS, RECORD, write_csv
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ A score that is undefined for its input, such as SI-SDR against silence, is NaN.
 
 from pathlib import Path
 
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
 from gir_hf.metrics.frechet import fad
 from gir_hf.metrics.signals import lsd, pesq, si_sdr, stoi
 

@@ -11,10 +11,10 @@ from torch import nn
 from torch.nn import functional as F
 
 from gir_hf.audio import resample
-from gir_hf.errors import GIRError, first_line
-from gir_hf.files import check_input
-from gir_hf.locations import HubOptions, downloading
-from gir_hf.quiet import no_transformers_bars
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import check_input
+from gir_hf.core.locations import HubOptions, downloading
+from gir_hf.core.quiet import no_transformers_bars
 
 RATE = 16_000
 

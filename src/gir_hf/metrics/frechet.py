@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
 
 
 @dataclass

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gir_hf.audio import resample
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
 
 FFT_SIZE, HOP, FLOOR = 2048, 512, 1e-5
 PESQ_SECONDS = 20  # its C code has room for 50 utterances, so longer clips are scored in parts

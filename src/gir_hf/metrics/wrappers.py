@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from gir_hf.statistics import Mean
+from gir_hf.core.statistics import Mean
 
 
 def describe(description: str) -> Any:

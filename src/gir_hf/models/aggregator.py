@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.configuration import GIRConfig
+from gir_hf.models.configuration import GIRConfig
 from gir_hf.models.precision import Derived
 
 Memory = list[Tensor]  # what an aggregator keeps of the codebooks that it has seen

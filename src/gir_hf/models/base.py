@@ -15,14 +15,14 @@ from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput
 
-from gir_hf.codebooks import Codebooks
-from gir_hf.codes import as_integers, check_codes
-from gir_hf.configuration import ResynthesisConfig
-from gir_hf.errors import GIRError, first_line
-from gir_hf.files import PathLike, read_json
-from gir_hf.locations import HubOptions, locate_model
-from gir_hf.quiet import no_transformers_bars
-from gir_hf.windows import Grid
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.codes import as_integers, check_codes
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import PathLike, read_json
+from gir_hf.core.locations import HubOptions, locate_model
+from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.windows import Grid
+from gir_hf.models.configuration import ResynthesisConfig
 
 Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
 FRAMES_PER_PASS = 1024  # windows are batched up to this many frames
@@ -43,7 +43,7 @@ class Completion(NamedTuple):
     vectors: Tensor  # (batch, predicted, frames, dim)
 
 
-def alone(tensor: Tensor) -> Tensor:
+def no_gather(tensor: Tensor) -> Tensor:
     return tensor
 
 
@@ -130,7 +130,7 @@ class ResynthesisModel(PreTrainedModel):
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
         """As `Resynthesizer.push_to_hub`: the stock method would leave out the codec and the card."""
-        from gir_hf.resynthesizer import Resynthesizer, codec_for
+        from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
 
         codec = codec_for(self, Path(self.name_or_path), None, {"token": options.get("token")})
         return Resynthesizer(copy.deepcopy(self), codec, device="cpu").push_to_hub(repo_id, **options)
@@ -194,7 +194,7 @@ class ResynthesisModel(PreTrainedModel):
         audio_codes: Tensor,
         attention_mask: Tensor | None = None,
         *,
-        gather: Gather = alone,
+        gather: Gather = no_gather,
     ) -> ResynthesisOutput:
         """The training loss on all the true codebooks, (batch, codebooks, frames).
 

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import make_log_bucket_position
 
-from gir_hf.configuration import EncoderConfig
+from gir_hf.models.configuration import EncoderConfig
 from gir_hf.models.precision import Derived, Linear
 
 CACHED_SCORES = 1 << 20  # beyond this many, a CPU waits for memory more than it computes

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
-from gir_hf.codebooks import best
-from gir_hf.configuration import GIRConfig
+from gir_hf.core.codebooks import argmax
 from gir_hf.models.aggregator import AGGREGATORS, Memory
 from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw
+from gir_hf.models.configuration import GIRConfig
 from gir_hf.models.encoder import Encoder, build_deberta
 from gir_hf.models.objectives import Contrastive, WholeEuclideanCodebook, build_objective
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
@@ -101,7 +101,7 @@ class GIRForCodecResynthesis(ResynthesisModel):
             prediction, table = self.head(hidden).float(), self.codebooks.table(index)
             if decoding == "soft":  # the expected vector goes to the decoder, the expected embedding to the next step
                 logits = self.objective.logits(self.codebooks, index, prediction)
-                weights, row = logits.softmax(-1), best(logits)
+                weights, row = logits.softmax(-1), argmax(logits)
                 vector = (weights @ table).float()
                 if self.steering is not None:
                     vector = torch.cat([vector, self.steering.read(hidden).float()], dim=-1)

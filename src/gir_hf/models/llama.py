@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers import DynamicCache, LlamaModel
 
-from gir_hf.codebooks import best
-from gir_hf.configuration import LlamaCEConfig
-from gir_hf.errors import GIRError
+from gir_hf.core.codebooks import argmax
+from gir_hf.core.errors import GIRError
 from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw, masked_mean
+from gir_hf.models.configuration import LlamaCEConfig
 
 
 class LlamaCEForCodecResynthesis(ResynthesisModel):
@@ -74,7 +74,7 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
                     inputs_embeds=embedded, attention_mask=visible[:, : index * window + frame], cache=cache
                 )
                 logits = self._logits(output.last_hidden_state[:, -1], index)
-                tokens.append(draw(logits, generator) if decoding == "sample" else best(logits))
+                tokens.append(draw(logits, generator) if decoding == "sample" else argmax(logits))
                 embedded = self._embed(tokens[-1][:, None, None], real[:, frame, None], index)
                 if frame == frames - 1:  # the padding goes in with the last frame, in one pass
                     embedded = F.pad(embedded, (0, 0, 0, window - frames))

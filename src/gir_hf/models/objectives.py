@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.codebooks import Codebooks, squared_distance
-from gir_hf.configuration import GIRConfig
+from gir_hf.core.codebooks import Codebooks, squared_distance
 from gir_hf.models.base import Gather, masked_mean
+from gir_hf.models.configuration import GIRConfig
 
 CLIP_SCALE, MAX_SCALE = 1 / 0.07, 100.0
 
@@ -68,7 +68,7 @@ class Contrastive(Objective):
 
     def _score(self, codebooks: Codebooks, index: int, prediction: Tensor, keys: Tensor) -> Tensor:
         # The head is shared, while the rows of Mimi's codebooks differ twentyfold in length.
-        return self.scale(index) * codebooks.similarity(index, prediction * codebooks.spread(index), keys)
+        return self.scale(index) * codebooks.similarity(index, prediction * codebooks.root_mean_square(index), keys)
 
     def _pairs(self, codebooks: Codebooks, index: int, prediction: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         true = codes[:, index]
@@ -84,7 +84,7 @@ class Contrastive(Objective):
         return self._score(codebooks, index, prediction, codebooks.table(index))
 
     def nearest(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
-        return codebooks.nearest(index, prediction * codebooks.spread(index))
+        return codebooks.nearest(index, prediction * codebooks.root_mean_square(index))
 
 
 class WholeCodebook(Contrastive):
@@ -124,7 +124,7 @@ class WholeEuclideanCodebook(WholeCodebook):
     @staticmethod
     def keys(codebooks: Codebooks, index: int) -> Tensor:
         def compute() -> Tensor:
-            lengths = codebooks.table(index).square().mean(1, keepdim=True) / codebooks.spread(index).square()
+            lengths = codebooks.table(index).square().mean(1, keepdim=True) / codebooks.root_mean_square(index).square()
             return torch.cat([codebooks.whitened(index), 4 * lengths, 4 * (lengths + 1e-2).log()], dim=1)
 
         return codebooks.derived(("keys", index), compute)
@@ -137,7 +137,7 @@ class WholeEuclideanCodebook(WholeCodebook):
         return codebooks.nearest(index, self.logits(codebooks, index, prediction).softmax(-1) @ codebooks.table(index))
 
 
-def residual_spread(codebooks: Codebooks, start: int) -> Tensor:
+def residual_scale(codebooks: Codebooks, start: int) -> Tensor:
     """The typical entry of the sum of codebooks start..D, so that a head can predict it at unit scale."""
     parts = [codebooks.project(k, codebooks.table(k)).square().mean() for k in range(start, codebooks.count)]
     return torch.stack(parts).sum().sqrt()
@@ -156,12 +156,12 @@ class Residual(Contrastive):
         self.width = config.latent_size
 
     def _pairs(self, codebooks: Codebooks, index: int, prediction: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
-        true = codebooks.latent(codes[:, index:, None], start=index)[..., 0] / residual_spread(codebooks, index)
+        true = codebooks.latent(codes[:, index:, None], start=index)[..., 0] / residual_scale(codebooks, index)
         kind = codes[:, index:].unique(dim=0, return_inverse=True)[1]
         return squared_distance(prediction, true) * (-self.scale(index) / self.width), kind[:, None] == kind
 
     def nearest(self, codebooks: Codebooks, index: int, prediction: Tensor) -> Tensor:
-        total = prediction.transpose(1, 2) * residual_spread(codebooks, index)
+        total = prediction.transpose(1, 2) * residual_scale(codebooks, index)
         return codebooks.quantize(total, start=index, stop=index + 1)[:, 0]
 
 

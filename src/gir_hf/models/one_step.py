@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from gir_hf.configuration import OneStepConfig
 from gir_hf.models.base import Completion, Gather, ResynthesisModel, masked_mean
+from gir_hf.models.configuration import OneStepConfig
 from gir_hf.models.encoder import Encoder, build_deberta
-from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_spread
+from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_scale
 
 
 class OneStepForCodecResynthesis(ResynthesisModel):
@@ -39,7 +39,7 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         with torch.autocast(codes.device.type, enabled=False):
             if self.config.objective == "cosine":
                 return masked_mean(cosine_loss(self.codebooks, predictions, codes), mask, gather), predictions
-            total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_spread(self.codebooks, 1)
+            total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
             return masked_mean((predictions - total[:, None]).square().mean(-1), mask, gather), predictions
 
     def _complete(
@@ -49,5 +49,5 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         if self.config.objective == "cosine":
             rows = [nearest_direction(self.codebooks, k, predictions[:, k - 1]) for k in range(given, count)]
             return self._hard(torch.stack(rows, dim=1), given)
-        rest = predictions[:, 0].mT * residual_spread(self.codebooks, 1) - self.codebooks.latent(codes[:, 1:], start=1)
+        rest = predictions[:, 0].mT * residual_scale(self.codebooks, 1) - self.codebooks.latent(codes[:, 1:], start=1)
         return self._hard(self.codebooks.quantize(rest, start=given, stop=count), given)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.codebooks import stamp
-from gir_hf.errors import GIRError
+from gir_hf.core.codebooks import tensor_versions
+from gir_hf.core.errors import GIRError
 
 Linear = Callable[[Tensor], Tensor]
 
@@ -94,7 +94,7 @@ class Derived:
         return live
 
     def get(self, module: nn.Module, compute: Callable[[], Any], key: object = None) -> Any:
-        state = (self.precision, key, stamp(module.parameters()))
+        state = (self.precision, key, tensor_versions(module.parameters()))
         if module not in self._kept or self._kept[module][0] != state:
             self._kept[module] = state, compute()
         return self._kept[module][1]

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from gir_hf.codebooks import Codebooks
-from gir_hf.configuration import GIRConfig
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.models.configuration import GIRConfig
 
 CORRECTION_SIZE = 64
 

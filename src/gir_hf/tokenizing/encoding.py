@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from gir_hf import loudness
-from gir_hf.audio import AudioReader, resample_blocks
+from gir_hf.audio import AudioReader, loudness, resample_blocks
 from gir_hf.codecs.base import Codec
-from gir_hf.windows import run
+from gir_hf.core.windows import run
 
 FRAMES_PER_ROW = 1 << 14
 

@@ -13,12 +13,12 @@ import pyarrow as pa
 from tqdm.auto import tqdm
 
 from gir_hf.codecs.base import Codec
-from gir_hf.corpus import format as layout
-from gir_hf.errors import GIRError
-from gir_hf.files import atomic, is_vacant, read_json, read_record, remove, sweep, write_json, write_text
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic, is_vacant, read_json, read_record, remove, sweep, write_json, write_text
+from gir_hf.core.locations import HubOptions
+from gir_hf.core.processes import start_processes
+from gir_hf.data import format as layout
 from gir_hf.hub.cards import corpus_card
-from gir_hf.locations import HubOptions
-from gir_hf.processes import start_processes
 from gir_hf.tokenizing.encoding import encode_rows
 from gir_hf.tokenizing.sources import ITEMS_PER_SHARD, Part, find_parts
 

@@ -11,8 +11,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, cast
 
 from gir_hf.audio import SUFFIXES, AudioReader, find_files
-from gir_hf.errors import GIRError, first_line
-from gir_hf.locations import HubOptions, find_local
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.locations import HubOptions, find_local
 
 ITEMS_PER_SHARD = 64
 TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")
@@ -108,7 +108,7 @@ def _rows(data: Any, index: int, column: str, name: str, hub: HubOptions) -> Ite
 
 
 def _dataset(name: str, column: str, subset: str | None, split: str, hub: HubOptions) -> list[Part]:
-    from gir_hf.corpus.opening import load_dataset
+    from gir_hf.data.opening import load_dataset
 
     splits = load_dataset(name, streaming=True, hub=hub, subset=subset)
     if split not in splits:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from gir_hf.codes import as_integers
-from gir_hf.errors import GIRError
-from gir_hf.files import decode_text, parse_json
+from gir_hf.core.codes import as_integers
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import decode_text, parse_json
 from gir_hf.tokens import dac_file
 from gir_hf.tokens.record import MAX_BYTES, MAX_HEADER, Origin, Tokens, check_size
 

@@ -6,9 +6,9 @@ import json
 import numpy as np
 
 from gir_hf.audio import check_channels
-from gir_hf.codes import as_integers
-from gir_hf.errors import GIRError
-from gir_hf.files import parse_json
+from gir_hf.core.codes import as_integers
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import parse_json
 from gir_hf.tokens import inert_pickle
 from gir_hf.tokens.record import Chunks, Origin, Tokens
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from gir_hf.audio import check_channels
-from gir_hf.errors import GIRError
-from gir_hf.files import atomic, check_input
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import atomic, check_input
 from gir_hf.tokens import arrays, dac_file, packed
 from gir_hf.tokens.layouts import from_generator
 from gir_hf.tokens.record import MAX_BYTES, Tokens

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gir_hf.errors import GIRError
+from gir_hf.core.errors import GIRError
 from gir_hf.tokens.record import check_size
 
 MAX_OPERATIONS = 2_000  # a .dac file takes about 150

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gir_hf.codes import as_integers
-from gir_hf.errors import GIRError
+from gir_hf.core.codes import as_integers
+from gir_hf.core.errors import GIRError
 
 
 @dataclass(frozen=True)

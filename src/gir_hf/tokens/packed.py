@@ -6,8 +6,8 @@ import zlib
 
 import numpy as np
 
-from gir_hf.errors import GIRError
-from gir_hf.files import check_version
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import check_version
 from gir_hf.tokens.record import Origin, Tokens, check_size
 
 MAGIC, VERSION = b"GIRP", 1

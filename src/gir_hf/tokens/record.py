@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gir_hf.audio import check_format
-from gir_hf.errors import GIRError
-from gir_hf.files import check_version
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import check_version
 
 FORMAT_VERSION = 1
 MAX_CODES = 1 << 26  # a day of mono DAC with all nine codebooks

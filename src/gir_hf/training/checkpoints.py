@@ -8,8 +8,8 @@ from typing import Any
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
-from gir_hf.errors import GIRError, first_line
-from gir_hf.files import PARTIAL, atomic, is_vacant, read_record, remove, sweep, write_json
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import PARTIAL, atomic, is_vacant, read_record, remove, sweep, write_json
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import OPTIONS, Settings

@@ -16,9 +16,9 @@ from accelerate import Accelerator
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gir_hf.corpus.batches import Mix
-from gir_hf.errors import GIRError
-from gir_hf.models.base import Gather, alone
+from gir_hf.core.errors import GIRError
+from gir_hf.data.batches import Mix
+from gir_hf.models.base import Gather, no_gather
 from gir_hf.training.checkpoints import State
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import Settings
@@ -36,7 +36,7 @@ def gather_with_gradient(accelerator: Accelerator) -> Gather:
             parts[rank] = parts[rank] + (tensor - tensor.detach()) * world
         return torch.cat(parts)
 
-    return gather if world > 1 else alone
+    return gather if world > 1 else no_gather
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gir_hf.devices import has_fast_bf16
+from gir_hf.core.devices import has_fast_bf16
 from gir_hf.training.muon import Muon
 from gir_hf.training.settings import Settings
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
-from gir_hf.errors import GIRError
-from gir_hf.files import check_input, decode_text
-from gir_hf.recipes import RECIPES, SIZES
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import check_input, decode_text
+from gir_hf.models.recipes import RECIPES, SIZES
 
 LIMITS = ("max_steps", "max_hours", "max_core_minutes")
 MAX_FILE_BYTES = 1 << 20

@@ -7,8 +7,8 @@ from torch.nn import functional as F
 from gir_hf.codecs.base import Codec
 from gir_hf.models.base import Gather, ResynthesisModel, masked_mean
 from gir_hf.models.gir import GIRForCodecResynthesis
-from gir_hf.spectral import restoration_loss
 from gir_hf.training.settings import Settings
+from gir_hf.training.spectral import restoration_loss
 
 TOKEN_WEIGHT = 0.3
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import torch
 
-from gir_hf.auto import MODELS, load_model
-from gir_hf.codebooks import Codebooks, check_same_codec
 from gir_hf.codecs.base import Codec
-from gir_hf.corpus.batches import Mix
-from gir_hf.corpus.opening import Corpus, open_corpus
-from gir_hf.devices import has_fast_bf16, processor_name
-from gir_hf.errors import GIRError
-from gir_hf.locations import HubOptions, for_other_repository
+from gir_hf.core.codebooks import Codebooks, check_same_codec
+from gir_hf.core.devices import has_fast_bf16, processor_name
+from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions, for_other_repository
+from gir_hf.core.processes import start_processes
+from gir_hf.data.batches import Mix
+from gir_hf.data.opening import Corpus, open_corpus
+from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
+from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.processes import start_processes
-from gir_hf.recipes import RECIPES, model_fields
-from gir_hf.resynthesizer import Resynthesizer, codec_for
+from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.checkpoints import Run, State
 from gir_hf.training.loop import Loop, gather_with_gradient
 from gir_hf.training.optimizer import Optimizer
@@ -78,13 +78,13 @@ def _codec_of(model: ResynthesisModel, hub: HubOptions) -> Codec:
 
 def _calibrate(model: ResynthesisModel, codec: Codec | None, mix: Mix, settings: Settings, hub: HubOptions) -> None:
     from gir_hf.evaluation.calibration import calibrate
-    from gir_hf.evaluation.clips import ClipSet
+    from gir_hf.evaluation.clips import EvaluationSet
 
     try:
         gir = Resynthesizer(model.eval(), codec or _codec_of(model, hub), device=model.device)
         corpora = [corpus for corpus in mix.corpora if len(corpus.clips("validation"))]
         clips = -(-settings.calibration_clips // max(1, len(corpora)))
-        sets = [ClipSet.from_corpus(corpus, gir.codec, clips=clips, seconds=3.0) for corpus in corpora]
+        sets = [EvaluationSet.from_corpus(corpus, gir.codec, clips=clips, seconds=3.0) for corpus in corpora]
         model.config.waveform_defaults = calibrate(gir, sets)
     except GIRError as error:  # the weights matter more: keep them
         log.warning("No waveform defaults were chosen: %s Run `gir calibrate` on the run later.", error)

@@ -1,0 +1,1 @@
+"""Benchmarks, and rebuilding the bundled weights. Not part of the wheel."""

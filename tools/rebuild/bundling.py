@@ -1,0 +1,33 @@
+"""Put a trained model into the package, and write the cards of a checkout."""
+
+from pathlib import Path
+
+from gir_hf.core.files import read_json, write_json, write_text
+from gir_hf.core.locations import BUNDLED
+from gir_hf.hub import cards
+from gir_hf.hub.publishing import card_for, read_credits
+from gir_hf.models.auto import load_model
+
+MODELS = BUNDLED / "models"
+
+
+def bundle(name: str, run: Path) -> None:
+    """In half precision. The fingerprint is taken in that precision too, so it holds."""
+    model, record = load_model(run), read_json(run / "run.json")
+    model.config.codec_revision = None  # a mirror's commit may be unknown to the Hub; the fingerprint guards the codec
+    model.half().save_pretrained(MODELS / name)
+    for corpus in record["data"]:
+        corpus["name"] = Path(corpus["name"]).name
+    settings = record["settings"]
+    settings |= {
+        "data": [Path(path).name for path in settings["data"]],
+        "init": settings["init"] and Path(settings["init"]).name,
+    }
+    write_json(MODELS / name / "run.json", record)
+
+
+def write_cards(name: str) -> None:
+    checkout, folder = cards.TEMPLATES[1].parent, MODELS / name
+    card = card_for(load_model(name), name, folder, folder, read_credits(folder, None, None))
+    write_text(checkout / "hub_cards" / f"{name}.md", card)
+    write_text(checkout / "spaces_demo" / "README.md", cards.space_card())
