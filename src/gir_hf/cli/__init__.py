@@ -8,8 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from gir_hf.cli import listen, measure, restore, share, train
-from gir_hf.core.errors import GIRError
+from gir_hf.cli import demo, export, listen, measure, restore, share, study, tokenize, train
+from gir_hf.core.errors import GIRError, naming_flags
 from gir_hf.core.version import __version__
 
 
@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gir_hf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (restore, train, measure, listen, share):
+    for group in (restore, tokenize, train, measure, study, listen, export, share, demo):
         group.add_commands(commands)
     return parser
 
@@ -45,7 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
-        return int(options.run(options) or 0)
+        with naming_flags():
+            return int(options.run(options) or 0)
     except BrokenPipeError:  # the reader left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except GIRError as error:

@@ -1,9 +1,9 @@
-"""gir publish, gir demo."""
+"""gir publish."""
 
 from pathlib import Path
 from typing import Any
 
-from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options
+from gir_hf.cli.options import add_command
 from gir_hf.core.errors import GIRError, require
 from gir_hf.core.locations import find_local
 
@@ -29,14 +29,6 @@ def _publish(options: Any) -> None:
         print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))
 
 
-def _demo(options: Any) -> None:
-    require("demo", "The demo")
-    from gir_hf.demo.app import launch
-
-    loading = {"device": options.device, "dtype": options.dtype, **hub_options(options)}
-    launch(options.model, host=options.host, port=options.port, loading=loading)
-
-
 def add_commands(commands: Any) -> None:
     more = "The token comes from `hf auth login` or HF_TOKEN."
     parser = add_command(commands, "publish", _publish, "upload a checkpoint, a corpus or the Space to the Hub", more)
@@ -50,11 +42,3 @@ def add_commands(commands: Any) -> None:
     add("--license", metavar="ID", help="the licence for the card, such as cc-by-4.0")
     add("--sources", type=Path, metavar="FILE", help="the training audio for the card: a source and its licence a line")
     add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
-
-    parser = add_command(commands, "demo", _demo, "hear the difference in a browser")
-    add = parser.add_argument
-    add("--model", nargs="+", default=[], metavar="NAME", help="models to offer beside the bundled ones")
-    add("--port", type=count, default=7860, help="default: 7860")
-    add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
-    add_hardware(parser)
-    add_hub(parser)

@@ -1,22 +1,62 @@
-"""The one exception that stands for a user's mistake, and the check for optional packages."""
+"""The one exception that stands for a user's mistake, and helps for wording its message."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 
+# The packages that show whether an extra is installed.
 EXTRAS = {
     "train": ("accelerate", "datasets", "pystoi"),
     "eval": ("datasets", "matplotlib", "pesq", "pystoi"),
     "export": ("onnx", "onnxruntime", "onnxscript"),
     "demo": ("gradio", "matplotlib"),
 }
+# The command line's flag for each keyword whose name it does not share.
+FLAGS = {"num_codebooks": "--codebooks"}
+
+_labels: ContextVar[dict[str, str] | None] = ContextVar("option_labels", default=None)
 
 
 class GIRError(ValueError):
-    """Bad input. The message names the cause and the remedy; the command line prints it without a traceback."""
+    """Bad input. The message names the cause and the remedy.
+
+    The command line prints it without a traceback.
+
+    Example:
+
+    ```python
+    >>> import gir_hf
+    >>> try:
+    ...     gir_hf.load_model("no-such-model")
+    ... except gir_hf.GIRError as error:
+    ...     message = str(error)
+    ```
+    """
+
+
+def option(keyword: str) -> str:
+    """Name an option as the user knows it: `keep=` in Python, and `--keep` on the command line."""
+    labels = _labels.get()
+    if labels is None:
+        return f"{keyword}="
+    return labels.get(keyword, "--" + keyword.replace("_", "-"))
+
+
+@contextmanager
+def naming_flags(labels: dict[str, str] = FLAGS) -> Iterator[None]:
+    """Make `option` give flags. `labels` maps keywords to other names, such as a page's controls."""
+    previous = _labels.set(labels)
+    try:
+        yield
+    finally:
+        _labels.reset(previous)
 
 
 def require(extra: str, purpose: str) -> None:
     """Refuse, with the install command, unless the packages of `extra` are present."""
-    if missing := [name for name in EXTRAS[extra] if find_spec(name) is None]:
+    missing = [name for name in EXTRAS[extra] if find_spec(name) is None]
+    if missing:
         raise GIRError(
             f"{purpose} needs the '{extra}' extra ({', '.join(missing)} not installed). "
             f"In a checkout of gir_hf, run: pip install '.[{extra}]'"
@@ -25,4 +65,5 @@ def require(extra: str, purpose: str) -> None:
 
 def first_line(error: BaseException) -> str:
     """A dependency's complaint, short enough to quote in ours."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return lines[0][:200]

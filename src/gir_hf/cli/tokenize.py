@@ -1,0 +1,55 @@
+"""gir tokenize."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options, pick, positive
+from gir_hf.core.errors import require
+from gir_hf.core.locations import for_other_repository
+
+log = logging.getLogger(__name__)
+
+
+def _tokenize(options: Any) -> None:
+    require("train", "Tokenising")
+    from gir_hf.codecs.base import Codec
+    from gir_hf.tokenizing.job import Options, tokenize
+
+    hub = hub_options(options)
+    codec = Codec.from_pretrained(options.codec, **for_other_repository(hub, options.codec_revision))
+    record = tokenize(options.audio, options.output, codec, pick(options, Options), device=options.device, hub=hub)
+    if record is not None:
+        for entry in record["skipped"]:
+            log.warning("skipped: %s", entry["reason"])
+        for split, size in record["splits"].items():
+            print(f"{split}: {size['rows']} rows, {size['frames'] / record['frame_rate'] / 60:.1f} minutes")
+        print(f"{len(record['skipped'])} skipped. Next: gir train --data {options.output} --output RUN")
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(
+        commands, "tokenize", _tokenize, "turn audio into a corpus of codes", "The same command resumes a stopped run."
+    )
+    add = parser.add_argument
+    add("audio", nargs="+", metavar="AUDIO", help="folders, tar files, or data sets by folder or Hub id")
+    add("-o", "--output", type=Path, required=True, metavar="CORPUS", help="the folder to make")
+    add("--codec", default="pocket", help="pocket (default), a Hub id, a folder or a weights.pth")
+    add("--codec-revision", metavar="REVISION", help="branch, tag or commit of the codec")
+    add("--codebooks", type=positive, metavar="D", help="how many to store (default: all of DAC's, 8 of the others')")
+    add("--validation", type=float, default=0.1, metavar="SHARE", help="the share held out (default: 0.1)")
+    add("--seed", type=count, default=42, help="seed of the split (default: 42)")
+    add(
+        "--split-by",
+        default="file",
+        metavar="WHAT",
+        help="what stays on one side: file (default), folder, prefix (the name up to its first - or _), "
+        "or a data set's column, such as speaker_id",
+    )
+    add("--normalize", action="store_true", help="bring each file to -16 LUFS first, as DAC does")
+    add("--augment", type=count, default=0, metavar="N", help="add N training copies at other speeds and levels")
+    add("--column", default="audio", help="a data set's audio column (default: audio)")
+    add("--subset", help="a data set's configuration")
+    add("--split", default="train", help="a data set's split (default: train)")
+    add_hardware(parser, dtype=False)
+    add_hub(parser)
