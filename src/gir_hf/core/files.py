@@ -1,48 +1,93 @@
-"""Atomic writes, and reading text as people save it."""
+"""Check paths, write files atomically, and read text as people save it."""
 
+import hashlib
 import json
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from gir_hf.core.errors import GIRError
+from filelock import FileLock, Timeout
+
+from gir_hf.core.errors import GIRError, option
 
 PathLike = str | os.PathLike[str]
+JSONObject = dict[str, Any]  # parsed, and not yet checked against a schema
+
 MAX_JSON_DEPTH = 32
-PARTIAL = ".partial-"
+PARTIAL = ".partial-"  # how the name of an unfinished file begins
+FOLDER_LOCK = ".gir.lock"  # lies in a folder while a job writes there
+# Seconds to wait for another writer of the same file. Small files are done by then.
+WRITER_PATIENCE = 5.0
 
 
 def check_input(path: PathLike) -> Path:
+    """Refuse a path that is not a file with something in it."""
     path = Path(path)
     if not path.is_file():
-        raise GIRError(f"{path} is {'not a file' if path.exists() else 'missing'}. Check the path.")
+        state = "not a file" if path.exists() else "missing"
+        raise GIRError(f"{path} is {state}. Check the path.")
     if path.stat().st_size == 0:
         raise GIRError(f"{path} is empty (0 bytes). Copy or create it again.")
     return path
 
 
 def check_output(path: PathLike, *, overwrite: bool) -> Path:
+    """Refuse to write a file over a folder, or over a file unless `overwrite` is set."""
     path = Path(path)
     if path.is_dir():
         raise GIRError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise GIRError(f"{path} exists already. Choose another name, or pass --overwrite to replace it.")
+        raise GIRError(f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.")
     return path
 
 
+def contents(folder: Path) -> list[Path]:
+    """List `folder`, sorted, without its lock and its unfinished files."""
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((PARTIAL, FOLDER_LOCK)))
+
+
 def is_vacant(folder: Path) -> bool:
-    """Whether `folder` is absent, or holds only what a killed write left behind."""
-    return not folder.exists() or (folder.is_dir() and all(p.name.startswith(PARTIAL) for p in folder.iterdir()))
+    """Whether `folder` is absent, or holds only a lock and what killed writes left behind."""
+    return not folder.exists() or (folder.is_dir() and not contents(folder))
 
 
 def check_folder(folder: Path, *, overwrite: bool) -> None:
+    """Refuse a folder that holds something, unless `overwrite` is set."""
     if not is_vacant(folder) and not (overwrite and folder.is_dir()):
-        raise GIRError(f"{folder} exists already. Choose a new folder, or pass --overwrite to replace its results.")
+        raise GIRError(
+            f"{folder} exists already. Choose a new folder, or pass {option('overwrite')} to replace its results."
+        )
+
+
+def remove(path: Path) -> None:
+    """Delete a file, a link or a whole folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def holding(lock_file: Path, *, patience: float = 0) -> Iterator[None]:
+    """Hold a lock whose file is gone afterwards. The system frees it if the process is killed.
+
+    Raises `filelock.Timeout` if another holder keeps it for `patience` seconds.
+    """
+    with FileLock(lock_file, timeout=patience):
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows cannot delete an open file
+                lock_file.unlink()
+
+
+def _scratch_lock(scratch: Path) -> Path:
+    tag = scratch.name.removeprefix(PARTIAL).split(".")[0]
+    return scratch.with_name(f"{PARTIAL}{tag}.writing")
 
 
 def _sync(path: Path) -> None:
@@ -54,54 +99,67 @@ def _sync(path: Path) -> None:
             os.close(descriptor)
 
 
-def remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def _publish(scratch: Path, path: Path) -> None:
+    for written in [*scratch.rglob("*"), scratch]:
+        if written.suffix == ".safetensors":  # that library makes its files unreadable to others
+            written.chmod(written.parent.stat().st_mode & 0o666)
+        _sync(written)
+    scratch.replace(path)
+    _sync(path.parent)
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch name beside `path`. The file or folder made there becomes `path` only on success."""
+    """Yield a scratch name beside `path`. What is made there becomes `path` only on success.
+
+    It may be a file or a folder. The name depends on `path` alone, so writing `path` again clears
+    what a killed attempt left. Two writers of one path take turns, or the second is refused.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f"{PARTIAL}{secrets.token_hex(4)}{path.suffix}")
+    tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+    scratch = path.with_name(f"{PARTIAL}{tag}{path.suffix}")
     try:
-        yield scratch
-        for written in [*scratch.rglob("*"), scratch]:
-            if written.suffix == ".safetensors":  # that library makes its files unreadable to everyone else
-                written.chmod(written.parent.stat().st_mode & 0o666)
-            _sync(written)
-        scratch.replace(path)
-        _sync(path.parent)
-    finally:
-        remove(scratch)
+        with holding(_scratch_lock(scratch), patience=WRITER_PATIENCE):
+            remove(scratch)
+            try:
+                yield scratch
+                _publish(scratch, path)
+            finally:
+                remove(scratch)
+    except Timeout:
+        raise GIRError(f"Another job is writing {path}. Wait for it, or choose another name.") from None
 
 
 def sweep(folder: Path) -> None:
-    """Delete what killed writes left in `folder`."""
-    for path in folder.glob(f"{PARTIAL}*"):
-        remove(path)
+    """Delete what killed writes left in `folder`. Writes that are still going on are spared."""
+    for path in list(folder.glob(f"{PARTIAL}*")):
+        lock_file = _scratch_lock(path)
+        with suppress(Timeout), holding(lock_file):
+            if path != lock_file:
+                remove(path)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: object) -> None:
+    """Write JSON atomically. NaN and infinity, which JSON lacks, raise `ValueError`."""
     write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
 def decode_text(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else in Windows-1252."""
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
     try:
         return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
 
 
-def parse_json(text: str, name: object) -> Any:
+def parse_json(text: str, name: object) -> object:
+    """Parse JSON that nests no deeper than `MAX_JSON_DEPTH`. Errors call the text `name`."""
     depth = 0
     for token in re.finditer(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[][{}]', text):
         depth += (token[0] in "[{") - (token[0] in "]}")
@@ -114,6 +172,7 @@ def parse_json(text: str, name: object) -> Any:
 
 
 def check_version(found: object, newest: int, name: object) -> None:
+    """Refuse a format version that is not a whole number from 1 to `newest`."""
     if type(found) is not int or not 1 <= found <= newest:
         raise GIRError(
             f"{name} has format version {found!r:.40}, and this gir_hf reads up to version {newest}. "
@@ -121,15 +180,16 @@ def check_version(found: object, newest: int, name: object) -> None:
         )
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> JSONObject:
+    """Read a file that holds a JSON object. For our own files, `schemas.read_stored` checks more."""
     value = parse_json(decode_text(check_input(path).read_bytes()), path)
     if not isinstance(value, dict):
         raise GIRError(f"{path} must hold a JSON object. Is it the right file?")
     return value
 
 
-def read_record(path: Path, newest: int) -> dict[str, Any]:
-    """One of our own versioned JSON files."""
+def read_record(path: Path, newest: int) -> JSONObject:
+    """Read one of our own JSON files, and check only its version."""
     record = read_json(path)
     check_version(record.get("format_version"), newest, path)
     return record
