@@ -10,11 +10,16 @@ EXTRAS = {
     "demo": ["gradio>=6.34,<7", "matplotlib>=3.9"],
     "export": ["onnx>=1.18", "onnxruntime>=1.22", "onnxscript>=0.4"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
+    # The judges. The fourth, word error rate, needs only transformers.
+    "distillmos": ["distillmos==0.9.1"],
+    "resemblyzer": ["resemblyzer==0.1.4"],
+    "zimtohrli": ["zimtohrli>=0.2.1"],
 }
+EXTRAS["judges"] = EXTRAS["distillmos"] + EXTRAS["resemblyzer"] + EXTRAS["zimtohrli"]
 TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "tensorboard", "torchmetrics"]
-EXTRAS["dev"] = sorted(
-    {*EXTRAS["train"], *EXTRAS["eval"], *EXTRAS["demo"], *EXTRAS["export"], *TOOLS, "types-PyYAML", "types-tqdm"}
-)
+# `make install` adds the other two judges from scripts/peers.txt, without the packages that we never import.
+DEVELOPED = [name for extra in ("train", "eval", "demo", "export", "zimtohrli") for name in EXTRAS[extra]]
+EXTRAS["dev"] = sorted({*DEVELOPED, *TOOLS, "types-PyYAML", "types-tqdm"})
 
 setup(
     name="gir_hf",
@@ -37,8 +42,8 @@ setup(
     },
     include_package_data=False,
     install_requires=[
-        "av>=19",
-        "filelock>=3.16",
+        "av>=18.1",
+        "filelock>=3.25",
         "huggingface_hub>=2.8",
         "jinja2>=3.1",
         "numpy>=2",

@@ -1,5 +1,6 @@
 """Upload a checkpoint, a corpus or the Space."""
 
+import copy
 import logging
 import re
 import shutil
@@ -98,7 +99,12 @@ def read_credits(folder: Path | None, license: str | None, sources: Path | None)
 
 
 def card_for(
-    model: "ResynthesisModel", name: str, records: Path | None, report: Path | None, credits: dict[str, Any]
+    model: "ResynthesisModel",
+    name: str,
+    records: Path | None,
+    report: Path | None,
+    credits: dict[str, Any],
+    config: Any = None,
 ) -> str:
     """`records` is the run's folder. A report there is used only if it scored these very weights."""
     run = read_record(records / "run.json", 1) if records and (records / "run.json").is_file() else None
@@ -109,7 +115,7 @@ def card_for(
     system = next((s["name"] for s in (measured or {}).get("systems", ()) if s["weights"] == digest), None)
     if asked and system is None:
         raise GIRError(f"{report} did not score these weights, so its figures cannot go in their card. Evaluate again.")
-    return cards.model_card(name, model.config, run=run, report=measured, system=system, credits=credits)
+    return cards.model_card(name, config or model.config, run=run, report=measured, system=system, credits=credits)
 
 
 def publish_model(
@@ -122,14 +128,34 @@ def publish_model(
 ) -> str:
     def stage(folder: Path, repo_id: str) -> None:
         gir.save_pretrained(folder)
-        write_text(
-            folder / "README.md",
-            card_for(gir.model, repo_id, records, report, credits or read_credits(records, None, None)),
-        )
+        saved = type(gir.model.config).from_pretrained(folder)
+        card = card_for(gir.model, repo_id, records, report, credits or read_credits(records, None, None), saved)
+        write_text(folder / "README.md", card)
 
     if report is not None:
         card_for(gir.model, destination.repo_id, records, report, {})  # refuse before a repository is made
     return destination.send("model", stage)
+
+
+def push(
+    source: "Resynthesizer | ResynthesisModel",
+    repo_id: str,
+    *,
+    private: bool = False,
+    token: str | bool | None = None,
+    revision: str | None = None,
+    commit_message: str | None = None,
+) -> str:
+    """Upload a model, its codec or a pinned reference to it, and a card. Returns the commit's address."""
+    from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
+
+    destination = Destination(repo_id, private, token, revision, message=commit_message)
+    model = source.model if isinstance(source, Resynthesizer) else source
+    records = Path(model.name_or_path) if model.name_or_path else None
+    if not isinstance(source, Resynthesizer):
+        codec = codec_for(model, records or Path(), None, {"token": token})
+        source = Resynthesizer(copy.deepcopy(model), codec, device="cpu", dtype="float32")
+    return publish_model(source, destination, records=records)
 
 
 def publish_corpus(source: Path, destination: Destination, credits: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
-"""Distances between an estimate and a reference, as plain functions on mono NumPy arrays.
+"""Scores of an estimate against a reference, on mono NumPy arrays.
 
+The formulas are plain functions. `Panel` gives them and the judges, which stand in for listeners.
 A score that is undefined for its input, such as SI-SDR against silence, is NaN.
 """
 
@@ -7,13 +8,29 @@ from pathlib import Path
 
 from gir_hf.core.errors import GIRError
 from gir_hf.metrics.frechet import fad
+from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.signals import lsd, pesq, si_sdr, stoi
 
-__all__ = ["fad", "lsd", "module_path", "pesq", "si_sdr", "stoi"]
+__all__ = ["Panel", "fad", "lsd", "module_path", "pesq", "si_sdr", "stoi"]
 
 
 def module_path(name: str) -> str:
-    """What to give `evaluate.load` for `lsd`, `si_sdr` or `fad`."""
+    """Find a metric's module for Hugging Face's `evaluate` library.
+
+    Args:
+        name (`str`): `"lsd"`, `"si_sdr"` or `"fad"`.
+
+    Returns:
+        `str`: The path to give `evaluate.load`.
+
+    Example:
+
+    ```python
+    >>> import evaluate
+    >>> from gir_hf.metrics import module_path
+    >>> metric = evaluate.load(module_path("lsd"))
+    ```
+    """
     if name not in ("lsd", "si_sdr", "fad"):
         raise GIRError(f"There is no metric module {name!r}. Choose lsd, si_sdr or fad.")
     return str(Path(__file__).with_name("modules") / f"{name}.py")

@@ -1,4 +1,4 @@
-"""Metrics of one clip."""
+"""Metrics that compare two waveforms by a formula: LSD, SI-SDR, STOI and PESQ."""
 
 import math
 import warnings
@@ -8,65 +8,199 @@ from numpy.typing import ArrayLike
 
 from gir_hf.audio import resample
 from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions
+from gir_hf.metrics.base import Scorer, Sound, package_folder
 
-FFT_SIZE, HOP, FLOOR = 2048, 512, 1e-5
+FFT_SIZE = 2048
+HOP = 512
+FLOOR = 1e-5
+PESQ_RATE = 16_000
 PESQ_SECONDS = 20  # its C code has room for 50 utterances, so longer clips are scored in parts
 
 
 def _pair(estimate: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    ours, theirs = np.asarray(estimate, dtype=np.float64), np.asarray(reference, dtype=np.float64)
-    if ours.ndim != 1 or ours.shape != theirs.shape or not ours.size:
-        raise GIRError(f"A metric takes two mono clips of one length, and got shapes {ours.shape} and {theirs.shape}.")
-    return ours, theirs
+    estimate = np.asarray(estimate, dtype=np.float64)
+    reference = np.asarray(reference, dtype=np.float64)
+    if estimate.ndim != 1 or estimate.shape != reference.shape or not estimate.size:
+        raise GIRError(
+            f"A metric takes two mono clips of one length, and got shapes {estimate.shape} and {reference.shape}."
+        )
+    return estimate, reference
 
 
 def decibels(waveform: np.ndarray, size: int = FFT_SIZE, hop: int = HOP) -> np.ndarray:
     """20 log10 of the floored magnitudes of centred, Hann-windowed frames: (frames, bins)."""
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(waveform, size // 2), size)[::hop]
-    return np.asarray(20 * np.log10(np.maximum(np.abs(np.fft.rfft(frames * np.hanning(size + 1)[:-1])), FLOOR)))
+    magnitudes = np.abs(np.fft.rfft(frames * np.hanning(size + 1)[:-1]))
+    return np.asarray(20 * np.log10(np.maximum(magnitudes, FLOOR)))
 
 
 def lsd(estimate: ArrayLike, reference: ArrayLike, *, band: float = 1.0) -> float:
-    """Log-spectral distance in dB: the RMS over frequency, then the mean over time.
+    """Log-spectral distance: the root mean square over frequency, then the mean over time.
 
-    `band` is the share of the spectrum to score, from 0 Hz up: source rate / this rate for upsampled audio.
+    Args:
+        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
+        reference (`ArrayLike` of shape `(samples,)`): What it should be.
+        band (`float`, *optional*, defaults to 1.0):
+            The share of the spectrum to score, from 0 Hz up. For upsampled audio, give the
+            source's rate divided by this rate.
+
+    Returns:
+        `float`: The distance in dB. Lower is better.
+
+    Example:
+
+    ```python
+    >>> import numpy as np
+    >>> from gir_hf.metrics import lsd
+    >>> noise = np.random.default_rng(0).normal(size=16_000)
+    >>> round(lsd(noise / 10, noise))
+    20
+    ```
     """
-    ours, theirs = _pair(estimate, reference)
-    difference = (decibels(ours) - decibels(theirs))[:, : int(min(band, 1.0) * (FFT_SIZE // 2)) + 1]
+    estimate, reference = _pair(estimate, reference)
+    num_bins = int(min(band, 1.0) * (FFT_SIZE // 2)) + 1
+    difference = (decibels(estimate) - decibels(reference))[:, :num_bins]
     return float(np.sqrt(np.square(difference).mean(axis=1)).mean())
 
 
 def si_sdr(estimate: ArrayLike, reference: ArrayLike) -> float:
-    """Scale-invariant signal-to-distortion ratio in dB, with each clip's mean removed. Within -120 to 120."""
-    ours, theirs = (clip - clip.mean() for clip in _pair(estimate, reference))
-    if not ours.any() or not theirs.any():
+    """Scale-invariant signal-to-distortion ratio, with each clip's mean removed.
+
+    Args:
+        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
+        reference (`ArrayLike` of shape `(samples,)`): What it should be.
+
+    Returns:
+        `float`: The ratio in dB, from -120 to 120, or NaN if either clip is silent. Higher is better.
+
+    Example:
+
+    ```python
+    >>> import numpy as np
+    >>> from gir_hf.metrics import si_sdr
+    >>> signal, noise = np.random.default_rng(0).normal(size=(2, 16_000))
+    >>> round(si_sdr(signal + noise / 10, signal))
+    20
+    ```
+    """
+    estimate, reference = (clip - clip.mean() for clip in _pair(estimate, reference))
+    if not estimate.any() or not reference.any():
         return math.nan
-    target = theirs * (ours @ theirs) / (theirs @ theirs)
-    tiny = 1e-12 * (ours @ ours)
-    return float(10 * np.log10((target @ target + tiny) / (np.square(ours - target).sum() + tiny)))
+    target = reference * (estimate @ reference) / (reference @ reference)
+    distortion = estimate - target
+    tiny = 1e-12 * (estimate @ estimate)
+    return float(10 * np.log10((target @ target + tiny) / (distortion @ distortion + tiny)))
 
 
 def stoi(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> float:
-    """Short-time objective intelligibility of speech. It needs about 0.4 s of sound."""
+    """Short-time objective intelligibility of speech.
+
+    Args:
+        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
+        reference (`ArrayLike` of shape `(samples,)`): What it should be.
+        sampling_rate (`int`): The rate of both, in Hz.
+
+    Returns:
+        `float`: From 0 to 1, or NaN for less than about 0.4 s of sound. Higher is better.
+
+    Example:
+
+    ```python
+    >>> import numpy as np
+    >>> from gir_hf.metrics import stoi
+    >>> noise = np.random.default_rng(0).normal(size=16_000)
+    >>> round(stoi(noise, noise, sampling_rate=16_000), 2)
+    1.0
+    ```
+    """
     from pystoi import stoi as score
 
-    ours, theirs = _pair(estimate, reference)
-    if len(theirs) < 0.4 * sampling_rate or not theirs.any():
+    estimate, reference = _pair(estimate, reference)
+    if len(reference) < 0.4 * sampling_rate or not reference.any():
         return math.nan
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
-        value = float(score(theirs, ours, sampling_rate))
+        value = float(score(reference, estimate, sampling_rate))
     return math.nan if complaints else value
 
 
 def pesq(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> float:
-    """Wide-band PESQ of speech, at 16 kHz."""
+    """Wide-band PESQ of speech, computed at 16 kHz.
+
+    Args:
+        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
+        reference (`ArrayLike` of shape `(samples,)`): What it should be.
+        sampling_rate (`int`): The rate of both, in Hz.
+
+    Returns:
+        `float`: From 1 to 4.6, or NaN if a clip is too short or holds no speech. Higher is better.
+
+    Example:
+
+    ```python
+    >>> import numpy as np
+    >>> from gir_hf.metrics import pesq
+    >>> pesq(np.zeros(16_000), np.zeros(16_000), sampling_rate=16_000)
+    nan
+    ```
+    """
     from pesq import PesqError
     from pesq import pesq as score
 
-    pair = resample(np.stack(_pair(estimate, reference)), sampling_rate, 16_000)
-    parts = np.array_split(pair, math.ceil(pair.shape[1] / (PESQ_SECONDS * 16_000)), axis=1)
+    pair = resample(np.stack(_pair(estimate, reference)), sampling_rate, PESQ_RATE)
+    parts = np.array_split(pair, max(1, math.ceil(pair.shape[1] / (PESQ_SECONDS * PESQ_RATE))), axis=1)
+    if not all(part.any(axis=1).all() for part in parts):
+        return math.nan
     try:
-        return float(np.mean([score(16_000, b, a, "wb") if a.any() and b.any() else math.nan for a, b in parts]))
+        return float(np.mean([score(PESQ_RATE, wanted, made, "wb") for made, wanted in parts]))
     except PesqError:  # too short, or no speech in it
         return math.nan
+
+
+class _SignalScorer(Scorer[Sound]):
+    package: str | None = None  # the one that it needs
+
+    def __init__(self, device: str, hub: HubOptions) -> None:
+        if self.package is not None:
+            package_folder(self.package, install=self.package)
+
+    def prepare(self, reference: Sound) -> Sound:
+        """The formula takes the reference as it is."""
+        return reference
+
+
+class LsdScorer(_SignalScorer):
+    """`lsd` for the registry."""
+
+    def score(self, estimate: Sound, reference: Sound) -> float:
+        """Within the band that the source could fill."""
+        return lsd(estimate.samples, reference.samples, band=reference.band)
+
+
+class SiSdrScorer(_SignalScorer):
+    """`si_sdr` for the registry."""
+
+    def score(self, estimate: Sound, reference: Sound) -> float:
+        """In dB."""
+        return si_sdr(estimate.samples, reference.samples)
+
+
+class StoiScorer(_SignalScorer):
+    """`stoi` for the registry."""
+
+    package = "pystoi"
+
+    def score(self, estimate: Sound, reference: Sound) -> float:
+        """From 0 to 1."""
+        return stoi(estimate.samples, reference.samples, sampling_rate=reference.sampling_rate)
+
+
+class PesqScorer(_SignalScorer):
+    """`pesq` for the registry."""
+
+    package = "pesq"
+
+    def score(self, estimate: Sound, reference: Sound) -> float:
+        """From 1 to 4.6."""
+        return pesq(estimate.samples, reference.samples, sampling_rate=reference.sampling_rate)

@@ -1,0 +1,101 @@
+import math
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torchmetrics.functional.text import word_error_rate
+
+from gir_hf import GIRError
+from gir_hf.audio import resample
+from gir_hf.metrics import Panel, base, lsd, panel, signals
+from gir_hf.metrics.judges.words import word_errors
+
+RATE = 16_000
+
+
+def noisy(sound, level):
+    return (sound + level * np.random.default_rng(0).standard_normal(len(sound))).astype(np.float32)
+
+
+def against(judge, sound):
+    loaded = Panel([judge])
+    assert not loaded.missing
+    return loaded.against(sound, sampling_rate=RATE)
+
+
+@pytest.mark.parametrize("length", [9_001, 122_700, 124_000])
+def test_distill_mos_equals_the_packages_own_call(speech, length):
+    sound = np.resize(speech[RATE:], length)
+    reference = against("distill_mos", sound)
+    with torch.no_grad():
+        stock = reference.scorers["distill_mos"].network(torch.tensor(sound)[None]).item()
+    assert reference.score(sound)["distill_mos"] == pytest.approx(stock, abs=1e-4)
+    assert "torchaudio" not in sys.modules or hasattr(sys.modules["torchaudio"], "load")
+
+
+@pytest.mark.parametrize("judge", ["distill_mos", "zimtohrli", "speaker_similarity"])
+def test_a_judge_prefers_less_noise_and_takes_a_few_samples(speech, judge):
+    sound = speech[RATE : 3 * RATE]
+    reference = against(judge, sound)
+    scores = [reference.score(noisy(sound, level))[judge] for level in (0, 0.01, 0.1)]
+    assert scores[0] > scores[1] > scores[2]
+    assert math.isfinite(against(judge, sound[:50]).score(sound[:50])[judge])
+
+
+def test_other_words_in_one_voice_are_closer_than_the_same_words_in_another(speech):
+    first, second = np.array_split(speech, 2)
+    reference = against("speaker_similarity", first)
+    higher = resample(first[None], RATE, RATE // 1.6)[0]
+    same, other = (reference.score(sound)["speaker_similarity"] for sound in (second, higher))
+    assert same > other + 0.1
+
+
+def test_word_errors_equal_torchmetrics():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        heard, said = (list(rng.choice(list("abc"), rng.integers(low, 9))) for low in (0, 1))
+        assert word_errors(heard, said) / len(said) == pytest.approx(word_error_rate(" ".join(heard), " ".join(said)))
+
+
+@pytest.mark.downloads
+def test_a_transcript_from_a_guess_is_the_stock_greedy_one(speech):
+    loaded = Panel(["wer"])
+    if loaded.missing:
+        pytest.skip(loaded.missing["wer"])
+    reference = loaded.against(speech, sampling_rate=RATE)
+    judge = reference.scorers["wer"]
+
+    def stock(sound):
+        features = judge.processor(sound, sampling_rate=RATE, return_tensors="pt").input_features
+        tokens = judge.whisper.generate(features, language="en", task="transcribe")
+        return " ".join(judge.normalize(judge.processor.batch_decode(tokens, skip_special_tokens=True)[0]).split())
+
+    damaged = speech.copy()
+    damaged[2 * RATE : 3 * RATE] = 0
+    expected = word_error_rate(stock(damaged), stock(speech)).item()
+    assert 0 < expected < 1
+    assert reference.score(damaged)["wer"] == pytest.approx(expected)
+
+
+def test_a_sound_is_scored_once_and_silence_is_undefined(speech, monkeypatch):
+    calls = []
+    monkeypatch.setattr(signals, "lsd", lambda *pair, band: calls.append(band) or lsd(*pair))
+    scoring = Panel(["lsd", "stoi"])
+    reference = scoring.against(speech, sampling_rate=RATE, speech=False, band=0.5)
+    longer = np.concatenate([speech / 2, speech[:100]])
+    assert reference.score(speech / 2) == reference.score(longer) == {"lsd": pytest.approx(lsd(speech / 2, speech))}
+    assert calls == [0.5]
+    assert math.isnan(scoring.against(speech * 1e-5, sampling_rate=RATE).score(speech)["lsd"])
+    with pytest.raises(GIRError, match="NaN"):
+        reference.score(speech * np.nan)
+
+
+def test_a_missing_judge_is_named_with_its_install_command(monkeypatch):
+    monkeypatch.setattr(base, "find_spec", lambda name: None)
+    monkeypatch.setattr(panel, "_load", panel._load.__wrapped__)
+    found = Panel(["distill_mos", "zimtohrli", "speaker_similarity", "lsd"])
+    assert found.names == ["lsd"]
+    assert [reason.split("Run: ")[1][:11] for reason in found.missing.values()] == ["pip install"] * 3
+    with pytest.raises(GIRError, match="Choose from distill_mos"):
+        Panel(["mos"])
