@@ -1,3 +1,5 @@
+import resource
+
 import numpy as np
 import pyloudnorm
 import pytest
@@ -5,17 +7,24 @@ import soundfile
 import soxr
 
 from gir_hf import GIRError
-from gir_hf.audio import AudioReader, loudness, resample_blocks, write_audio
+from gir_hf.audio import AudioReader, as_rate, as_waveform, loudness, resample_blocks, write_audio
 
 
-@pytest.mark.parametrize(
-    ("suffix", "subtype"), [("wav", "PCM_24"), ("flac", None), ("mp3", None), ("ogg", "VORBIS"), ("ogg", "OPUS")]
-)
+@pytest.mark.parametrize(("suffix", "subtype"), [("wav", "PCM_24"), ("flac", None), ("mp3", None), ("ogg", "VORBIS")])
 def test_reading_in_blocks_equals_reading_whole(suffix, subtype, speech, tmp_path):
     soundfile.write(tmp_path / f"x.{suffix}", speech, 16_000, subtype)
     reader = AudioReader((tmp_path / f"x.{suffix}").rename(tmp_path / "misnamed.wav"))
     assert len(list(reader)) > 1
     np.testing.assert_allclose(reader.read()[0], soundfile.read(tmp_path / "misnamed.wav")[0], atol=1e-4)
+
+
+def test_opus_comes_back_at_its_recorded_rate_and_length(speech, tmp_path):
+    """The standard lets Opus decoders differ, so libsndfile's is matched by energy, not by sample."""
+    soundfile.write(tmp_path / "x.ogg", speech, 16_000, "OPUS")
+    reader = AudioReader(tmp_path / "x.ogg")
+    ours, theirs = reader.read()[0], soundfile.read(tmp_path / "x.ogg")[0]
+    assert (reader.rate, len(ours)) == (16_000, len(speech))
+    assert np.sum((ours - theirs) ** 2) < 0.01 * np.sum(theirs**2)
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "flac"])
@@ -52,3 +61,55 @@ def test_a_failure_while_writing_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(GIRError):
         write_audio(tmp_path / "x.wav", blocks(), rate=16_000, channels=1)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3"])
+@pytest.mark.parametrize("lacking", [1, 100, 3000])
+def test_a_disk_that_fills_in_the_last_bytes_is_a_failure_and_leaves_no_file(suffix, lacking, speech, tmp_path):
+    path = tmp_path / f"x.{suffix}"
+    write_audio(path, [speech[None, :40_000]], rate=16_000, channels=1)
+    room = path.stat().st_size - lacking
+    path.unlink()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(GIRError, match="free space"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            write_audio(path, [speech[None, :40_000]], rate=16_000, channels=1)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3"])
+def test_every_rate_and_channel_count_gives_a_file_or_a_clear_error(suffix, tmp_path):
+    path = tmp_path / f"x.{suffix}"
+    written = 0
+    for rate in (1_000, 7_999, 48_000, 200_000, 200_001, 384_000, 768_000):
+        for channels in (1, 6, 64):
+            try:
+                write_audio(path, [np.zeros((channels, 100))], rate=rate, channels=channels)
+            except GIRError as error:
+                assert ".wav" in str(error)
+                continue
+            assert (soundfile.info(path).samplerate, soundfile.info(path).channels) == (rate, channels)
+            written += 1
+    assert written == 21 if suffix == "wav" else written > 0
+
+
+@pytest.mark.parametrize("channels", range(1, 9))
+def test_channels_keep_their_order_through_ogg(channels, tmp_path):
+    cycles = 5 * np.arange(1, channels + 1)
+    tones = 0.3 * np.sin(2 * np.pi * cycles[:, None] * np.arange(24_000) / 24_000)
+    write_audio(tmp_path / "x.ogg", [tones], rate=48_000, channels=channels)
+    heard = np.abs(np.fft.rfft(AudioReader(tmp_path / "x.ogg").read(), 24_000)).argmax(1)
+    assert heard.tolist() == cycles.tolist()
+
+
+def test_a_rate_may_be_any_whole_number():
+    for rate in (16_000.0, np.float32(16_000), np.int64(16_000), np.array(16_000)):
+        assert type(as_rate(rate)) is int
+        assert as_rate(rate) == 16_000
+    assert as_waveform(np.zeros(10), 16_000.0).shape == (1, 10)
+    for rate in (16_000.5, float("nan"), float("inf"), "16000", None, True, 16):
+        with pytest.raises(GIRError, match="sampling rate"):
+            as_rate(rate)

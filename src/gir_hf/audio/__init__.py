@@ -1,25 +1,16 @@
-"""Read, resample and write audio, piece by piece. Waveforms are float32 arrays of (channels, samples)."""
+"""Read, resample and write audio, block by block. Waveforms are float32 (channels, samples)."""
 
-from gir_hf.audio.io import (
-    SUFFIXES,
-    WRITABLE,
-    AudioReader,
-    as_waveform,
-    check_channels,
-    check_format,
-    find_files,
-    limit_blocks,
-    resample,
-    resample_blocks,
-    to_pcm16,
-    write_audio,
-    write_pipe,
-)
+from gir_hf.audio.folders import SUFFIXES, find_files, scan_folder
+from gir_hf.audio.reading import AudioReader
+from gir_hf.audio.resampling import limit_blocks, resample, resample_blocks
+from gir_hf.audio.waveforms import as_rate, as_waveform, check_channels, check_format
+from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio, write_pipe
 
 __all__ = [
     "SUFFIXES",
     "WRITABLE",
     "AudioReader",
+    "as_rate",
     "as_waveform",
     "check_channels",
     "check_format",
@@ -27,6 +18,7 @@ __all__ = [
     "limit_blocks",
     "resample",
     "resample_blocks",
+    "scan_folder",
     "to_pcm16",
     "write_audio",
     "write_pipe",

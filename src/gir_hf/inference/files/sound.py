@@ -39,7 +39,7 @@ def encode_file(reader: AudioReader, codec: Codec, count: int, *, as_dac: bool) 
 
     def blocks() -> Iterator[np.ndarray]:
         nonlocal length
-        for block in with_progress(reader, "Encoding", reader.declared, reader.rate):
+        for block in with_progress(reader, "Encoding", reader.rough_length, reader.rate):
             length += block.shape[1]
             yield block * np.float32(gain)
         if as_dac:  # DAC at 16 and 24 kHz decodes 8 samples short, and its player fails on a short result

@@ -1,0 +1,166 @@
+"""Read whatever a player reads, block by block."""
+
+import logging
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import av
+import numpy as np
+from av.audio.stream import AudioStream
+
+from gir_hf.audio.containers import logging_into, open_container
+from gir_hf.audio.damage import TAGS, Damage, Evidence, find_damage
+from gir_hf.audio.waveforms import check_format, check_samples
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import check_input
+
+log = logging.getLogger(__name__)
+
+SAMPLES_PER_BLOCK = 1 << 16
+OPUS_RATES = (8_000, 12_000, 16_000, 24_000, 48_000)
+
+
+class AudioReader:
+    """An audio file, or the sound track of a video. Each iteration reads it from the start.
+
+    Iterating gives float32 blocks of (channels, samples). Where joined files differ in rate or
+    channels, all are brought to the first one's. A FLAC or MP3 file that is shorter than its header
+    states raises `GIRError` at its end. Any other damage is logged, and kept in `warning`.
+
+    Args:
+        source (`Path` or binary file): The file. Its content decides the format, not its name.
+        name (*optional*): What messages call it.
+
+    Attributes:
+        rate (`int`): Samples in a second.
+        channels (`int`): Rows in a block.
+        rough_length (`int`): The header's idea of the number of samples, or 0. For progress bars.
+        warning (`str` or `None`): What was wrong, once the file has been read to its end.
+    """
+
+    def __init__(self, source: Path | BinaryIO, name: object = None) -> None:
+        self.source = check_input(source) if isinstance(source, Path) else source
+        self.name = name or source
+        self.warning: str | None = None
+        evidence = Evidence()
+        with self._open(evidence) as (_, stream), logging_into(evidence.messages):
+            first = next(_decode(stream, evidence), None)
+            if first is None:
+                raise GIRError(f"{self.name} holds no samples, or is cut off. Record or export it again.")
+            self.rate = _recorded_rate(stream, first)
+            self.channels = first.layout.nb_channels
+            self.rough_length = max(0, stream.container.duration or 0) * self.rate // av.time_base
+            self._layout = first.layout
+        check_format(self.rate, self.channels, self.name)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        evidence = Evidence()
+        with self._open(evidence) as (file, stream), closing(self._blocks(stream, evidence)) as blocks:
+            while True:
+                with logging_into(evidence.messages):
+                    block = next(blocks, None)
+                if block is None:
+                    break
+                yield check_samples(block, self.name)
+            if damage := find_damage(file, stream, evidence):
+                self._report(damage)
+
+    def read(self) -> np.ndarray:
+        """Read the whole file as (channels, samples)."""
+        return np.concatenate(list(self), axis=1)
+
+    def length(self, limit: float | None = None) -> int:
+        """Count the samples by decoding them. The count stops once it is past `limit`."""
+        samples = 0
+        for block in self:
+            samples += block.shape[1]
+            if limit is not None and samples > limit:
+                break
+        return samples
+
+    @contextmanager
+    def _open(self, evidence: Evidence) -> Iterator[tuple[BinaryIO, AudioStream]]:
+        with ExitStack() as stack:
+            file = stack.enter_context(self.source.open("rb")) if isinstance(self.source, Path) else self.source
+            try:
+                with logging_into(evidence.messages):
+                    container = stack.enter_context(open_container(file))
+            except av.FFmpegError:
+                raise GIRError(
+                    f"{self.name} is not audio that can be read, or is cut off. "
+                    "Copy it again, or convert it to WAV or FLAC."
+                ) from None
+            stream = cast("AudioStream | None", container.streams.best("audio"))
+            if stream is None or stream.codec_context is None:
+                raise GIRError(f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.")
+            yield file, stream
+
+    def _blocks(self, stream: AudioStream, evidence: Evidence) -> Generator[np.ndarray, None, None]:
+        try:
+            for _, frames in groupby(_decode(stream, evidence), _frame_format):
+                converter = av.AudioResampler("flt", self._layout, self.rate, SAMPLES_PER_BLOCK)
+                for frame in frames:
+                    yield from map(self._as_block, converter.resample(frame))
+                yield from map(self._as_block, converter.resample(None))
+        except av.FFmpegError:
+            raise GIRError(
+                f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again."
+            ) from None
+
+    def _as_block(self, frame: av.AudioFrame) -> np.ndarray:
+        return frame.to_ndarray().reshape(-1, self.channels).T
+
+    def _report(self, damage: Damage) -> None:
+        if damage.is_fatal:
+            raise GIRError(f"{self.name} {damage.problem}. Copy it again.")
+        if self.warning is None:
+            self.warning = f"{self.name} {damage.problem}. What could be decoded was used."
+            log.warning("%s", self.warning)
+
+
+def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | None]:
+    """The stream's packets, then `None`, which empties the decoder."""
+    try:
+        for packet in cast("av.container.InputContainer", stream.container).demux(stream):
+            if packet.size:
+                yield packet
+    except (av.FFmpegError, IndexError):  # PyAV raises the second when damage adds a stream
+        evidence.stopped = True
+    yield None
+
+
+def _decode(stream: AudioStream, evidence: Evidence) -> Iterator[av.AudioFrame]:
+    """Decode packet by packet, and go on past a bad one, as a player does."""
+    for packet in _packets(stream, evidence):
+        try:
+            frames = stream.codec_context.decode(packet)
+            is_whole = not any(frame.is_corrupt for frame in frames)
+        except av.FFmpegError:
+            frames = []
+            is_whole = packet is None or bytes(packet).startswith(TAGS)
+        if packet is not None:
+            evidence.last_packet = packet
+            evidence.last_was_whole = is_whole and not packet.is_corrupt
+            evidence.bad_packets += not evidence.last_was_whole
+        for frame in frames:
+            frame.rate = stream.codec_context.sample_rate  # an MP3 frame bears the rate of the one before
+            if frame.samples and frame.rate:
+                evidence.seconds += frame.samples / frame.rate
+                frame.pts = None  # the samples follow one another, whatever their times say
+                yield frame
+
+
+def _frame_format(frame: av.AudioFrame) -> tuple[str, str, int]:
+    return frame.format.name, frame.layout.name, frame.rate
+
+
+def _recorded_rate(stream: AudioStream, first: av.AudioFrame) -> int:
+    """Opus always decodes at 48 kHz, and its header says what the recording had."""
+    header = stream.codec_context.extradata or b""
+    if not header.startswith(b"OpusHead"):
+        return first.rate
+    recorded = int.from_bytes(header[12:16], "little") or first.rate
+    return next((rate for rate in OPUS_RATES if rate >= recorded), first.rate)

@@ -1,0 +1,167 @@
+import io
+import logging
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+import soundfile
+from recordings import ORDINARY, RATE, SECONDS, bare_mp3, encode, melody, mp3, pitch, saved
+
+from gir_hf import GIRError
+from gir_hf.audio import SUFFIXES, AudioReader, scan_folder
+
+
+def reader_of(data):
+    return AudioReader(io.BytesIO(data), "x")
+
+
+def pitches(sound, rate):
+    """The strongest frequency in the middle of each second."""
+    middles = [sound[int((second + 0.35) * rate) :][: rate // 4] for second in range(SECONDS)]
+    return [4 * np.abs(np.fft.rfft(middle)).argmax() for middle in middles]
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_an_ordinary_file_comes_back_whole_and_without_a_warning(name):
+    reader = reader_of(ORDINARY[name]())
+    sound = reader.read()
+    assert sound.shape[1] / reader.rate == pytest.approx(SECONDS, abs=0.1)
+    assert pitches(sound[0], reader.rate) == [pitch(second) for second in range(SECONDS)]
+    assert reader.warning is None
+    assert Path(name).suffix in SUFFIXES
+
+
+LOSSLESS = [("WAV", subtype) for subtype in ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW")]
+LOSSLESS += [("FLAC", "PCM_S8"), ("FLAC", "PCM_16"), ("FLAC", "PCM_24"), ("AIFF", "PCM_24"), ("WAVEX", "PCM_16")]
+
+
+@pytest.mark.parametrize(("kind", "subtype"), LOSSLESS)
+@pytest.mark.parametrize("shape", [(1, 1), (70_001, 2), (999, 3), (999, 8)])
+def test_lossless_files_give_libsndfiles_samples_to_the_bit(kind, subtype, shape):
+    data = saved(np.random.default_rng(0).uniform(-1, 1, shape), kind, subtype, 22_050)
+    expected, rate = soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True)
+    reader = reader_of(data)
+    assert (reader.rate, reader.channels) == (rate, shape[1])
+    assert np.array_equal(reader.read(), expected.T)
+    assert reader.warning is None
+
+
+def test_joined_files_of_two_rates_and_layouts_take_the_first_ones():
+    second = np.stack([melody(rate=32_000)[32_000:]] * 2)
+    reader = reader_of(mp3(melody()[:RATE]) + mp3(second, rate=32_000))
+    sound = reader.read()
+    assert (reader.rate, len(sound)) == (RATE, 1)
+    assert pitches(sound[0], RATE) == [pitch(second) for second in range(SECONDS)]
+
+
+CUT = {
+    "wav": lambda: saved(melody(), "WAV"),
+    "aiff": lambda: saved(melody(), "AIFF"),
+    "w64": lambda: saved(melody(), "W64"),
+    "flac": lambda: saved(melody(), "FLAC"),
+    "piped flac": lambda: encode(melody(), "flac", "flac", piped=True),
+    "mp3": lambda: mp3(melody()),
+    "bare mp3": bare_mp3,
+    "vorbis": lambda: saved(melody(), "OGG"),
+    "opus": lambda: encode(melody(), "ogg", "libopus"),
+    "aac": lambda: encode(melody(), "adts", "aac", options={"aac_coder": "fast"}),
+    **{name: ORDINARY[name] for name in ("browser-recording.webm", "voice-memo.m4a", "video.mkv", "video.wmv")},
+}
+
+
+@pytest.mark.parametrize("kind", CUT)
+def test_a_cut_off_file_is_never_a_silent_success(kind, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("gir_hf"), "propagate", True)
+    data = CUT[kind]()
+    ends = [len(data) * percent // 100 + 1 for percent in (31, 52, 77, 93)]
+    if kind == "wav":
+        ends.append(44 + (1 << 17))  # between two packets
+    if kind in ("vorbis", "opus"):
+        ends.append(data.rfind(b"OggS"))  # between two pages
+    for end in ends:
+        caplog.clear()
+        try:
+            reader_of(data[:end]).read()
+            said = caplog.text
+        except GIRError as error:
+            said = str(error)
+        assert "cut off" in said, end
+
+
+@pytest.mark.parametrize("kind", ["flac", "bare mp3", "opus", "aac"])
+def test_a_hole_in_the_middle_is_reported(kind):
+    data = bytearray(CUT[kind]())
+    data[len(data) // 2 : len(data) // 2 + 900] = bytes(900)
+    reader = reader_of(data)
+    try:
+        reader.read()
+        said = reader.warning
+    except GIRError as error:
+        said = str(error)
+    assert "damaged" in said
+
+
+def test_a_playlist_opens_neither_a_file_nor_an_address(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("other.mp3").write_bytes(bare_mp3())
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setblocking(False)
+        playlist = "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:4,\n{}\n#EXT-X-ENDLIST\n"
+        Path("script.wav").write_text("ffconcat version 1.0\nfile other.mp3\n")
+        Path("local.m3u8").write_text(playlist.format("other.mp3"))
+        Path("remote.m3u8").write_text(playlist.format(f"http://127.0.0.1:{server.getsockname()[1]}/a.mp3"))
+        for name in ("script.wav", "local.m3u8"):
+            with av.open(name) as unguarded:
+                assert next(unguarded.decode(audio=0)).samples
+        for name in ("script.wav", "local.m3u8", "remote.m3u8"):
+            with pytest.raises(GIRError, match="not audio"):
+                AudioReader(Path(name))
+        with pytest.raises(BlockingIOError):
+            server.accept()
+
+
+def test_reading_leaves_pyavs_log_as_it_was():
+    blocks = iter(reader_of(bare_mp3()))
+    next(blocks)
+    assert (av.logging.get_level(), av.logging.get_skip_repeated()) == (None, True)
+
+
+def test_the_length_is_counted_and_the_count_can_stop_early():
+    reader = reader_of(ORDINARY["joined.ogg"]())
+    assert reader.length() == reader.read().shape[1] > reader.rough_length
+    assert 10 < reader.length(limit=10) < reader.length()
+
+
+@pytest.mark.slow
+def test_an_hour_is_read_in_the_memory_of_a_minute(tmp_path):
+    script = (
+        "import resource, sys, pathlib\nfrom gir_hf.audio import AudioReader\n"
+        "for name in sys.argv[1:]:\n"
+        "    print(AudioReader(pathlib.Path(name)).length(), resource.getrusage(0).ru_maxrss)"
+    )
+    piece = mp3(melody(rate=16_000), rate=16_000, muxer={"id3v2_version": "0", "write_xing": "0"})
+    for name, seconds in (("minute.mp3", 60), ("hour.mp3", 3600)):
+        (tmp_path / name).write_bytes(piece * (seconds // SECONDS))
+    printed = subprocess.check_output([sys.executable, "-c", script, "minute.mp3", "hour.mp3"], cwd=tmp_path)
+    _, minute_kb, samples, hour_kb = map(int, printed.split())
+    assert samples >= 3600 * 16_000
+    assert hour_kb - minute_kb < 20_000  # the samples would take 230,000
+
+
+def test_a_folder_follows_each_link_once_and_accounts_for_the_rest(tmp_path):
+    top = tmp_path / "top"
+    for name in ("top/z/a.wav", "top/b.M4A", "top/notes.txt", "top/.git/c.wav", "elsewhere/d.mp3", "beside.wav"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    links = {"again": "z", "far": "../elsewhere", "farther": "../elsewhere", "z/up": "..", "out": "..", "o": "o"}
+    for name, target in links.items():
+        (top / name).symlink_to(target)
+    listing = scan_folder(top)
+    assert [str(path.relative_to(top)) for path in listing.files] == ["b.M4A", "far/d.mp3", "z/a.wav"]
+    passed_over = {path.name for paths in listing.passed_over.values() for path in paths}
+    assert passed_over == {"notes.txt", ".git", "again", "farther", "up", "out", "o"}
+    assert all(name in " ".join(listing.summary()) for name in passed_over)
