@@ -16,10 +16,10 @@ from gir_hf import Resynthesizer, load_model
 from gir_hf.models.recipes import RECIPES
 from gir_hf.training import checkpoints
 from gir_hf.training.loop import Loop
+from gir_hf.training.losses import middles
 from gir_hf.training.muon import Muon
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import resolve
-from gir_hf.training.task import middles
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
@@ -96,7 +96,7 @@ def test_other_settings_or_data_are_refused_with_the_difference(train, monkeypat
 
 
 def test_a_loss_that_is_not_finite_stops_the_run_and_spares_the_checkpoints(train, monkeypatch):
-    at_step(monkeypatch, 4, lambda loop: loop.task.model.head.bias.data.fill_(math.nan))
+    at_step(monkeypatch, 4, lambda loop: loop.model.head.bias.data.fill_(math.nan))
     assert "not finite at step 4" in train("run", code=1).err
     assert saved_steps("run") == [2]
     assert all(tensor.isfinite().all() for tensor in weights("run/checkpoints/step-00000002").values())

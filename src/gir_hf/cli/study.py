@@ -13,6 +13,7 @@ from gir_hf.cli.options import (
 from gir_hf.cli.train import add_settings, chosen_settings
 from gir_hf.core.errors import GIRError, require
 from gir_hf.models.recipes import RECIPES
+from gir_hf.training.phases import PHASES
 
 
 def _study(options: Any) -> int:
@@ -50,6 +51,6 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES), metavar="NAME", help=text)
     add_sets(parser, "--test", f"{sets} to score on (default: --data)", 500, 10.0)
     add_report(parser)
-    fine_tuning = ("init", "decoder_share", "decoder_depth", "decoder_frames")
+    fine_tuning = ("init", *(name for group in PHASES.values() for name in group.model_fields))
     add_settings(parser, ("recipe", *fine_tuning, "calibration_clips", "push_to", "private"))
     add_hub(parser)

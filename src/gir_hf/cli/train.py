@@ -1,54 +1,70 @@
 """gir train."""
 
 import argparse
-import logging
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
 
 from gir_hf.cli.options import add_command, add_hub, hub_options
 from gir_hf.core.errors import require
-from gir_hf.training.settings import LIMITS, OPTIONS, Settings, read_settings, resolve
-
-log = logging.getLogger(__name__)
+from gir_hf.training.settings import Settings, overlay, read_settings, resolve
 
 
-def add_settings(parser: Any, leave_out: tuple[str, ...] = ()) -> None:
+def _parts(annotation: object) -> Iterator[object]:
+    """A type, and every type that it is made of."""
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _parts(argument)
+
+
+def _flag_keywords(field: FieldInfo) -> dict[str, Any]:
+    """How argparse reads and shows one setting."""
+    parts = list(_parts(field.annotation))
+    keywords: dict[str, Any] = {"help": field.description}
+    if bool in parts:
+        return keywords | {"action": argparse.BooleanOptionalAction}
+    if not field.is_required() and field.default:
+        keywords["help"] += f" (default: {field.default})"
+    if get_origin(field.annotation) is tuple:
+        keywords |= {"nargs": "+", "action": "extend"}
+    if choices := [get_args(part) for part in parts if get_origin(part) is Literal]:
+        return keywords | {"choices": choices[0]}
+    kind, metavar = next(pair for pair in ((int, "N"), (float, "X"), (str, "NAME")) if pair[0] in parts)
+    return keywords | {"type": kind, "metavar": metavar}
+
+
+def add_settings(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
+    """Give `parser` a flag for each of the trainer's settings, and --settings for a file of them."""
     parser.add_argument("--settings", type=Path, metavar="FILE", help="YAML with any of the settings; flags win")
     group = parser.add_argument_group("settings", "Those with no default here take it from --size.")
-    for name, rules in OPTIONS.items():
-        if name in leave_out:
-            continue
-        default, kind = getattr(Settings, name), rules["kind"]
-        keywords = {"help": rules["help"] + (f" (default: {default})" if default and kind is not bool else "")}
-        if kind is bool:
-            keywords["action"] = argparse.BooleanOptionalAction
-        elif "choices" in rules:
-            keywords["choices"] = rules["choices"]
-        else:
-            keywords |= {"metavar": {int: "N", float: "X"}.get(kind, "NAME"), "type": str if kind is tuple else kind}
-        if kind is tuple:
-            keywords |= {"nargs": "+", "action": "extend"}
-        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
+    for name, field in Settings.model_fields.items():
+        if name not in leave_out:
+            group.add_argument(f"--{name.replace('_', '-')}", **_flag_keywords(field))
 
 
-def chosen_settings(options: Any) -> dict[str, Any]:
-    flags = {name: getattr(options, name) for name in OPTIONS if getattr(options, name, None) is not None}
-    from_file = read_settings(options.settings) if options.settings else {}
-    if any(name in flags for name in LIMITS):
-        from_file = {name: value for name, value in from_file.items() if name not in LIMITS}
-    return from_file | flags
+def chosen_settings(options: argparse.Namespace) -> dict[str, object]:
+    """The settings that the file and the flags give, checked before anything heavy is loaded."""
+    flags = {name: value for name in Settings.model_fields if (value := getattr(options, name, None)) is not None}
+    values = overlay(read_settings(options.settings) if options.settings else {}, flags)
+    resolve(values)
+    return values
 
 
-def _train(options: Any) -> int:
+def _train(options: argparse.Namespace) -> int:
     require("train", "Training")
-    settings = resolve(chosen_settings(options))
+    values = chosen_settings(options)
     from gir_hf.training.trainer import train
 
-    return 0 if train(settings, options.output, allow_changes=options.allow_changes, hub=hub_options(options)) else 1
+    finished = train(values, options.output, allow_changes=options.allow_changes, hub=hub_options(options))
+    return 0 if finished else 1
 
 
 def add_commands(commands: Any) -> None:
-    parser = add_command(commands, "train", _train, "train a model", "The same command resumes a stopped run.")
+    """Add `gir train`."""
+    more = "The same command resumes a stopped run, and a higher limit trains a finished one further."
+    parser = add_command(commands, "train", _train, "train a model", more)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="RUN", help="the run's folder")
     parser.add_argument("--allow-changes", action="store_true", help="resume although data or settings differ")
     add_settings(parser)

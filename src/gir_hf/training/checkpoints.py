@@ -1,107 +1,106 @@
-"""A run's folder: its record, its checkpoints, and at the end the model itself."""
+"""A run's folder: its record, its checkpoints, and at the top the newest model."""
 
-import json
-from dataclasses import asdict, dataclass, field
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from gir_hf.core.errors import GIRError, first_line
-from gir_hf.core.files import PARTIAL, atomic, is_vacant, read_record, remove, sweep, write_json
+from gir_hf.core.files import PARTIAL, atomic, is_vacant, remove, write_json
+from gir_hf.core.schemas import read_stored
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.optimizer import Optimizer
-from gir_hf.training.settings import OPTIONS, Settings
+from gir_hf.training.records import RunRecord, State
 
-FORMAT_VERSION = 1
+CHECKPOINT_NAME = re.compile(r"step-([0-9]{8,})")
 
 
-@dataclass
-class State:
-    """All that a resumed run needs beside its tensors. Batches and dropout follow from the seed and the step."""
-
-    step: int = 0
-    seconds: float = 0.0
-    core_seconds: float = 0.0
-    history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each validation
-
-    @property
-    def best_step(self) -> int | None:
-        """The lowest validation loss of the newest phase; the two phases' losses do not compare."""
-        scored = [
-            e for e in self.history if e["validation_loss"] is not None and e["phase"] == self.history[-1]["phase"]
-        ]
-        return min(scored, key=lambda entry: entry["validation_loss"])["step"] if scored else None
+@contextmanager
+def _writing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        raise GIRError(
+            f"{what} could not be written ({first_line(error)}). The earlier checkpoints are whole: "
+            "free some space, and run the same command to resume."
+        ) from None
 
 
 class Run:
+    """The files of one run."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder, self.record_path = folder, folder / "run.json"
+        self.folder = folder
+        self.record_path = folder / "run.json"
 
-    @property
-    def finished(self) -> bool:
-        return (self.folder / "config.json").exists()
-
-    def checkpoints(self) -> list[Path]:
-        return sorted(self.folder.glob("checkpoints/step-*"), key=lambda path: int(path.name[5:]))
-
-    def differences(self, settings: Settings, data: list[dict[str, Any]]) -> list[str]:
-        """How this call differs from the one that began the run. A corpus is known by content, so it may move."""
+    def read_record(self) -> RunRecord | None:
+        """Read run.json. A folder that is absent or empty has none."""
+        if is_vacant(self.folder):
+            return None
         if not self.record_path.exists():
-            if not is_vacant(self.folder):
-                raise GIRError(f"{self.folder} exists and is not a training run. Choose a new or empty folder.")
-            return []
-        record = read_record(self.record_path, FORMAT_VERSION)
-        old, new = record["settings"], json.loads(json.dumps(asdict(settings)))
-        names = [name for name, rules in OPTIONS.items() if not rules["free"] and name != "data"]
-        if not settings.decoder_share:
-            names.remove("decoder_depth")
-        old = {name: old.get(name, getattr(Settings, name)) for name in names}
-        changes = [f"{name} was {old[name]}, and is now {new[name]}" for name in names if old[name] != new[name]]
-        if [(d["digest"], d["weight"]) for d in record["data"]] != [(d["digest"], d["weight"]) for d in data]:
-            was, now = (
-                ", ".join(f"{d['name']}:{d['weight']:g} ({d['digest']})" for d in x) for x in (record["data"], data)
-            )
-            changes.append(f"data was {was}, and is now {now}")
-        return changes
+            raise GIRError(f"{self.folder} exists and is not a training run. Choose a new or empty folder.")
+        remedy = "Restore it from a copy, or start a new run with --init and one of this run's checkpoints."
+        record = read_stored(self.record_path, RunRecord, remedy=remedy)
+        if record.finished is None:
+            record.finished = (self.folder / "config.json").exists()
+        return record
 
-    def write_record(self, settings: Settings, data: list[dict[str, Any]], **more: Any) -> None:
-        record = {"format_version": FORMAT_VERSION, "settings": asdict(settings), "data": data, **more}
-        write_json(self.record_path, record)
+    def write_record(self, record: RunRecord, final_state: State | None = None) -> None:
+        """Write run.json. With `final_state`, it marks the run as finished."""
+        content = record.model_dump(mode="json") | {"finished": final_state is not None}
+        if final_state is not None:
+            content = final_state.model_dump() | content | {"best_step": final_state.best_step}
+        write_json(self.record_path, content)
 
-    def tidy(self) -> None:
-        sweep(self.folder)
-        sweep(self.folder / "checkpoints")
+    def checkpoints(self) -> dict[int, Path]:
+        """The checkpoints by step, in order. Whatever else lies beside them is left alone."""
+        found = {
+            int(match[1]): path
+            for path in self.folder.glob("checkpoints/step-*")
+            if (match := CHECKPOINT_NAME.fullmatch(path.name)) and path.is_dir()
+        }
+        return dict(sorted(found.items()))
 
-    def save(self, model: ResynthesisModel, optimizer: Optimizer, state: State, keep_last: int) -> Path:
-        """The checkpoint appears whole or not at all, and older ones go only after that."""
+    def last_checkpoint(self) -> Path | None:
+        """The checkpoint to resume from."""
+        return next(reversed(self.checkpoints().values()), None)
+
+    def save_checkpoint(self, model: ResynthesisModel, optimizer: Optimizer, state: State, keep_last: int) -> Path:
+        """Write a checkpoint, whole or not at all, and only then delete older ones."""
         path = self.folder / "checkpoints" / f"step-{state.step:08d}"
-        try:
-            with atomic(path) as scratch:
-                model.save_pretrained(scratch)
-                save_file(optimizer.state(), scratch / "optimizer.safetensors")
-                write_json(scratch / "state.json", {"format_version": FORMAT_VERSION, **asdict(state)})
-        except (OSError, SafetensorError) as error:
-            raise GIRError(
-                f"The checkpoint of step {state.step} could not be written ({first_line(error)}). The earlier ones "
-                "are whole: free some space, and run the same command to resume."
-            ) from None
-        for old in self.checkpoints()[:-keep_last]:
-            if int(old.name[5:]) != state.best_step:
-                remove(old.rename(old.with_name(PARTIAL + old.name)))  # renamed first, so never seen half deleted
+        with _writing(f"The checkpoint of step {state.step}"), atomic(path) as scratch:
+            model.save_pretrained(scratch)
+            save_file(optimizer.state(), scratch / "optimizer.safetensors")
+            write_json(scratch / "state.json", state.model_dump())
+        for step, old in list(self.checkpoints().items())[:-keep_last]:
+            if step != state.best_step:
+                remove(old.rename(old.with_name(PARTIAL + old.name)))  # never seen half deleted
         return path
 
-    def resume(self, path: Path, optimizer: Optimizer) -> State:
-        record = read_record(path / "state.json", FORMAT_VERSION)
-        optimizer.load(load_file(path / "optimizer.safetensors"))
-        return State(**{name: value for name, value in record.items() if name != "format_version"})
+    def resume(self, checkpoint: Path, optimizer: Optimizer) -> State:
+        """Load a checkpoint's optimiser state into `optimizer`, and return the rest of its state."""
+        remedy = f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
+        state = read_stored(checkpoint / "state.json", State, remedy=remedy)
+        if self.checkpoints().get(state.step) != checkpoint:
+            raise GIRError(f"{checkpoint} is damaged: its state.json is that of step {state.step}. {remedy}")
+        path = checkpoint / "optimizer.safetensors"
+        try:
+            optimizer.load(load_file(path))
+        except (OSError, SafetensorError, GIRError) as error:
+            raise GIRError(f"{path} is damaged ({first_line(error)}). {remedy}") from None
+        return state
 
-    def finish(self, model: ResynthesisModel) -> None:
-        """Put the model at the top. config.json goes last, since it marks the run as finished."""
+    def save_model(self, model: ResynthesisModel) -> None:
+        """Put the model at the top. config.json goes last, since a loader looks for it first."""
         scratch = self.folder / f"{PARTIAL}model"
-        model.save_pretrained(scratch)
-        for file in sorted(scratch.iterdir(), key=lambda path: path.name == "config.json"):
-            with atomic(self.folder / file.name) as target:
-                file.rename(target)
-        scratch.rmdir()
+        with _writing("The model"):
+            try:
+                model.save_pretrained(scratch)
+                for file in sorted(scratch.iterdir(), key=lambda path: path.name == "config.json"):
+                    with atomic(self.folder / file.name) as target:
+                        file.rename(target)
+            finally:
+                remove(scratch)

@@ -4,46 +4,55 @@ import logging
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import Any
+from statistics import fmean
 
 import numpy as np
 import torch
-from accelerate import Accelerator
-from torch import Tensor
+from accelerate import Accelerator, DistributedDataParallelKwargs
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from gir_hf.core.errors import GIRError
-from gir_hf.data.batches import Mix
-from gir_hf.models.base import Gather, no_gather
-from gir_hf.training.checkpoints import State
+from gir_hf.core.devices import has_fast_bf16
+from gir_hf.core.errors import GIRError, option
+from gir_hf.models.base import Gather, ResynthesisModel, no_gather
+from gir_hf.training.budget import Budget, Stopwatch
 from gir_hf.training.optimizer import Optimizer
+from gir_hf.training.phases.base import BatchRequest, Phase
+from gir_hf.training.records import State, Validation
 from gir_hf.training.settings import Settings
 
 log = logging.getLogger(__name__)
+BAR_FORMAT = "Training {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
 
 
 def gather_with_gradient(accelerator: Accelerator) -> Gather:
-    """Every process then computes the global batch's loss. DDP averages gradients, so each scales up its own part."""
-    world, rank = accelerator.num_processes, accelerator.process_index
+    """Make a `Gather` with which every process computes the global batch's loss."""
 
     def gather(tensor: Tensor) -> Tensor:
-        parts = list(accelerator.gather(tensor.detach().contiguous()).chunk(world))
-        if tensor.requires_grad:
-            parts[rank] = parts[rank] + (tensor - tensor.detach()) * world
+        parts = list(accelerator.gather(tensor.detach().contiguous()).chunk(accelerator.num_processes))
+        if tensor.requires_grad:  # DDP averages gradients, so each process scales up its own part
+            own = accelerator.process_index
+            parts[own] = parts[own] + (tensor - tensor.detach()) * accelerator.num_processes
         return torch.cat(parts)
 
-    return gather if world > 1 else no_gather
+    return gather if accelerator.num_processes > 1 else no_gather
+
+
+def training_dtype(settings: Settings, device: torch.device) -> str:
+    """The arithmetic of the model's forward pass: `bf16` or `fp32`."""
+    if settings.dtype == "auto":
+        return "bf16" if has_fast_bf16(device) else "fp32"
+    return str(settings.dtype)
 
 
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
     """SIGTERM and Ctrl-C set the event, so that the step can end and be saved."""
     event = threading.Event()
-    signals = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
     previous = {number: signal.signal(number, lambda *_: event.set()) for number in signals}
     try:
         yield event
@@ -52,114 +61,148 @@ def stop_requests() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-@dataclass
+def _check_finite(value: float, step: int) -> None:
+    if not math.isfinite(value):
+        raise GIRError(
+            f"The loss or its gradient is not finite at step {step}. Training stopped, and the checkpoints "
+            f"are untouched. Resume with a lower {option('learning_rate')} and {option('allow_changes')}."
+        )
+
+
+class Task(nn.Module):
+    """The module that DDP wraps, so that every phase goes through one `forward`."""
+
+    def __init__(self, model: ResynthesisModel, phases: dict[str, Phase]) -> None:
+        super().__init__()
+        self.model = model
+        self.phases = phases
+
+    def forward(self, phase: str, batch: object) -> Tensor:
+        """The loss of one phase on its batch."""
+        return self.phases[phase].loss(batch)
+
+
 class Loop:
-    task: Any  # a `Task`, perhaps inside DDP
-    optimizer: Optimizer
-    mix: Mix
-    settings: Settings
-    state: State
-    accelerator: Accelerator
-    bf16: bool
-    num_codebooks: int
+    """Steps through the phases until the budget is spent."""
 
-    @property
-    def progress(self) -> float:
-        """How much of the nearest limit is used up."""
-        spent = (self.state.step, self.state.seconds / 3600, self.state.core_seconds / 60)
-        limits = (self.settings.max_steps, self.settings.max_hours, self.settings.max_core_minutes)
-        return max(used / limit for used, limit in zip(spent, limits, strict=True) if limit)
+    def __init__(
+        self,
+        model: ResynthesisModel,
+        phases: dict[str, Phase],
+        optimizer: Optimizer,
+        settings: Settings,
+        state: State,
+        accelerator: Accelerator,
+    ) -> None:
+        self.model = model
+        self.phases = phases
+        self.optimizer = optimizer
+        self.settings = settings
+        self.state = state
+        self.accelerator = accelerator
+        self.budget = Budget(settings)
+        self.bf16 = training_dtype(settings, accelerator.device) == "bf16"
+        # Only a new model's token phase is sure to use every parameter.
+        some_unused = list(phases) != ["tokens"] or settings.init is not None
+        accelerator.ddp_handler = DistributedDataParallelKwargs(find_unused_parameters=some_unused)
+        self.task = accelerator.prepare(Task(model, phases))
 
-    @property
-    def phase(self) -> str:
-        share = self.settings.decoder_share
-        return "decoder" if share and self.progress >= 1 - share else "tokens"
-
-    def _loss(self, split: str, step: int, batch: int) -> Tensor:
-        size, given = self.settings.batch_size // self.accelerator.num_processes, None
-        first = batch * self.settings.batch_size + self.accelerator.process_index * size
-        codes, mask = self.mix.draw(split, step, range(first, first + size))
-        if self.phase == "decoder":  # half of the steps start from one codebook, and the odds fall off from there
-            odds = np.arange(1, self.num_codebooks) ** -1.5
-            given = 1 + int(
-                np.random.default_rng([self.settings.seed, step, batch]).choice(len(odds), p=odds / odds.sum())
-            )
-        device = self.accelerator.device
-        with torch.autocast(device.type, torch.bfloat16, enabled=self.bf16):
-            loss: Tensor = self.task(codes.to(device), mask.to(device), given)
+    def _loss(self, phase: str, split: str, step: int, batch_index: int) -> Tensor:
+        own_size = self.settings.batch_size // self.accelerator.num_processes
+        first_row = batch_index * self.settings.batch_size + self.accelerator.process_index * own_size
+        rng = np.random.default_rng([self.settings.seed, step, batch_index])
+        batch = self.phases[phase].draw(BatchRequest(split, step, range(first_row, first_row + own_size), rng))
+        with torch.autocast(self.accelerator.device.type, torch.bfloat16, enabled=self.bf16):
+            loss: Tensor = self.task(phase, batch)
         return loss
 
-    def step(self) -> tuple[float, float]:
-        """One optimiser step. Returns its loss and its rate."""
-        settings, step, total = self.settings, self.state.step, 0.0
-        torch.manual_seed(
-            np.random.SeedSequence([settings.seed, step, self.accelerator.process_index]).generate_state(1)[0]
-        )
-        for batch in range(settings.accumulate):
-            with self.accelerator.no_sync(self.task) if batch < settings.accumulate - 1 else nullcontext():
-                loss = self._loss("train", step, batch) / settings.accumulate
+    def step(self) -> float:
+        """Take one optimiser step, and return its loss."""
+        settings = self.settings
+        step = self.state.step
+        phase = self.budget.phase(self.state)
+        for name, parameter in self.optimizer.parameters.items():
+            parameter.requires_grad_(self.phases[phase].trains(name))
+        seeds = np.random.SeedSequence([settings.seed, step, self.accelerator.process_index])
+        torch.manual_seed(seeds.generate_state(1)[0])
+
+        total = 0.0
+        for batch_index in range(settings.accumulate):
+            is_last = batch_index == settings.accumulate - 1
+            with nullcontext() if is_last else self.accelerator.no_sync(self.task):
+                loss = self._loss(phase, "train", step, batch_index) / settings.accumulate
                 loss.backward()
             total += loss.item()
-        norm = torch.nn.utils.clip_grad_norm_(self.optimizer.parameters.values(), settings.clip_norm or math.inf)
-        self._check_finite(total + float(norm), step + 1)
-        rate = self.optimizer.rate(step, self.progress)
+        norm = nn.utils.clip_grad_norm_(self.optimizer.parameters.values(), settings.clip_norm or math.inf)
+        _check_finite(total + float(norm), step + 1)
+
+        rate = self.optimizer.rate(step, self.budget.progress(self.state))
         self.optimizer.step(rate)
         self.state.step += 1
-        return total, rate
-
-    def _check_finite(self, value: float, step: int) -> None:
-        if not math.isfinite(value):
-            raise GIRError(
-                f"The loss or its gradient is not finite at step {step}. Training stopped, and the checkpoints are "
-                "untouched. Resume with a lower --learning-rate and --allow-changes."
-            )
+        if self.state.step % settings.log_steps == 0:
+            self.accelerator.log({"train/loss": total, "train/learning_rate": rate}, step=self.state.step)
+        return total
 
     @torch.no_grad()
     def validate(self) -> float | None:
         """The loss on the same validation crops each time. Also refuses weights that are not finite."""
-        self._check_finite(float(sum(p.abs().max() for p in self.optimizer.parameters.values())), self.state.step)
-        if not self.mix.has_validation:
+        largest_weights = sum(parameter.abs().max() for parameter in self.optimizer.parameters.values())
+        _check_finite(float(largest_weights), self.state.step)
+        phase = self.budget.phase(self.state)
+        if not self.phases[phase].mix.has_validation:
             return None
         self.task.eval()
-        loss = float(np.mean([self._loss("validation", i, 0).item() for i in range(self.settings.validation_batches)]))
+        batches = range(self.settings.validation_batches)
+        loss = fmean(self._loss(phase, "validation", index, 0).item() for index in batches)
         self.task.train()
-        self._check_finite(loss, self.state.step)
+        _check_finite(loss, self.state.step)
+        self.accelerator.log({f"validation/{phase}_loss": loss}, step=self.state.step)
         return loss
 
-    def _tick(self, seconds: float, core_seconds: float, stop: bool) -> bool:
+    def _count_time(self, since: Stopwatch, stop: bool) -> bool:
         """Advance the clocks. All processes must agree on them, and on whether to stop."""
-        shared = torch.tensor([seconds, core_seconds, stop], device=self.accelerator.device)
+        shared = torch.tensor([*since.read(), stop], dtype=torch.float32, device=self.accelerator.device)
         seconds, core_seconds, stops = self.accelerator.reduce(shared, "sum").tolist()
         self.state.seconds += seconds / self.accelerator.num_processes
         self.state.core_seconds += core_seconds
         return bool(stops)
 
+    def _checkpoint(self, losses: list[float], save: Callable[[], None]) -> None:
+        entry = Validation(
+            step=self.state.step,
+            phase=self.budget.phase(self.state),
+            loss=fmean(losses),
+            validation_loss=self.validate(),
+        )
+        self.state.history.append(entry)
+        if self.accelerator.is_main_process:
+            shown = "no validation clips"
+            if entry.validation_loss is not None:
+                shown = f"validation {entry.validation_loss:.4f}"
+            log.info("Step %d: loss %.4f, %s.", entry.step, entry.loss, shown)
+            save()
+        self.accelerator.wait_for_everyone()
+
     def run(self, save: Callable[[], None]) -> bool:
-        """Train to the limit, and return True; or save and return False when asked to stop."""
-        state, settings, main, losses = self.state, self.settings, self.accelerator.is_main_process, []
-        layout = "Training {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
-        bar = tqdm(total=1.0, initial=min(self.progress, 1.0), bar_format=layout, disable=None if main else True)
+        """Train to the limit and return True, or save and return False when asked to stop."""
+        state = self.state
+        progress = min(self.budget.progress(state), 1.0)
+        hide_bar = None if self.accelerator.is_main_process else True
+        losses = []
+        stopwatch = Stopwatch()
+        bar = tqdm(total=1.0, initial=progress, bar_format=BAR_FORMAT, disable=hide_bar)
         with stop_requests() as stop_request, bar:
-            while self.progress < 1:
-                began, core_began = time.monotonic(), time.process_time()
-                loss, rate = self.step()
-                losses.append(loss)
-                stop = self._tick(time.monotonic() - began, time.process_time() - core_began, stop_request.is_set())
-                bar.set_postfix_str(f"step {state.step}, loss {loss:.3f}", refresh=False)
-                bar.update(min(self.progress, 1.0) - bar.n)
-                if state.step % settings.log_steps == 0:
-                    self.accelerator.log({"train/loss": loss, "train/learning_rate": rate}, step=state.step)
-                if stop or self.progress >= 1 or state.step % settings.save_steps == 0:
-                    mean, validation, losses = float(np.mean(losses)), self.validate(), []
-                    entry = {"step": state.step, "phase": self.phase, "loss": mean, "validation_loss": validation}
-                    state.history.append(entry)
-                    if validation is not None:
-                        self.accelerator.log({f"validation/{self.phase}_loss": validation}, step=state.step)
-                    if main:
-                        shown = "no validation clips" if validation is None else f"validation {validation:.4f}"
-                        log.info("Step %d: loss %.4f, %s.", state.step, mean, shown)
-                        save()
-                    self.accelerator.wait_for_everyone()
-                if stop and self.progress < 1:
+            while progress < 1:
+                losses.append(self.step())
+                stop = self._count_time(stopwatch, stop_request.is_set())
+                stopwatch = Stopwatch()  # so a checkpoint's time counts with the next step's
+                progress = min(self.budget.progress(state), 1.0)
+                bar.set_postfix_str(f"step {state.step}, loss {losses[-1]:.3f}", refresh=False)
+                bar.update(progress - bar.n)
+                if stop or progress == 1 or state.step % self.settings.save_steps == 0:
+                    self._checkpoint(losses, save)
+                    losses = []
+                if stop and progress < 1:
                     return False
+        self._count_time(stopwatch, stop=False)
         return True

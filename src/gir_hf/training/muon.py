@@ -1,13 +1,13 @@
-"""Muon in a precision of our choice. torch's always multiplies in bf16, which many processors only emulate."""
+"""Muon in a chosen precision. torch's always multiplies in bf16, which many processors only emulate."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-QUINTIC, ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # Keller Jordan's, as in torch
+QUINTIC = (3.4445, -4.7750, 2.0315)  # Keller Jordan's coefficients, as in torch
+ITERATIONS = 5
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
@@ -32,7 +32,8 @@ class Muon(torch.optim.Optimizer):
         self.dtype = dtype
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
+    def step(self) -> None:  # type: ignore[override]
+        """Update each matrix that has a gradient."""
         for group in self.param_groups:
             for weight in (weight for weight in group["params"] if weight.grad is not None):
                 if "momentum_buffer" not in self.state[weight]:

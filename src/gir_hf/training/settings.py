@@ -1,167 +1,196 @@
-"""The trainer's settings: from the size, the recipe, a YAML file and the command line, in rising priority."""
+"""The trainer's settings: from the size, the recipe, a YAML file and flags, in rising priority."""
 
 import difflib
 import math
 import re
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Literal
 
 import yaml
+from pydantic import Field, TypeAdapter, ValidationError
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import check_input, decode_text
 from gir_hf.models.recipes import RECIPES, SIZES
+from gir_hf.training.fields import AnyCase, Free, FreeToChange, OneOrMore, SettingsGroup, Size, Whole
+from gir_hf.training.phases import PHASES
 
+Values = Mapping[str, object]  # some settings by name, perhaps still as text
 LIMITS = ("max_steps", "max_hours", "max_core_minutes")
 MAX_FILE_BYTES = 1 << 20
 
-
-def _option(kind: type, default: Any, text: str, *, free: bool = False, **rules: Any) -> Any:
-    """A `free` setting has no bearing on the weights, so it may differ when a run resumes."""
-    return field(default=default, metadata={"kind": kind, "help": text, "free": free, **rules})
+RecipeName = Literal[*RECIPES]  # type: ignore[valid-type]
+SizeName = Literal[*SIZES]  # type: ignore[valid-type]
 
 
-@dataclass(frozen=True)
-class Settings:
-    data: tuple[str, ...] = _option(tuple, (), "corpora, each a folder or a Hub id, as CORPUS or CORPUS:WEIGHT")
-    recipe: str = _option(str, "gir-plus", "the method", choices=tuple(RECIPES))
-    size: str = _option(str, "small", "the model's size, which also sets the schedule", choices=tuple(SIZES))
-    init: str | None = _option(str, None, "a checkpoint to fine-tune; its architecture replaces the size's")
-    codec: str | None = _option(str, None, "the codec, if the corpus does not say where it is", free=True)
-    column: str | None = _option(str, None, "the (codebooks, frames) column of someone else's token data set")
-    streaming: bool = _option(bool, False, "stream Hub corpora instead of downloading them")
+class GeneralSettings(SettingsGroup):
+    """The settings that belong to no phase. Those without a default take it from the size."""
 
-    max_steps: int | None = _option(int, None, "stop after this many optimiser steps", least=1)
-    max_hours: float | None = _option(float, None, "stop after this much training time", above=0)
-    max_core_minutes: float | None = _option(float, None, "stop after this much processor time", above=0)
-    batch_size: int = _option(int, None, "crops in one batch, over all processes", least=1)
-    accumulate: int = _option(int, 1, "batches in one optimiser step", least=1)
-    crop_frames: int = _option(int, None, "frames in a crop, and so the model's window", least=4)
-    optimizer: str = _option(
-        str, "adamw", "muon trains the inner matrices, and adamw the rest", choices=("adamw", "muon")
+    data: OneOrMore[str] = Field((), description="corpora, each a folder or a Hub id, as CORPUS or CORPUS:WEIGHT")
+    recipe: AnyCase[RecipeName] = Field("gir-plus", description="the method")
+    size: AnyCase[SizeName] = Field("small", description="the model's size, which also sets the schedule")
+    init: str | None = Field(None, description="a checkpoint to fine-tune; its architecture replaces the size's")
+    codebooks: Whole | None = Field(None, ge=2, description="a new model's codebooks, if fewer than the corpus stores")
+    codec: Free[str | None] = Field(None, description="the codec, if the corpus does not say where it is")
+    column: str | None = Field(None, description="the (codebooks, frames) column of someone else's token data set")
+    streaming: bool = Field(False, description="stream Hub corpora instead of downloading them")
+
+    max_steps: Whole | None = Field(None, ge=1, description="stop after this many optimiser steps")
+    max_hours: float | None = Field(None, gt=0, description="finish within this time")
+    max_core_minutes: float | None = Field(None, gt=0, description="finish within this processor time")
+    batch_size: Size = Field(description="crops in one batch, over all processes")
+    accumulate: Size = Field(1, description="batches in one optimiser step")
+    crop_frames: Size = Field(ge=4, description="frames in a crop, and so the model's window")
+    optimizer: AnyCase[Literal["adamw", "muon"]] = Field(
+        "adamw", description="muon trains the inner matrices, and adamw the rest"
     )
-    learning_rate: float = _option(float, None, "the peak rate", above=0)
-    final_learning_rate: float = _option(float, 1e-6, "the rate at the end of the cosine", least=0)
-    warmup_steps: int = _option(int, None, "steps of linear warm-up", least=0)
-    weight_decay: float = _option(float, 0.05, "decay of the weight matrices", least=0)
-    clip_norm: float = _option(float, 1.0, "the largest gradient norm; 0 turns clipping off", least=0)
-    dropout: float = _option(float, None, "the encoder's dropout", least=0, most=0.9)
-    decoder_share: float = _option(
-        float, 0.0, "share of the run, at its end, spent fine-tuning through the frozen decoder", least=0, most=1
+    learning_rate: float = Field(gt=0, description="the peak rate")
+    final_learning_rate: float = Field(1e-6, ge=0, description="the rate at the end of the cosine")
+    warmup_steps: Whole = Field(ge=0, description="steps of linear warm-up")
+    weight_decay: float = Field(0.05, ge=0, description="decay of the weight matrices")
+    clip_norm: float = Field(1.0, ge=0, description="the largest gradient norm; 0 turns clipping off")
+    dropout: float = Field(ge=0, le=0.9, description="the encoder's dropout")
+    seed: Whole = Field(42, ge=0, le=(1 << 64) - 1, description="seed of the weights and the batches")
+    dtype: AnyCase[Literal["auto", "fp32", "bf16"]] = Field(
+        "auto", description="auto is bf16 where the hardware has it, else fp32"
     )
-    decoder_depth: int = _option(int, 1, "codebooks predicted in each step of that fine-tuning", least=1)
-    decoder_frames: int | None = _option(int, None, "decode only this many frames of each crop, to save time", least=1)
-    seed: int = _option(int, 42, "seed of the weights and the batches", least=0)
-    dtype: str = _option(str, "auto", "bf16 where the hardware has it, else fp32", choices=("auto", "fp32", "bf16"))
 
-    device: str = _option(str, "auto", "cpu, cuda or auto", free=True)
-    activation_checkpointing: bool = _option(bool, False, "trade a third more time for memory", free=True)
-    save_steps: int = _option(int, 500, "steps between validations and checkpoints", free=True, least=1)
-    keep_last: int = _option(int, 3, "recent checkpoints to keep, beside the best", free=True, least=1)
-    validation_batches: int = _option(int, 8, "batches in one validation", free=True, least=1)
-    calibration_clips: int = _option(
-        int, 24, "validation clips that choose the waveform defaults; 0 loads no codec", free=True, least=0
+    device: Free[str] = Field("auto", description="cpu, cuda, mps or auto")
+    activation_checkpointing: Free[bool] = Field(False, description="trade a third more time for memory")
+    save_steps: Free[Whole] = Field(500, ge=1, description="steps between validations and checkpoints")
+    keep_last: Free[Whole] = Field(3, ge=1, description="recent checkpoints to keep, beside the best")
+    validation_batches: Free[Whole] = Field(8, ge=1, description="batches in one validation")
+    calibration_clips: Free[Whole] = Field(
+        24, ge=0, description="validation clips that choose the waveform defaults; 0 loads no codec"
     )
-    log_steps: int = _option(int, 50, "steps between tracker entries", free=True, least=1)
-    report_to: tuple[str, ...] = _option(tuple, (), "trackers", free=True, choices=("tensorboard", "wandb"))
-    push_to: str | None = _option(str, None, "a Hub id that gets each checkpoint's model", free=True)
-    private: bool = _option(bool, False, "create that repository as a private one", free=True)
+    log_steps: Free[Whole] = Field(50, ge=1, description="steps between tracker entries")
+    report_to: Free[OneOrMore[AnyCase[Literal["tensorboard", "wandb"]]]] = Field((), description="trackers")
+    push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")
+    private: Free[bool] = Field(False, description="create that repository as a private one")
 
 
-OPTIONS = {option.name: option.metadata for option in fields(Settings)}
-TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+class Settings(*reversed(PHASES.values()), GeneralSettings):  # type: ignore[misc]
+    """All the settings of a run: the general ones, and each phase's."""
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """The phases that this run has, in order, each with its share of the run."""
+        first, *later = PHASES
+        shares = {name: getattr(self, f"{name}_share") for name in later}
+        shares = {first: round(1 - sum(shares.values()), 12)} | shares
+        return {name: share for name, share in shares.items() if share}
+
+    def that_shape_weights(self) -> dict[str, object]:
+        """The settings that a resumed run must share with its beginning."""
+        names = {name for name, field in Settings.model_fields.items() if FreeToChange not in field.metadata}
+        for phase, group in PHASES.items():
+            if phase not in self.shares:
+                names -= set(group.model_fields) - {f"{phase}_share"}
+        return dict(self.model_dump(include=names))
 
 
-def _number(name: str, value: Any) -> int | float:
-    rules = OPTIONS[name]
+# What a value must be, for each kind of pydantic's errors.
+REQUIREMENTS = {
+    "int": "a whole number such as 200",
+    "float": "a number such as 5e-5",
+    "finite": "a number such as 5e-5",
+    "bool": "true or false",
+    "literal": "one of {expected}",
+    "greater_than_equal": "at least {ge}",
+    "greater_than": "above {gt}",
+    "less_than_equal": "at most {le}",
+}
+
+
+def check_setting(name: str, value: object, *, label: str) -> object:
+    """Convert a value to its setting's type. An error calls the setting `label`."""
+    field = Settings.model_fields[name]
     try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    whole = rules["kind"] is int
-    if not math.isfinite(number) or (whole and not number.is_integer()):
-        raise GIRError(
-            f"{name} must be a {'whole ' * whole}number such as {'200' if whole else '5e-5'}, not {value!r}."
-        )
-    if number < rules.get("least", -math.inf) or number <= rules.get("above", -math.inf):
-        bound = f"at least {rules['least']}" if "least" in rules else f"above {rules['above']}"
-        raise GIRError(f"{name} must be {bound}, not {value}.")
-    if number > rules.get("most", math.inf):
-        raise GIRError(f"{name} must be at most {rules['most']}, not {value}.")
-    return int(number) if whole else number
+        return TypeAdapter(Annotated[field.annotation, field], config={"allow_inf_nan": False}).validate_python(value)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        wording = next((text for kind, text in REQUIREMENTS.items() if fault["type"].startswith(kind)), "text")
+        requirement = wording.format(**fault.get("ctx", {})).replace("'", "")
+        raise GIRError(f"{label} must be {requirement}, not {value!r:.60}.") from None
 
 
-def _convert(name: str, value: Any) -> Any:
-    kind, choices = OPTIONS[name]["kind"], OPTIONS[name].get("choices")
-    if kind in (int, float):
-        return _number(name, value)
-    if kind is bool:
-        if str(value).lower() not in TRUTH:
-            raise GIRError(f"{name} must be true or false, not {value!r:.60}.")
-        return TRUTH[str(value).lower()]
-    values = tuple(value) if kind is tuple and isinstance(value, list | tuple) else (value,)
-    values = tuple(item.strip().lower() if choices and isinstance(item, str) else item for item in values)
-    for item in values:
-        if not isinstance(item, str) or (choices and item not in choices):
-            raise GIRError(f"{name} must be {'one of ' + ', '.join(choices) if choices else 'text'}, not {item!r:.60}.")
-    return values if kind is tuple else values[0]
-
-
-def read_settings(path: Path) -> dict[str, Any]:
-    """A flat YAML (or JSON) mapping. Every scalar is read as text and typed by its key, so 5e-5 is a number."""
+def _read_mapping(path: Path) -> yaml.MappingNode:
     if check_input(path).stat().st_size > MAX_FILE_BYTES:
         raise GIRError(f"{path} is larger than 1 MB, the limit for settings. Is it the right file?")
+    text = decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " ")
     try:
-        documents = list(
-            yaml.compose_all(decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " "), Loader=yaml.BaseLoader)
-        )
+        documents = [document for document in yaml.compose_all(text, Loader=yaml.BaseLoader) if document.value]
     except (yaml.YAMLError, RecursionError) as error:
         raise GIRError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from None
-    documents = [document for document in documents if document.value]
     if len(documents) != 1 or not isinstance(documents[0], yaml.MappingNode):
         raise GIRError(f"{path} must hold one set of `key: value` lines, such as `learning_rate: 5e-5`.")
+    return documents[0]
+
+
+def _read_entry(key: yaml.Node, node: yaml.Node) -> tuple[str, object]:
+    items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+    if not all(isinstance(item, yaml.ScalarNode) for item in [key, *items]):
+        raise GIRError("a setting is a single value or a list of them, with nothing nested.")
+    name = key.value.strip().lower().replace("-", "_")
+    if name not in Settings.model_fields:
+        nearest = difflib.get_close_matches(name, Settings.model_fields, n=1, cutoff=0)[0]
+        raise GIRError(f"unknown setting '{key.value}'. The nearest known one is '{nearest}'.")
+    if node.value == "":
+        raise GIRError(f"'{name}' has no value. Give one, or remove the line.")
+    if node.value in ("~", "null", "Null", "NULL"):
+        return name, None
+    value = [item.value for item in items] if isinstance(node, yaml.SequenceNode) else node.value
+    return name, check_setting(name, value, label=name)
+
+
+def read_settings(path: Path) -> dict[str, object]:
+    """Read a flat YAML or JSON mapping. Each scalar is typed by its key, so 5e-5 is a number."""
     values = {}
-    for key, node in documents[0].value:
-        where, items = f"{path}, line {key.start_mark.line + 1}", node.value if node.id == "sequence" else [node]
-        if any(item.id != "scalar" for item in [key, *items]):
-            raise GIRError(f"{where}: a setting is a single value or a list of them, with nothing nested.")
-        name = key.value.strip().lower().replace("-", "_")
-        if name not in OPTIONS:
-            nearest = difflib.get_close_matches(name, OPTIONS, n=1, cutoff=0)[0]
-            raise GIRError(f"{where}: unknown setting '{key.value}'. The nearest known one is '{nearest}'.")
-        if name in values:
-            raise GIRError(f"{where}: '{name}' is set twice. Remove one.")
-        value = [item.value for item in items] if node.id == "sequence" else node.value
-        if value == "":
-            raise GIRError(f"{where}: '{name}' has no value. Give one, or remove the line.")
+    for key, node in _read_mapping(path).value:
+        where = f"{path}, line {key.start_mark.line + 1}"
         try:
-            values[name] = None if value in ("~", "null", "Null", "NULL") else _convert(name, value)
+            name, value = _read_entry(key, node)
         except GIRError as error:
             raise GIRError(f"{where}: {error}") from None
+        if name in values:
+            raise GIRError(f"{where}: '{name}' is set twice. Remove one.")
+        values[name] = value
     return {name: value for name, value in values.items() if value is not None}
 
 
-def resolve(values: dict[str, Any]) -> Settings:
-    chosen = {name: _convert(name, value) for name, value in values.items() if value is not None}
-    defaults = (
-        SIZES[chosen.get("size", Settings.size)].settings | RECIPES[chosen.get("recipe", Settings.recipe)].settings
-    )
-    if any(name in chosen for name in LIMITS):
-        del defaults["max_steps"]
-    if "max_steps" in chosen:  # a short run should not be all warm-up
-        defaults["warmup_steps"] = min(defaults["warmup_steps"], chosen["max_steps"] // 10)
-    settings = Settings(**defaults | chosen)
+def overlay(lower: Values, upper: Values) -> dict[str, object]:
+    """Put `upper` over `lower`. A limit there replaces every limit here, of whatever kind."""
+    replaced = LIMITS if any(name in upper for name in LIMITS) else ()
+    return {name: value for name, value in lower.items() if name not in replaced} | dict(upper)
+
+
+def resolve(values: Values, defaults: Values | None = None) -> Settings:
+    """Check the chosen `values`, and fill in the rest: from `defaults`, the recipe and the size."""
+    chosen = {
+        name: check_setting(name, value, label=option(name)) for name, value in values.items() if value is not None
+    }
+    known = overlay(defaults or {}, chosen)
+    size = SIZES[str(known.get("size", Settings.model_fields["size"].default))]
+    recipe = RECIPES[str(known.get("recipe", Settings.model_fields["recipe"].default))]
+    schedule = size.settings | recipe.settings
+    if isinstance(max_steps := chosen.get("max_steps"), int):  # a short run should not be all warm-up
+        schedule["warmup_steps"] = min(size.warmup_steps, max_steps // 10)
+    settings = Settings(**overlay(schedule, known))
     if not settings.data:
         raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
+    if min(settings.shares.values()) < 0:
+        names = " and ".join(option(f"{name}_share") for name, share in settings.shares.items() if share > 0)
+        raise GIRError(f"{names} add up to more than 1, the whole run. Lower one.")
     return settings
 
 
 def split_weight(entry: str) -> tuple[str, float]:
-    """CORPUS[:WEIGHT]."""
+    """Split CORPUS[:WEIGHT] into its name and its weight."""
     match = re.fullmatch(r"(.+):\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", entry)
     if match is None or Path(entry).exists():
         return entry, 1.0
-    if match[2].count(".") > 1 or match[2] == "." or not 0 < float(match[2]) < math.inf:
-        raise GIRError(f"The weight in '{entry}' must be a positive number, as in {match[1]}:2.")
-    return match[1], float(match[2])
+    name, weight = match.groups()
+    if weight.count(".") > 1 or not any(map(str.isdigit, weight.split("e")[0])) or not 0 < float(weight) < math.inf:
+        raise GIRError(f"The weight in '{entry}' must be a positive number, as in {name}:2.")
+    return name, float(weight)

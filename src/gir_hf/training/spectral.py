@@ -1,75 +1,118 @@
-"""Differentiable spectral losses, for training a codec and for fine-tuning through its decoder."""
+"""Differentiable distances between waveforms, for fine-tuning through a decoder and training a codec.
 
+Waveforms are (batch, samples), and spectra (batch, frames, bins).
+"""
+
+from collections.abc import Callable
 from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from transformers.audio_utils import mel_filter_bank
+
+RESOLUTIONS = ((256, 20), (512, 48), (1024, 96))  # samples in a window, and mel bands
+COMPRESSION = 0.2  # the exponent on power, which brings it near to loudness
 
 
-def spectrum(waveform: Tensor, size: int, hop: int) -> Tensor:
-    """Hann-windowed frames that lie wholly inside the signal: (batch, frames, bins, real and imaginary)."""
+def _spectrum(waveform: Tensor, size: int, hop: int) -> Tensor:
+    """Hann-windowed frames that lie wholly inside the signal, with a last axis of real and imaginary."""
     window = torch.hann_window(size, device=waveform.device)
     return torch.view_as_real(torch.fft.rfft(waveform.unfold(-1, size, hop) * window))
 
 
-def power(frames: Tensor) -> Tensor:
-    return frames[..., 0].square() + frames[..., 1].square()
+def _power(spectrum: Tensor) -> Tensor:
+    return spectrum[..., 0].square() + spectrum[..., 1].square()
+
+
+def _floored_power(spectrum: Tensor) -> Tensor:
+    size = 2 * (spectrum.shape[-2] - 1)
+    return _power(spectrum) + size * 1e-9
+
+
+def _compressed(power: Tensor) -> Tensor:
+    return (COMPRESSION * power.log()).exp()
+
+
+def _at_least(waveform: Tensor, num_samples: int) -> Tensor:
+    return F.pad(waveform, (0, max(0, num_samples - waveform.shape[1])))
 
 
 @cache
-def mel_filters(size: int, bands: int, rate: int) -> Tensor:
-    from transformers.audio_utils import mel_filter_bank
-
-    filters = mel_filter_bank(size // 2 + 1, bands, 0.0, rate / 2, rate, mel_scale="slaney")
-    return torch.tensor(filters / filters.sum(axis=0), dtype=torch.float32)
-
-
-def _relative(error: Tensor, reference: Tensor) -> Tensor:
-    return ((error.sum((1, 2)) + 1e-8) / reference.sum((1, 2))).sqrt().mean()
+def _mel_filters(num_bins: int, num_bands: int, rate: int, device: torch.device) -> Tensor:
+    filters = mel_filter_bank(num_bins, num_bands, 0.0, rate / 2, rate, mel_scale="slaney")
+    filters = filters / filters.sum(axis=0).clip(min=1e-30)
+    filled = filters[:, filters.any(axis=0)]  # at high rates, a low band can fall between two bins
+    with torch.inference_mode(False):
+        return torch.from_numpy(filled.astype("float32")).to(device)
 
 
-def reconstruction_loss(estimate: Tensor, target: Tensor, rate: int, *, phase_weight: float = 1.0) -> Tensor:
-    """Log-mel, compressed magnitude and compressed complex distances at three resolutions.
+def _mel_bands(power: Tensor, num_bands: int, rate: int) -> Tensor:
+    return power @ _mel_filters(power.shape[-1], num_bands, rate, power.device)
+
+
+def _log_distance(estimate: Tensor, target: Tensor) -> Tensor:
+    return (estimate.log() - target.log()).abs().mean((1, 2))
+
+
+def _relative_error(squared_error: Tensor, target: Tensor) -> Tensor:
+    return ((squared_error.sum((1, 2)) + 1e-8) / target.square().sum((1, 2))).sqrt()
+
+
+def magnitude_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    """For each clip: distances of log-mel and of compressed magnitudes, at three resolutions.
 
     The mel term compares the energy in bands, so a dull estimate costs as much as a noisy one.
     """
-    total = estimate.new_zeros(())
-    for size, bands in ((256, 20), (512, 48), (1024, 96)):
-        ours, theirs = spectrum(estimate, size, size // 2), spectrum(target, size, size // 2)
-        floor = size * 1e-9
-        our_power, their_power = power(ours) + floor, power(theirs) + floor
-        filters = mel_filters(size, bands, rate).to(estimate.device)
-        total = total + 0.5 * ((our_power @ filters).log() - (their_power @ filters).log()).abs().mean()
-        our_size, their_size = (0.2 * our_power.log()).exp(), (0.2 * their_power.log()).exp()
-        reference = their_size.square()
-        total = total + 2 * _relative((our_size - their_size).square(), reference)
-        if phase_weight and size == 512:
-            our_gain, their_gain = our_size * our_power.rsqrt(), their_size * their_power.rsqrt()
-            difference = ours * our_gain[..., None] - theirs * their_gain[..., None]
-            total = total + 3 * phase_weight * _relative(power(difference), reference)
-    return total / 3
+    pair = [_at_least(waveform, RESOLUTIONS[-1][0]) for waveform in (estimate, target)]
+    total = estimate.new_zeros(len(estimate))
+    for size, num_bands in RESOLUTIONS:
+        powers = [_floored_power(_spectrum(waveform, size, size // 2)) for waveform in pair]
+        total = total + 0.5 * _log_distance(*(_mel_bands(power, num_bands, rate) for power in powers))
+        ours, theirs = map(_compressed, powers)
+        total = total + 2 * _relative_error((ours - theirs).square(), theirs)
+    return total / len(RESOLUTIONS)
 
 
-def _bands(frames: Tensor, size: int, bands: int, rate: int) -> Tensor:
-    return (power(frames) + size * 1e-9) @ mel_filters(size, bands, rate).to(frames.device)
+def _phase_loss(estimate: Tensor, target: Tensor) -> Tensor:
+    """For each clip: the distance of complex spectra whose magnitudes are compressed."""
+    spectra = [_spectrum(waveform, 512, 256) for waveform in (estimate, target)]
+    powers = [_floored_power(spectrum) for spectrum in spectra]
+    gains = [_compressed(power) * power.rsqrt() for power in powers]
+    difference = spectra[0] * gains[0][..., None] - spectra[1] * gains[1][..., None]
+    return _relative_error(_power(difference), _compressed(powers[1]))
 
 
-def restoration_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+def reconstruction_loss(estimate: Tensor, target: Tensor, rate: int, *, phase_weight: float = 1.0) -> Tensor:
+    """The `pocket` codec's loss on a batch: magnitudes, and the phase at one resolution."""
+    losses = magnitude_loss(estimate, target, rate)
+    if phase_weight:
+        losses = losses + phase_weight * _phase_loss(estimate, target)
+    return losses.mean()
+
+
+def lsd_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
     """For each clip: log-spectral distance, guarded by three terms that a dull or smeared estimate fails.
 
-    Those are the energy in each mel band, the shape of each band's envelope over time, and the waveforms' correlation.
+    Those are the energy in each mel band, the shape of each band's envelope over time, and the
+    waveforms' correlation.
     """
-    estimate, target = (F.pad(clip, (0, max(0, 2560 - clip.shape[1]))) for clip in (estimate, target))
-    ours, theirs = ((power(spectrum(clip, 2048, 512)) + 1e-8).log() for clip in (estimate, target))
+    pair = [_at_least(waveform, 2560) for waveform in (estimate, target)]
+    ours, theirs = ((_power(_spectrum(waveform, 2048, 512)) + 1e-8).log() for waveform in pair)
     distance = ((ours - theirs).square().mean(-1) + 1e-4).sqrt().mean(-1)
 
-    ours, theirs = (_bands(spectrum(clip, 512, 256), 512, 24, rate) for clip in (estimate, target))
-    energy = (ours.log() - theirs.log()).abs().mean((1, 2))
-    ours, theirs = (band.sqrt() - band.sqrt().mean(1, keepdim=True) for band in (ours, theirs))
+    bands = [_mel_bands(_floored_power(_spectrum(waveform, 512, 256)), 24, rate) for waveform in pair]
+    energy = _log_distance(*bands)
+    ours, theirs = (band.sqrt() - band.sqrt().mean(1, keepdim=True) for band in bands)
     shape = 1 - F.cosine_similarity(ours, theirs, dim=1, eps=1e-4).mean(-1)
 
-    match = F.cosine_similarity(estimate, target, dim=-1, eps=1e-4)
-    match = torch.where(match > 0.3, match, match.detach())  # below that the phase is invented, and only adds noise
-    waveform = (1.02 - match).log()
-    return 1.5 * distance + 0.3 * energy + 1.5 * shape + 1.8 * waveform
+    correlation = F.cosine_similarity(pair[0], pair[1], dim=-1, eps=1e-4)
+    # Below 0.3 the decoder invents the phase, and the gradient is only noise.
+    correlation = torch.where(correlation > 0.3, correlation, correlation.detach())
+    return 1.5 * distance + 0.3 * energy + 1.5 * shape + 1.8 * (1.02 - correlation).log()
+
+
+DISTANCES: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
+    "magnitudes": magnitude_loss,
+    "lsd": lsd_loss,
+}

@@ -8,7 +8,7 @@ from typing import Any
 from gir_hf.core.files import read_json
 from gir_hf.core.locations import HubOptions
 from gir_hf.evaluation.run import Protocol, evaluate
-from gir_hf.training.settings import resolve, split_weight
+from gir_hf.training.settings import split_weight
 from gir_hf.training.trainer import train
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ def train_all(recipes: list[str], values: dict[str, Any], output: Path, hub: Hub
     """Finished runs are left alone, and an unfinished one resumes. False means that a signal stopped it."""
     for recipe in recipes:
         log.info("Recipe %d of %d: %s.", recipes.index(recipe) + 1, len(recipes), recipe)
-        if not train(resolve(values | {"recipe": recipe, "calibration_clips": 0}), output / "runs" / recipe, hub=hub):
+        if not train(values | {"recipe": recipe, "calibration_clips": 0}, output / "runs" / recipe, hub=hub):
             return False
     return True
 

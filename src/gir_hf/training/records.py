@@ -1,0 +1,83 @@
+"""The JSON files of a run: run.json at its top, and state.json in each checkpoint."""
+
+from typing import Annotated
+
+from pydantic import Field, field_validator
+
+from gir_hf.core.schemas import Count, Schema, Stored
+from gir_hf.training.settings import Settings
+
+Seconds = Annotated[float, Field(ge=0)]
+
+
+class Score(Schema):
+    """One measure's mean over the validation clips, from one given codebook."""
+
+    plain: float
+    restored: float
+    interval: float | None  # half the width of the paired difference's 95% interval
+
+
+class Validation(Schema):
+    """What was measured at one checkpoint."""
+
+    step: Count
+    phase: str
+    loss: float  # the mean training loss since the last checkpoint
+    validation_loss: float | None
+    scores: dict[str, Score] = Field(default_factory=dict)
+
+
+class State(Stored):
+    """All that a resumed run needs beside its tensors. Batches and dropout follow from seed and step."""
+
+    step: Count
+    seconds: Seconds
+    core_seconds: Seconds
+    history: list[Validation]
+
+    @classmethod
+    def at_start(cls) -> "State":
+        """The state before the first step."""
+        return cls(format_version=cls.NEWEST_VERSION, step=0, seconds=0, core_seconds=0, history=[])
+
+    @property
+    def best_step(self) -> int | None:
+        """The step with the newest phase's lowest validation loss. Phases' losses do not compare."""
+        losses = [
+            (entry.validation_loss, entry.step)
+            for entry in self.history
+            if entry.validation_loss is not None and entry.phase == self.history[-1].phase
+        ]
+        return min(losses)[1] if losses else None
+
+
+class CorpusUse(Schema):
+    """A corpus in a run's mix. It is known by its digest, so it may move."""
+
+    name: str
+    weight: float
+    digest: str | None
+    splits: dict[str, dict[str, Count]] | None
+    frame_rate: float | None
+
+    def __str__(self) -> str:
+        return f"{self.name}:{self.weight:g} ({self.digest})"
+
+
+class RunRecord(Stored):
+    """How a run was begun. A finished run adds its last `State`, and `best_step`."""
+
+    settings: Settings
+    data: list[CorpusUse]
+    hardware: str
+    processes: Count
+    optimizer: str
+    dtype: str
+    parameters: Count
+    finished: bool | None = None  # absent from older runs, where a model at the top says so
+
+    @field_validator("settings", mode="before")
+    @classmethod
+    def _name_the_only_loss_of_older_runs(cls, stored: object) -> object:
+        return {"decoder_loss": "lsd"} | stored if isinstance(stored, dict) else stored

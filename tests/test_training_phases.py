@@ -1,0 +1,96 @@
+import json
+from pathlib import Path
+
+import pytest
+import tiny
+import torch
+from safetensors.torch import load_file
+
+from gir_hf import GIRError, load_model
+from gir_hf.data.batches import Mix
+from gir_hf.data.opening import open_corpus
+from gir_hf.training.losses import decoder_loss, sound_loss
+from gir_hf.training.phases import DecoderSettings
+from gir_hf.training.phases.tokens import TokenPhase
+
+QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
+
+
+@pytest.fixture
+def train(gir, corpus):
+    def run(output, *more, steps=2, code=0):
+        limits = ["--max-steps", steps, "--calibration-clips", 0]
+        return gir("train", "--data", corpus, "-o", output, *QUICK, *limits, *more, code=code)
+
+    return run
+
+
+@pytest.mark.parametrize("distance", ["magnitudes", "lsd"])
+def test_fine_tuning_through_the_decoder_beats_the_plain_decode(distance, train, corpus, pocket):
+    """With no token loss, only a gradient through the decoder can teach the model."""
+    only_sound = ["--decoder-share", 1, "--decoder-token-weight", 0, "--decoder-focus", 20]
+    train("run", *only_sound, "--decoder-loss", distance, "--learning-rate", 5e-3, steps=40)
+    codec = pocket.codec
+    codes, mask = Mix([open_corpus(str(corpus))], [1], frames=16, seed=1).draw("train", 0, range(32))
+    with torch.no_grad():
+        restored = decoder_loss(load_model("run"), codec, codes, mask, distance=distance, token_weight=0)
+        latents = codec.codebooks.latent(codes[:, :1]), codec.codebooks.latent(codes)
+        plain = sound_loss(codec, *latents, mask, distance=distance).mean()
+    assert restored < plain - 0.02 * plain.abs()
+
+
+class HeadOnly(TokenPhase):
+    stored_counts = []  # noqa: RUF012
+
+    def trains(self, parameter_name):
+        return parameter_name.startswith("head.")
+
+    def draw(self, request):
+        self.stored_counts.append(self.draw_crops(request, all_codebooks=True).codes.shape[1])
+        return super().draw(request)
+
+
+def test_a_phase_chooses_its_batches_and_parameters_and_a_corpus_may_store_more(train, monkeypatch):
+    train("first", "--codebooks", 2)
+    assert load_model("first").config.num_codebooks == 2
+    monkeypatch.setattr(DecoderSettings, "phase_class", f"{__name__}:HeadOnly")
+    train("second", "--init", "first", "--decoder-share", 1)
+    before, after = (load_file(f"{run}/model.safetensors") for run in ("first", "second"))
+    assert {name for name in before if not torch.equal(before[name], after[name])} == {"head.weight", "head.bias"}
+    assert set(HeadOnly.stored_counts) == {3}
+    assert "Tokenise with --codebooks 4" in train("third", "--codebooks", 4, code=1).err
+    assert "Leave out --codebooks" in train("third", "--init", "first", "--codebooks", 3, code=1).err
+
+
+def test_a_finished_run_takes_more_steps_and_stays_in_its_last_phase(train):
+    train("run", "--decoder-share", 0.5, "--save-steps", 1)
+    assert "Resuming run from step 2" in train("run", "--save-steps", 1, steps=8).err
+    record = json.loads(Path("run/run.json").read_text())
+    assert (record["step"], record["finished"]) == (8, True)
+    assert {entry["phase"] for entry in record["history"][1:]} == {"decoder"}
+    last = load_file("run/checkpoints/step-00000008/model.safetensors")
+    torch.testing.assert_close(load_file("run/model.safetensors"), last, atol=0, rtol=0)
+    assert "new --output" in train("run", "--learning-rate", 1, steps=9, code=1).err
+
+
+def test_the_decoder_and_the_distance_run_in_fp32_under_autocast(pocket):
+    generator = torch.Generator().manual_seed(0)
+    codes = torch.randint(1024, (2, 9, 12), generator=generator)
+    books = pocket.codec.codebooks
+    arguments = (pocket.codec, books.latent(codes[:, :1]), books.latent(codes), torch.ones(2, 12, dtype=bool))
+    with torch.autocast("cpu", torch.bfloat16):
+        under_autocast = sound_loss(*arguments)
+    torch.testing.assert_close(under_autocast, sound_loss(*arguments), atol=0, rtol=0)
+
+
+def test_the_public_loss_names_mistakes(pocket):
+    codes = torch.zeros(1, 9, 8, dtype=torch.long)
+    for model, given, keywords, message in [
+        (pocket.model, codes[:, :3], {}, "all the model's 9 codebooks"),
+        (pocket.model, codes, {"num_given": 9}, "num_given= is 9"),
+        (pocket.model, codes, {"distance": "l1"}, "one of magnitudes, lsd"),
+        (tiny.lively("gir"), codes, {}, "Wrong codec"),
+        (tiny.lively("llama-ce"), codes, {}, "needs soft decoding"),
+    ]:
+        with pytest.raises(GIRError, match=message):
+            decoder_loss(model, pocket.codec, given, **keywords)
