@@ -1,13 +1,39 @@
 """One contract for every adapter, on narrow random models with the real strides."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import scipy.signal
+import soundfile
 import tiny
+import tiny_codecs
 import torch
-from transformers import EncodecConfig, EncodecModel
+from huggingface_hub import hf_hub_download
+from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
+from tiny_codecs import own_codes, own_latent, own_sound
+from transformers import EncodecConfig, EncodecModel, MimiModel
 
 from gir_hf import Codebooks, Codec, GIRError, Resynthesizer
-from gir_hf.core.windows import run_whole
+from gir_hf.codecs.contract import check_adapter
+
+
+def dilated_mimi():
+    """Every setting of the convolutions that the published Mimi leaves at its default."""
+    stock = tiny.mimi()
+    stock.config.update({"num_residual_layers": 2, "use_conv_shortcut": True, "pad_mode": "replicate"})
+    network = MimiModel(stock.config).eval()
+    network.quantizer = stock.quantizer
+    return network
+
+
+def higgs():
+    try:
+        import torchaudio  # noqa: F401
+    except (ImportError, OSError) as error:
+        pytest.skip(f"run scripts/install_peers.py ({error})")
+    return tiny_codecs.higgs()
+
 
 NETWORKS = {
     "dac-44khz": tiny.dac,
@@ -16,6 +42,9 @@ NETWORKS = {
     "mimi": tiny.mimi,
     "encodec": tiny.encodec,
     "encodec-noncausal": lambda: tiny.encodec(causal=False),
+    "mimi-dilated": dilated_mimi,
+    "xcodec": tiny_codecs.xcodec,
+    "higgs": higgs,
     "pocket": lambda: Codec.from_pretrained("pocket").network,
 }
 
@@ -29,61 +58,72 @@ def noise(codec, frames=45):
     return 0.3 * torch.randn(2, frames * codec.hop, generator=torch.Generator().manual_seed(0))
 
 
-def own_codes(codec, waveform):
-    network, kind = codec.network, codec.network.config.model_type
-    if kind == "gir_pocket_codec":
-        return network.quantizer(network.analyse(waveform).mT)[1]
-    if kind == "encodec":
-        return network.encode(waveform[:, None], bandwidth=24.0).audio_codes[0]
-    return network.encode(waveform[:, None]).audio_codes
+def check(codec):
+    network = codec.network
+    check_adapter(codec, own_encode=partial(own_codes, network), own_decode=partial(own_sound, network))
 
 
-def own_latent(codec, codes):
-    quantizer, kind = codec.network.quantizer, codec.network.config.model_type
-    if kind in ("dac", "gir_pocket_codec"):
-        return quantizer.from_codes(codes)[0]
-    return quantizer.decode(codes.transpose(0, 1) if kind == "encodec" else codes)
+def test_the_adapter_keeps_the_contract(codec):
+    check(codec)
+    assert len(codec.encode(noise(codec), num_codebooks=2).unique()) > 10
 
 
-def test_our_nearest_is_the_quantisers_choice(codec):
-    ours = codec.encode(noise(codec), num_codebooks=codec.codebooks.count)
-    assert torch.equal(ours, own_codes(codec, noise(codec)))
-    assert len(ours[:, :2].unique()) > 10
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda codec: setattr(codec, "context", (1, 1)), "widen `context`"),
+        (lambda codec: codec.codebooks.out_bias[0].add_(0.1), "own codes"),
+        (lambda codec: codec.codebooks.out_bias[-1].add_(0.1), "own sound"),
+        (lambda codec: setattr(codec, "delay", lambda step: 0), "holds back"),
+        (lambda codec: setattr(codec, "decode_latent", torch.no_grad()(codec.decode_latent)), "gradients"),
+    ],
+)
+def test_the_contract_finds_a_faulty_adapter(fault, message):
+    codec = Codec.from_pretrained("pocket")
+    fault(codec)
+    with pytest.raises(AssertionError, match=message):
+        check(codec)
 
 
 def test_our_latent_is_the_codecs_own(codec):
     codes = tiny.codes(count=codec.codebooks.count, size=codec.codebooks.size)
     for count in (1, 2, codec.codebooks.count):
-        torch.testing.assert_close(codec.codebooks.latent(codes[:, :count]), own_latent(codec, codes[:, :count]))
+        expected = own_latent(codec.network, codes[:, :count])
+        torch.testing.assert_close(codec.codebooks.latent(codes[:, :count]), expected)
 
 
-def test_our_decode_is_the_codecs_own(codec):
-    codes, kind = tiny.codes(count=4, size=codec.codebooks.size), codec.network.config.model_type
-    if kind == "gir_pocket_codec":
-        own = codec.network.synthesise(own_latent(codec, codes).mT)
-    else:
-        arguments = (
-            {"audio_codes": codes[None], "audio_scales": [None]} if kind == "encodec" else {"audio_codes": codes}
-        )
-        own = codec.network.decode(**arguments).audio_values.flatten(1)
-    torch.testing.assert_close(codec.decode(codes)[:, : own.shape[1]], own, atol=1e-5 * own.abs().max(), rtol=0)
+@pytest.mark.parametrize("name", ["xcodec", "higgs", "encodec", "dac-24khz"])
+def test_requantising_follows_the_quantisers_own_rule(name):
+    codec = Codec.wrap(NETWORKS[name]())
+    latent = codec.codebooks.latent(codec.encode(noise(codec, 12)))
+    latent += 0.3 * latent.std() * torch.randn(latent.shape, generator=torch.Generator().manual_seed(0))
+    quantizer = codec.network.quantizer
+    own = quantizer(latent)[1] if codec.family == "dac" else quantizer.encode(latent).transpose(0, 1)
+    assert torch.equal(codec.requantize(latent, own[:, :1], 4), own[:, :4])
+    other = (own[:, :2] + 1) % codec.codebooks.size
+    assert torch.equal(codec.requantize(latent, other, 4)[:, :2], other)
 
 
-@pytest.mark.parametrize("step", [7, 16])
-def test_chunked_equals_whole(codec, step):
-    waveform = noise(codec)
-    codes = codec.encode_frames(waveform, 4)
-    assert torch.equal(run_whole(codec.encoder(4, step=step), waveform.split(5000, dim=1)), codes)
-    latent = codec.codebooks.latent(tiny.codes(frames=45, size=codec.codebooks.size))
-    whole, chunked = codec.decode_latent(latent), run_whole(codec.decoder(step=step), latent.split(3, dim=2))
-    torch.testing.assert_close(chunked, whole, atol=2e-5 * whole.abs().max(), rtol=0)
+def test_encode_takes_a_file_an_array_and_another_rate(speech, tmp_path):
+    codec = Codec.from_pretrained("pocket")
+    clip = speech[20_000:28_000]
+    expected = codec.encode(torch.from_numpy(clip)[None], num_codebooks=9)
+    soundfile.write(tmp_path / "voice.wav", clip, 16_000, "FLOAT")
+    for form in (clip, clip[:, None], torch.from_numpy(clip).double(), tmp_path / "voice.wav"):
+        assert torch.equal(codec.encode(form, num_codebooks=9), expected)
+    doubled = codec.encode(scipy.signal.resample(clip, 16_000), sampling_rate=32_000)
+    assert (doubled[:, 0] == expected[:, 0]).float().mean() > 0.5
+    with pytest.raises(GIRError, match="Choose 1 to 9"):
+        codec.encode(clip, num_codebooks=32)
 
 
-@pytest.mark.parametrize("step", [1, 3, 9])
-def test_the_stated_delay_is_what_the_decoder_holds_back(codec, step):
-    decoder, latent = codec.decoder(step=step), torch.zeros(1, codec.codebooks.latent_size, step)
-    samples = sum(piece.shape[1] for _ in range(15) for piece in decoder.push(latent))
-    assert 15 * step - samples // codec.hop == codec.delay(step)
+def test_encodecs_lstm_leaves_cudnn_only_for_gradients():
+    codec = Codec.wrap(tiny.encodec())
+    seen = []
+    codec.network.decoder.layers[1].lstm.register_forward_pre_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
+    for needs_gradients in (True, False):
+        codec.decode_latent(torch.zeros(1, 8, 10, requires_grad=needs_gradients))
+    assert seen == [False, True]
 
 
 def test_output_is_as_long_as_input(codec):
@@ -101,18 +141,16 @@ def test_the_codec_stays_frozen_under_a_training_parent(codec):
     assert not any(parameter.requires_grad for parameter in codec.parameters())
 
 
-def test_a_saved_codec_and_its_geometry_come_back(codec, tmp_path):
-    codec.save_pretrained(tmp_path / "codec")
-    loaded = Codec.from_pretrained(tmp_path / "codec")
-    assert loaded.codebooks.fingerprint == codec.codebooks.fingerprint == codec.codebooks.first(2).fingerprint
-    assert torch.equal(loaded.encode(noise(codec, 9)), codec.encode(noise(codec, 9)))
+def test_saved_codebooks_come_back(codec, tmp_path):
+    assert codec.codebooks.fingerprint == codec.codebooks.first(2).fingerprint
     codec.codebooks.first(3).save(tmp_path / "geometry")
     codes = tiny.codes(count=3)
     assert torch.equal(Codebooks.load(tmp_path / "geometry").latent(codes), codec.codebooks.latent(codes))
 
 
 def test_a_sum_of_mimi_codebooks_is_taken_apart_in_the_decoders_space():
-    books, codes = Codec.wrap(tiny.mimi()).codebooks, tiny.codes(count=1, size=2048)
+    books = Codec.wrap(tiny.mimi()).codebooks
+    codes = tiny.codes(count=1, size=2048)
     assert torch.equal(books.quantize(books.latent(codes, start=2), start=2, stop=3), codes)
 
 
@@ -142,8 +180,13 @@ def test_codecs_that_cannot_work_are_refused(tmp_path):
 @pytest.mark.parametrize("name", ["kyutai/mimi", "descript/dac_44khz", "facebook/encodec_24khz"])
 def test_real_weights_agree_with_the_codecs_own_encoder(name, speech):
     try:
-        codec = Codec.from_pretrained(name)
-    except GIRError:
-        pytest.skip(f"{name} is not in the cache; with GIR_TEST_DOWNLOADS=1 it is downloaded")
-    waveform = torch.from_numpy(speech[None, 20_000 : 20_000 + 30 * codec.hop])
-    assert (codec.encode(waveform, num_codebooks=8) == own_codes(codec, waveform)[:, :8]).float().mean() > 0.99
+        for file in ("config.json", "model.safetensors"):
+            hf_hub_download(name, file)
+    except (HfHubHTTPError, LocalEntryNotFoundError):
+        pytest.skip(f"{name} could not be downloaded; without GIR_TEST_DOWNLOADS=1 only the cache is read")
+    codec = Codec.from_pretrained(name)
+    waveform = torch.from_numpy(speech[None, 20_000 : 20_000 + 20 * codec.hop])
+    codes = own_codes(codec.network, waveform)[:, :8]
+    assert (codec.encode(waveform, num_codebooks=8) == codes).float().mean() > 0.99
+    sound = own_sound(codec.network, codes)
+    torch.testing.assert_close(codec.decode(codes)[:, : sound.shape[1]], sound, atol=1e-4 * sound.abs().max(), rtol=0)

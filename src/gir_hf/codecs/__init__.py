@@ -1,1 +1,4 @@
-"""Frozen codecs behind one small interface, `base.Codec`. Each adapter is one file, listed in `loading`."""
+"""Frozen codecs behind one small interface, `base.Codec`.
+
+Each adapter is one file, and one line of `loading.ADAPTERS`.
+"""

@@ -1,112 +1,446 @@
 """The interface that every codec adapter fills in."""
 
+import copy
+import math
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Self, Unpack
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from gir_hf.audio import AudioReader, as_waveform, resample
+from gir_hf.codecs.arithmetic import InPrecision
+from gir_hf.codecs.live import same_but_for_rounding
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
-from gir_hf.core.files import PathLike
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import PathLike, read_json, write_json
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
 
 SAMPLES_PER_CHUNK = 1 << 17
+ADAPTER_KEY = "gir_adapter"  # where a saved codec's config.json names its adapter
 
 
 class Codec(nn.Module):
-    """A frozen neural codec.
+    """A frozen neural codec. Open one with `from_pretrained` or `wrap`.
 
-    An adapter sets the class attributes, passes its geometry to `__init__`, and gives `encode_frames` and
-    `decode_latent`. If overlapping chunks cannot reproduce the whole, it overrides `encoder` and `decoder` too.
+    It stays in eval mode and keeps its weights in fp32, whatever is done to a parent module.
+
+    An adapter is a subclass that sets `network_class`, passes the arguments below to `__init__`,
+    and gives `encode_frames` and `decode_latent`. If overlapping chunks cannot reproduce the
+    whole, it overrides `encoder` and `decoder` too.
+
+    Args:
+        network (`PreTrainedModel`): The codec's own model.
+        codebooks (`Codebooks`): Its quantiser's vectors and projections.
+        sampling_rate (`int`): Samples a second.
+        hop (`int`): Samples a frame.
+        context (`tuple[int, int]`): How many frames back and ahead the encoder or the decoder sees.
+
+    Example:
+
+    ```python
+    >>> import torch
+    >>> from gir_hf import Codec
+    >>> codec = Codec.from_pretrained("pocket")
+    >>> codes = codec.encode(torch.zeros(1, 16_000))
+    >>> waveform = codec.decode(codes)
+    ```
     """
 
     network_class: ClassVar[type[PreTrainedModel]]
-    usual_codebooks: ClassVar[int | None] = None  # how many to tokenise unless told; None means all
+    usual_codebooks: ClassVar[int | None] = None  # how many to tokenise unless told; None is all
+    encodes_in_exact_chunks: ClassVar[bool] = True  # False if the encoder sees the whole clip
 
     def __init__(
-        self, network: Any, codebooks: Codebooks, *, sampling_rate: int, hop: int, context: tuple[int, int]
+        self,
+        network: PreTrainedModel,
+        codebooks: Codebooks,
+        *,
+        sampling_rate: int,
+        hop: int,
+        context: tuple[int, int],
     ) -> None:
-        """`context` is how many frames back and ahead the encoder or the decoder can see."""
         super().__init__()
-        self.network, self.codebooks = network, codebooks
-        self.sampling_rate, self.hop, self.context = sampling_rate, hop, context
+        self.network = network
+        self.codebooks = codebooks
+        self.sampling_rate = sampling_rate
+        self.hop = hop
+        self.context = context
         self.name: str | None = None  # what `from_pretrained` opens it by
         self.revision: str | None = None
+        self.decoder_dtype = torch.float32  # of the arithmetic in `decode` and `decoder`
         self.requires_grad_(False).eval()
 
-    @staticmethod
-    @no_transformers_bars()
-    def from_pretrained(name: PathLike, **hub: Unpack[HubOptions]) -> "Codec":
-        """Open `pocket`, a Hub id, a folder, or descript-audio-codec's weights.pth."""
+    @classmethod
+    def from_pretrained(
+        cls,
+        name: PathLike,
+        *,
+        adapter: str | None = None,
+        dtype: str | torch.dtype | None = None,
+        torch_dtype: str | torch.dtype | None = None,
+        **hub: Unpack[HubOptions],
+    ) -> "Codec":
+        """Open a codec. Called on a subclass, it opens the codec with that adapter.
+
+        Args:
+            name (`str` or `os.PathLike`):
+                `pocket`, a Hub id, a folder, or descript-audio-codec's `weights.pth`.
+            adapter (`str`, *optional*):
+                The class name of a registered adapter. The default is the one that the codec was
+                saved with, or else the one for its model type.
+            dtype (`str` or `torch.dtype`, *optional*, defaults to `"fp32"`):
+                The decoder's arithmetic: `"fp32"`, `"bf16"` or `"fp16"`, in any usual spelling.
+                Encoding is always in fp32, so that it gives the same codes.
+            torch_dtype (`str` or `torch.dtype`, *optional*): The older name of `dtype`.
+            **hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
+
+        Returns:
+            `Codec`: On the CPU.
+
+        Example:
+
+        ```python
+        >>> codec = Codec.from_pretrained("pocket")
+        ```
+        """
         from gir_hf.codecs.loading import load_codec
 
-        return load_codec(name, **hub)
+        chosen = adapter if cls is Codec else cls
+        return load_codec(name, adapter=chosen, dtype=dtype or torch_dtype, hub=hub)
 
-    @staticmethod
-    def wrap(network: nn.Module) -> "Codec":
-        """Adapt a live `DacModel`, `MimiModel`, `EncodecModel` or `dac.DAC`."""
+    @classmethod
+    def wrap(cls, network: nn.Module) -> "Codec":
+        """Adapt a live model, in any precision. Called on a subclass, it uses that adapter.
+
+        The model is left as it is. Its fp32 weights are shared, and any others are copied.
+
+        Args:
+            network (`torch.nn.Module`):
+                A model that has an adapter, such as `DacModel`, `MimiModel` or `dac.DAC`.
+
+        Returns:
+            `Codec`: On the model's device.
+
+        Example:
+
+        ```python
+        >>> live = Codec.from_pretrained("pocket").network
+        >>> codec = Codec.wrap(live)
+        ```
+        """
         from gir_hf.codecs.loading import wrap_codec
 
-        return wrap_codec(network)
+        return wrap_codec(network, adapter=None if cls is Codec else cls)
 
     @no_transformers_bars()
-    def save_pretrained(self, folder: Path) -> None:
+    def save_pretrained(self, folder: PathLike) -> None:
+        """Write the network, and the name of its adapter.
+
+        Args:
+            folder (`str` or `os.PathLike`): Where to write them.
+
+        Example:
+
+        ```python
+        >>> Codec.from_pretrained("pocket").save_pretrained("my-codec")
+        ```
+        """
         self.network.save_pretrained(folder)
+        config_file = Path(folder) / "config.json"
+        write_json(config_file, read_json(config_file) | {ADAPTER_KEY: self.adapter_name})
+
+    def matched_to(self, codebooks: Codebooks) -> "Codec":
+        """Recognise this codec as the one that `codebooks` came from, though rounded or cut short.
+
+        A model in bf16, or one built with fewer quantisers, has a fingerprint of its own.
+
+        Args:
+            codebooks (`Codebooks`): A checkpoint's, or another codec's.
+
+        Returns:
+            `Codec`: One with their fingerprint and at least as many codebooks, on the same
+            network. If the vectors differ by more than rounding, this codec as it is.
+
+        Example:
+
+        ```python
+        >>> exact = Codec.from_pretrained("pocket")
+        >>> rounded = Codec.wrap(Codec.from_pretrained("pocket").network.bfloat16())
+        >>> rounded.matched_to(exact.codebooks).codebooks.fingerprint == exact.codebooks.fingerprint
+        True
+        ```
+        """
+        if codebooks.fingerprint == self.codebooks.fingerprint:
+            return self
+        if not same_but_for_rounding(self.codebooks, codebooks):
+            return self
+        longer = codebooks if codebooks.count >= self.codebooks.count else self.codebooks
+        matched = copy.deepcopy(self, {id(self.network): self.network})
+        matched.codebooks = longer.first(longer.count).to(self.device)
+        matched.codebooks.fingerprint = codebooks.fingerprint
+        return matched.eval()
 
     def train(self, mode: bool = True) -> Self:
+        """Stay in eval mode.
+
+        Args:
+            mode (`bool`, *optional*): Ignored.
+
+        Returns:
+            `Codec`: This codec.
+
+        Example:
+
+        ```python
+        >>> Codec.from_pretrained("pocket").train().training
+        False
+        ```
+        """
         return super().train(False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a move to another device, but not a cast: rounded codebooks give other codes."""
+
+        def move_only(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        return super()._apply(move_only, recurse)
+
+    @property
+    def adapter_name(self) -> str:
+        """The adapter's class name, which a checkpoint records."""
+        return type(self).__name__
+
+    @property
+    def family(self) -> str:
+        """The network's model type in transformers, such as `dac` or `mimi`."""
+        return self.network.config.model_type
 
     @property
     def device(self) -> torch.device:
+        """Where the weights are."""
         return self.codebooks.vectors.device
 
     @property
     def frame_rate(self) -> float:
+        """Frames a second."""
         return self.sampling_rate / self.hop
 
     @property
     def default_codebooks(self) -> int:
+        """How many codebooks `encode` gives unless told."""
         return min(self.usual_codebooks or self.codebooks.count, self.codebooks.count)
 
+    @torch.no_grad()
+    def encode(
+        self,
+        waveform: Tensor | ArrayLike | PathLike,
+        *,
+        num_codebooks: int | None = None,
+        sampling_rate: int | None = None,
+    ) -> Tensor:
+        """Turn sound of any length into codes. The last frame is filled with zeros.
+
+        Args:
+            waveform (`torch.Tensor` or `numpy.ndarray` of shape `(batch, samples)`, or a path):
+                The sound, or an audio file, whose channels are the batch. `(samples,)` works too.
+            num_codebooks (`int`, *optional*): How many to give, from the first.
+            sampling_rate (`int`, *optional*): The array's rate, if it is not the codec's.
+
+        Returns:
+            `torch.LongTensor` of shape `(batch, codebooks, frames)`, on the codec's device.
+
+        Example:
+
+        ```python
+        >>> codec = Codec.from_pretrained("pocket")
+        >>> codec.encode(torch.zeros(1920), num_codebooks=4).shape
+        torch.Size([1, 4, 10])
+        ```
+        """
+        count = self.default_codebooks if num_codebooks is None else num_codebooks
+        if not 1 <= count <= self.codebooks.count:
+            raise GIRError(
+                f"{count} codebooks were asked for, and there are {self.codebooks.count}. "
+                f"Choose 1 to {self.codebooks.count}."
+            )
+        samples = self._samples(waveform, sampling_rate).to(self.device)
+        return run_whole(InPrecision(self.encoder(count)), samples.split(SAMPLES_PER_CHUNK, dim=-1))
+
+    def _samples(self, waveform: Any, sampling_rate: int | None) -> Tensor:
+        """Any form of sound -> (batch, samples) in fp32, at the codec's rate."""
+        if isinstance(waveform, str | os.PathLike):
+            reader = AudioReader(Path(waveform))
+            return torch.from_numpy(resample(reader.read(), reader.rate, self.sampling_rate))
+        rate = self.sampling_rate if sampling_rate is None else sampling_rate
+        is_batch = isinstance(waveform, Tensor) and waveform.ndim == 2 and waveform.numel() > 0
+        if is_batch and waveform.is_floating_point() and rate == self.sampling_rate:
+            return waveform.float()
+        return torch.from_numpy(resample(as_waveform(waveform, rate), rate, self.sampling_rate))
+
+    @torch.no_grad()
+    def decode(self, codes: Tensor | ArrayLike) -> Tensor:
+        """The plain decode: play the codes as they are, with nothing predicted.
+
+        Args:
+            codes (`torch.Tensor` or `numpy.ndarray` of shape `(batch, codebooks, frames)`):
+                The first few codebooks, or all of them.
+
+        Returns:
+            `torch.FloatTensor` of shape `(batch, frames * hop)`, on the codec's device.
+
+        Example:
+
+        ```python
+        >>> Codec.from_pretrained("pocket").decode([[[3, 14, 15]]]).shape
+        torch.Size([1, 576])
+        ```
+        """
+        checked = check_codes(codes, size=self.codebooks.size, most=self.codebooks.count)
+        pieces = torch.from_numpy(checked).to(self.device).split(self._step(None), dim=-1)
+        decoder = InPrecision(self.decoder(), self.decoder_dtype)
+        with torch.autocast(self.device.type, enabled=False):
+            return run_whole(decoder, map(self.codebooks.latent, pieces))
+
+    def requantize(self, latent: Tensor, given_codes: Tensor, count: int) -> Tensor:
+        """Find the codes that stand for a decoder's input, by the codec's own greedy rule.
+
+        Args:
+            latent (`torch.Tensor` of shape `(batch, latent, frames)`): The decoder's input.
+            given_codes (`torch.Tensor` of shape `(batch, given, frames)`): The rows to keep.
+            count (`int`): How many codebooks to return, the given ones included.
+
+        Returns:
+            `torch.LongTensor` of shape `(batch, count, frames)`.
+
+        Example:
+
+        ```python
+        >>> codec = Codec.from_pretrained("pocket")
+        >>> codes = torch.randint(1024, (1, 3, 5))
+        >>> codec.requantize(codec.codebooks.latent(codes), codes[:, :1], 9).shape
+        torch.Size([1, 9, 5])
+        ```
+        """
+        given_codes = given_codes.to(latent.device, torch.long)
+        num_given = given_codes.shape[1]
+        if count <= num_given:
+            return given_codes
+        with torch.autocast(latent.device.type, enabled=False):
+            rest = latent.float() - self.codebooks.latent(given_codes)
+            return torch.cat([given_codes, self._quantize_rest(rest, num_given, count)], dim=1)
+
+    def _quantize_rest(self, rest: Tensor, start: int, stop: int) -> Tensor:
+        """The codes of codebooks start..stop for what the earlier ones left of a latent."""
+        return self.codebooks.quantize(rest, start=start, stop=stop)
+
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames), in one piece."""
+        """Encode whole frames in one piece. Every adapter gives this.
+
+        Args:
+            waveform (`torch.FloatTensor` of shape `(batch, frames * hop)`): At the codec's rate.
+            count (`int`): How many codebooks to give.
+
+        Returns:
+            `torch.LongTensor` of shape `(batch, count, frames)`.
+
+        Example:
+
+        ```python
+        >>> codes = Codec.from_pretrained("pocket").encode_frames(torch.zeros(1, 5 * 192), 2)
+        ```
+        """
         raise NotImplementedError
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop), in one piece. Gradients pass through."""
+        """Decode in one piece, so that gradients pass through. Every adapter gives this.
+
+        Args:
+            latent (`torch.FloatTensor` of shape `(batch, latent, frames)`): The decoder's input.
+
+        Returns:
+            `torch.FloatTensor` of shape `(batch, frames * hop)`.
+
+        Example:
+
+        ```python
+        >>> waveform = Codec.from_pretrained("pocket").decode_latent(torch.zeros(1, 128, 5))
+        ```
+        """
         raise NotImplementedError
+
+    def encoder(self, count: int, *, step: int | None = None) -> Stage:
+        """Start encoding sound that arrives in pieces.
+
+        Args:
+            count (`int`): How many codebooks to give.
+            step (`int`, *optional*): Frames to work on at a time. The default is a few seconds.
+
+        Returns:
+            `Stage`: Its `push` takes `(batch, samples)` and gives a list of `(batch, count, frames)`.
+
+        Example:
+
+        ```python
+        >>> encoder = Codec.from_pretrained("pocket").encoder(2)
+        >>> pieces = encoder.push(torch.zeros(1, 4000)) + encoder.flush()
+        ```
+        """
+
+        def encode_piece(piece: Tensor) -> Tensor:
+            return self.encode_frames(piece, count)
+
+        return InPrecision(Windowed(encode_piece, self._grid(step), takes=self.hop))
+
+    def decoder(self, *, step: int | None = None) -> Stage:
+        """Start decoding latents that arrive in pieces.
+
+        Args:
+            step (`int`, *optional*): Frames to work on at a time. The default is a few seconds.
+
+        Returns:
+            `Stage`: Its `push` takes `(batch, latent, frames)` and gives a list of `(batch, samples)`.
+
+        Example:
+
+        ```python
+        >>> decoder = Codec.from_pretrained("pocket").decoder()
+        >>> pieces = decoder.push(torch.zeros(1, 128, 20)) + decoder.flush()
+        ```
+        """
+        windowed = Windowed(self.decode_latent, self._grid(step), gives=self.hop)
+        return InPrecision(windowed, self.decoder_dtype)
+
+    def delay(self, step: int) -> int:
+        """Say how many frames `decoder(step=step)` holds back when it is fed whole steps.
+
+        Args:
+            step (`int`): Frames at a time.
+
+        Returns:
+            `int`: Frames; 0 for a causal decoder.
+
+        Example:
+
+        ```python
+        >>> Codec.from_pretrained("pocket").delay(1)
+        9
+        ```
+        """
+        return math.ceil(self.context[1] / step) * step
 
     def _step(self, step: int | None) -> int:
         return step or max(1, SAMPLES_PER_CHUNK // self.hop)
 
     def _grid(self, step: int | None) -> Grid:
-        return Grid(self.context[0], self._step(step), self.context[1], eager=True)
-
-    def delay(self, step: int) -> int:
-        """How many frames `decoder(step=step)` holds back when it is fed whole steps."""
-        return -(-self.context[1] // step) * step
-
-    def encoder(self, count: int, *, step: int | None = None) -> Stage:
-        """Samples in, codes out, `step` frames at a time."""
-        return Windowed(lambda piece: self.encode_frames(piece, count), self._grid(step), takes=self.hop)
-
-    def decoder(self, *, step: int | None = None) -> Stage:
-        """Latents in, samples out, `step` frames at a time."""
-        return Windowed(self.decode_latent, self._grid(step), gives=self.hop)
-
-    @torch.no_grad()
-    def encode(self, waveform: Tensor, *, num_codebooks: int | None = None) -> Tensor:
-        """(batch, samples) at the codec's rate -> (batch, codebooks, frames). The last frame is filled with zeros."""
-        count = self.default_codebooks if num_codebooks is None else self.codebooks.first(num_codebooks).count
-        return run_whole(self.encoder(count), waveform.to(self.device, torch.float32).split(SAMPLES_PER_CHUNK, -1))
-
-    @torch.no_grad()
-    def decode(self, codes: Any) -> Tensor:
-        """The plain decode: (batch, codebooks, frames) -> (batch, frames * hop)."""
-        checked = torch.from_numpy(check_codes(codes, size=self.codebooks.size, most=self.codebooks.count))
-        pieces = checked.to(self.device).split(self._step(None), dim=-1)
-        return run_whole(self.decoder(), map(self.codebooks.latent, pieces))
+        frames_back, frames_ahead = self.context
+        return Grid(frames_back, self._step(step), frames_ahead, eager=True)

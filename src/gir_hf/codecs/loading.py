@@ -1,62 +1,218 @@
-"""Pick the adapter for a codec's name or for a live model."""
+"""The table of adapters, and how one is picked for a codec's name or for a live model."""
 
+from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any, Unpack
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
-from gir_hf.codecs.base import Codec
-from gir_hf.core.errors import GIRError
-from gir_hf.core.files import PathLike, check_input, read_json
+from gir_hf.codecs import descript
+from gir_hf.codecs.arithmetic import decoder_dtype
+from gir_hf.codecs.base import ADAPTER_KEY, Codec
+from gir_hf.codecs.live import frozen_copy
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.locations import HubOptions, bundled, downloading, find_local
+from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.schemas import Schema, read_stored
+
+ENTRY_POINT_GROUP = "gir_hf.codecs"
 
 # The `model_type` of a codec's configuration -> its adapter, imported only when it is needed.
-ADAPTERS = {
+ADAPTERS: dict[str, str | type[Codec]] = {
     "gir_pocket_codec": "gir_hf.codecs.pocket:PocketCodec",
     "dac": "gir_hf.codecs.dac:DacCodec",
     "mimi": "gir_hf.codecs.mimi:MimiCodec",
     "encodec": "gir_hf.codecs.encodec:EncodecCodec",
+    "xcodec": "gir_hf.codecs.xcodec:XcodecCodec",
+    "higgs_audio_v2_tokenizer": "gir_hf.codecs.higgs:HiggsCodec",
 }
 
-
-def _adapter(model_type: str | None, name: object) -> Any:
-    if model_type not in ADAPTERS:
-        raise GIRError(f"{name} is not a codec that gir_hf knows. Give pocket, or a DAC, Mimi or EnCodec model.")
-    return resolve_name(ADAPTERS[model_type])
+Adapter = TypeVar("Adapter", bound=type[Codec])
 
 
-def wrap_codec(network: nn.Module) -> Codec:
-    if type(network).__name__ == "DAC":
-        from gir_hf.codecs.descript import from_live
+class CodecConfig(Schema):
+    """What we read of a codec's config.json. The rest is its network's to check."""
 
-        network = from_live(network)
-    model_type = getattr(getattr(network, "config", None), "model_type", None)
-    codec: Codec = _adapter(model_type, type(network).__name__)(network.float())
+    model_type: str | None = None
+    gir_adapter: str | None = None
+
+
+def _import_path(adapter: str | type[Codec]) -> str:
+    return adapter if isinstance(adapter, str) else f"{adapter.__module__}:{adapter.__name__}"
+
+
+def _key_of(class_name: str) -> str | None:
+    """Where the table holds the adapter of this name."""
+    keys = (key for key, held in ADAPTERS.items() if _import_path(held).endswith(f":{class_name}"))
+    return next(keys, None)
+
+
+def register_codec(adapter: Adapter) -> Adapter:
+    """Make an adapter from outside this package known, so that its codecs open like any other.
+
+    It serves its network's model type, unless that has an adapter already. Then it serves the
+    codecs and checkpoints that were saved with it. An installed package can name its adapter in
+    the entry point group `gir_hf.codecs` instead, which also reaches the command line.
+
+    Args:
+        adapter (`type`): A subclass of `Codec`. Checkpoints record its class name.
+
+    Returns:
+        `type`: The adapter, so that this works as a decorator.
+
+    Example:
+
+    ```python
+    >>> import gir_hf
+    >>> from gir_hf.codecs.dac import DacCodec
+    >>> @gir_hf.register_codec
+    ... class ShallowDac(DacCodec):
+    ...     usual_codebooks = 4
+    ```
+    """
+    is_adapter = isinstance(adapter, type) and issubclass(adapter, Codec)
+    if not is_adapter or not hasattr(adapter, "network_class"):
+        raise GIRError(f"{adapter!r} is no adapter. Give a subclass of Codec that sets network_class.")
+    key = _key_of(adapter.__name__)
+    if key is None:
+        model_type = adapter.network_class.config_class.model_type
+        key = adapter.__name__ if model_type in ADAPTERS else model_type
+    elif _import_path(ADAPTERS[key]) != _import_path(adapter):
+        raise GIRError(f"The name {adapter.__name__} is taken by {_import_path(ADAPTERS[key])}. Rename your class.")
+    ADAPTERS[key] = adapter
+    return adapter
+
+
+def _register_installed() -> list[str]:
+    """Register the adapters of installed packages. Returns a sentence for each that is broken."""
+    faults = []
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            register_codec(entry.load())
+        except Exception as error:
+            faults.append(f"The installed adapter {entry.value} failed: {first_line(error)}")
+    return faults
+
+
+def _find_adapter(wanted: str | type[Codec] | None, model_type: str | None, name: object) -> type[Codec]:
+    """The adapter that is `wanted`, by class or by name, or else the one for `model_type`."""
+    if isinstance(wanted, type):
+        return wanted
+
+    def look_up() -> str | type[Codec] | None:
+        return ADAPTERS.get((_key_of(wanted) if wanted else model_type) or "")
+
+    faults = [] if look_up() else _register_installed()
+    found = look_up()
+    if found:
+        return resolve_name(found) if isinstance(found, str) else found
+    if wanted:
+        problem = (
+            f"{name} needs the adapter {wanted}, which is not registered. Install the package that "
+            f"has it, or call gir_hf.register_codec({wanted}) first."
+        )
+    else:
+        problem = (
+            f"{name} is not a codec that gir_hf knows. Give pocket, or a DAC, Mimi, EnCodec, X-Codec "
+            "or Higgs model, or register an adapter with gir_hf.register_codec."
+        )
+    raise GIRError(" ".join([problem, *faults]))
+
+
+def _check_model_type(adapter: type[Codec], model_type: str | None, name: object) -> None:
+    expected = adapter.network_class.config_class.model_type
+    if model_type != expected:
+        raise GIRError(
+            f"Wrong codec: {name} is of type {model_type!r}, and the adapter {adapter.__name__} is "
+            f"for {expected!r}. Give a codec of that type."
+        )
+
+
+def _build(adapter: Any, network: nn.Module) -> Codec:
+    """An adapter's own `__init__` takes the network alone."""
+    return adapter(network)
+
+
+def wrap_codec(network: nn.Module, adapter: type[Codec] | None = None) -> Codec:
+    """Do the work of `Codec.wrap`."""
+    if isinstance(network, Codec):
+        return network
+    name = type(network).__name__
+    if name == "DAC":
+        network = descript.from_live(network)
+    config = getattr(network, "config", None)
+    model_type = getattr(config, "model_type", None)
+    adapter = _find_adapter(adapter or getattr(config, ADAPTER_KEY, None), model_type, name)
+    _check_model_type(adapter, model_type, name)
+    return _build(adapter, frozen_copy(network))
+
+
+def _read_network(adapter: type[Codec], source: PathLike, hub: dict[str, Any]) -> PreTrainedModel:
+    network, report = adapter.network_class.from_pretrained(
+        source, dtype=torch.float32, output_loading_info=True, **hub
+    )
+    if report["missing_keys"]:
+        raise GIRError(f"The codec {source} lacks weights, such as {min(report['missing_keys'])}. Fetch it again.")
+    return network
+
+
+def _adapter_for(config_file: Path, wanted: str | type[Codec] | None, name: object) -> type[Codec]:
+    config = read_stored(config_file, CodecConfig)
+    adapter = _find_adapter(wanted or config.gir_adapter, config.model_type, name)
+    _check_model_type(adapter, config.model_type, name)
+    return adapter
+
+
+def _from_folder(folder: Path, wanted: str | type[Codec] | None) -> Codec:
+    adapter = _adapter_for(folder / "config.json", wanted, folder)
+    try:
+        network = _read_network(adapter, folder, {})
+    except GIRError:
+        raise
+    except Exception as error:
+        raise GIRError(f"The codec {folder} is damaged ({first_line(error)}). Copy or download it again.") from error
+    return _build(adapter, network)
+
+
+def _from_hub(repository: str, wanted: str | type[Codec] | None, hub: HubOptions) -> Codec:
+    options = {key: value for key, value in hub.items() if value is not None}
+    with downloading(repository):
+        config_file = Path(cached_file(repository, "config.json", **options))
+    # The cache names the folder after the commit, which pins the codec from here on.
+    revision = config_file.parent.name
+    adapter = _adapter_for(config_file, wanted, repository)
+    with downloading(repository):
+        network = _read_network(adapter, repository, options | {"revision": revision})
+    codec = _build(adapter, network)
+    codec.revision = revision
     return codec
 
 
-def load_codec(name: PathLike, **hub: Unpack[HubOptions]) -> Codec:
-    path, revision = find_local(name, "codecs"), None
-    if path is not None and not path.is_dir():
-        from gir_hf.codecs.descript import from_file
-
-        network = from_file(check_input(path))
+@no_transformers_bars()
+def load_codec(
+    name: PathLike,
+    *,
+    adapter: str | type[Codec] | None,
+    dtype: str | torch.dtype | None,
+    hub: HubOptions,
+) -> Codec:
+    """Do the work of `Codec.from_pretrained`."""
+    if unknown := sorted(set(hub) - set(HubOptions.__annotations__)):
+        known = ", ".join(["adapter", "dtype", *HubOptions.__annotations__])
+        raise GIRError(f"Codec.from_pretrained has no keyword {unknown[0]!r}. Choose from: {known}.")
+    arithmetic = decoder_dtype(dtype)
+    path = find_local(name, "codecs")
+    if path is None:
+        codec = _from_hub(str(name), adapter, hub)
+    elif path.is_dir():
+        codec = _from_folder(path, adapter)
     else:
-        options: Any = {key: value for key, value in hub.items() if value is not None}
-        with downloading(name):
-            config_file = path / "config.json" if path else Path(cached_file(name, "config.json", **options))
-            if path is None:  # the cache names the folder after the commit, which pins the codec from here on
-                revision = options["revision"] = config_file.parent.name
-            config = read_json(config_file)
-            network, info = _adapter(config.get("model_type"), name).network_class.from_pretrained(
-                path or name, dtype=torch.float32, output_loading_info=True, **options
-            )
-        if info["missing_keys"]:
-            raise GIRError(f"The codec {name} lacks weights, such as {min(info['missing_keys'])}. Fetch it again.")
-    codec = wrap_codec(network)
+        codec = wrap_codec(descript.from_file(check_input(path)), _find_adapter(adapter, "dac", name))
     codec.name = str(name if path is None or name in bundled("codecs") else path.resolve())
-    codec.revision = revision
+    codec.decoder_dtype = arithmetic
     return codec

@@ -1,78 +1,154 @@
-"""Kyutai's Mimi. Its transformers see too far back for overlapping chunks, so their caches are carried along."""
+"""Kyutai's Mimi. It is causal and sees far back, so chunks carry their state along."""
 
+import math
 from typing import Any
 
 import torch
-from torch import Tensor
-from transformers import MimiModel
+from torch import Tensor, nn
+from transformers import Cache, MimiModel
 
+from gir_hf.codecs.arithmetic import InPrecision
 from gir_hf.codecs.base import Codec
+from gir_hf.codecs.causal import Layer, Stack, TapsCache
 from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed
 
-CONV_CONTEXT = 8  # steps of the transformer's rate that the decoder's convolutions look back
+# The layers next to the waveform have few weights and long inputs. On a CPU they take short
+# pieces, which stay in its cache; long ones would come as fresh pages of memory each time.
+NUM_OUTER_BLOCKS = 2
+SAMPLES_PER_OUTER_PIECE = 3840
 
 
-def _projection(conv: Any, size: int) -> Tensor:
-    return torch.eye(size) if conv is None else conv.weight[..., 0].cpu()
+def _read_codebooks(network: MimiModel) -> Codebooks:
+    """The semantic and the acoustic codebooks each share one pair of projections."""
+    halves = [
+        network.quantizer.semantic_residual_vector_quantizer,
+        network.quantizer.acoustic_residual_vector_quantizer,
+    ]
+    identity = torch.eye(network.config.hidden_size, device=network.device)
+
+    def matrix(projection: nn.Conv1d | None) -> Tensor:
+        return identity if projection is None else projection.weight[..., 0]
+
+    def vectors(book: Any) -> Tensor:  # not `book.embed`, whose cache outlives a load or a cast
+        return book.embed_sum / book.cluster_usage.clamp(min=book.epsilon)[:, None]
+
+    return Codebooks(
+        torch.stack([vectors(layer.codebook) for half in halves for layer in half.layers]),
+        in_weight=torch.stack([matrix(half.input_proj) for half in halves]),
+        out_weight=torch.stack([matrix(half.output_proj) for half in halves]),
+        groups=[group for group, half in enumerate(halves) for _ in half.layers],
+        distance="euclidean",
+    )
+
+
+def _attending(transformer: nn.Module) -> Layer:
+    """A transformer that goes on where its last piece ended."""
+    cache: Cache | None = None
+
+    def attend(hidden: Tensor) -> Tensor:
+        nonlocal cache
+        output = transformer(hidden, cache=cache, use_cache=True)
+        cache = output.cache
+        return output.last_hidden_state
+
+    return attend
+
+
+def _in_short_pieces(stack: Stack, hidden: Tensor, *, multiple: int, samples: int) -> Tensor:
+    """Run the outer layers. Pieces are a `multiple` of steps, which stands for so many `samples`."""
+    if not hidden.is_cpu:
+        return stack(hidden)
+    steps = multiple * max(1, SAMPLES_PER_OUTER_PIECE // (len(hidden) * samples))
+    return torch.cat([stack(piece) for piece in hidden.split(steps, dim=1)], dim=1)
 
 
 class MimiCodec(Codec):
+    """The adapter for `MimiModel`."""
+
     network_class = MimiModel
     usual_codebooks = 8
 
-    def __init__(self, network: Any) -> None:
-        config, split = network.config, network.quantizer
-        halves = [split.semantic_residual_vector_quantizer, split.acoustic_residual_vector_quantizer]
-        books = [layer.codebook for half in halves for layer in half.layers]
-        for book in books:
-            book._embed = None  # a cache that outlives a load, a cast or a move
-        codebooks = Codebooks(
-            torch.stack([book.embed.cpu() for book in books]),
-            in_weight=torch.stack([_projection(half.input_proj, config.hidden_size) for half in halves]),
-            out_weight=torch.stack([_projection(half.output_proj, config.hidden_size) for half in halves]),
-            groups=[group for group, half in enumerate(halves) for _ in half.layers],
-            distance="euclidean",
-        ).to(network.device)
-        super().__init__(network, codebooks, sampling_rate=config.sampling_rate, hop=config.frame_size, context=(0, 0))
+    def __init__(self, network: MimiModel) -> None:
+        config = network.config
+        is_causal = config.use_causal_conv and config.trim_right_ratio == 1
+        if not is_causal or config.pad_mode not in ("constant", "replicate"):
+            raise GIRError(
+                "This Mimi's convolutions look ahead, so it cannot run in chunks. "
+                "Use a causal one, such as kyutai/mimi."
+            )
+        super().__init__(
+            network,
+            _read_codebooks(network),
+            sampling_rate=config.sampling_rate,
+            hop=config.frame_size,
+            context=(0, 0),
+        )
+        self._taps = TapsCache()
+        outer_strides = config.upsampling_ratios[-NUM_OUTER_BLOCKS:]
+        self._outer_hop = math.prod(outer_strides)
+        # Each block is its residual layers, an ELU and a strided convolution.
+        self._layers_in_outer_blocks = len(outer_strides) * (config.num_residual_layers + 2)
 
     def _quantize(self, latent: Tensor, count: int) -> Tensor:
-        """The semantic and the acoustic codebooks are separate chains, each fed the encoder's whole output."""
-        books, rows = self.codebooks, []
-        rest = [latent.mT @ weight.T for weight in books.in_weight]
-        for index, group in enumerate(books.groups[:count]):
-            rows.append(books.nearest(index, rest[group]))
-            rest[group] = rest[group] - books.table(index)[rows[-1]]
+        """(batch, frames, latent) -> codes. Both halves of the quantiser read the whole latent."""
+        codebooks = self.codebooks
+        residuals = [latent @ weight.T for weight in codebooks.in_weight]
+        rows = []
+        for index, half in enumerate(codebooks.groups[:count]):
+            rows.append(codebooks.nearest(index, residuals[half]))
+            residuals[half] = residuals[half] - codebooks.table(index)[rows[-1]]
         return torch.stack(rows, dim=1)
 
+    def _start_encoding(self, count: int) -> Layer:
+        """A function from the next whole frames of sound to their codes."""
+        parts = self.network.encoder
+        layers = parts.encoder_seanet.layers
+        boundary = 1 + self._layers_in_outer_blocks
+        outer = Stack(layers[:boundary], self._taps)
+        inner = Stack(layers[boundary:], self._taps)
+        attend = _attending(parts.encoder_transformer)
+        downsample = Stack([parts.downsample], self._taps)
+        hop = self._outer_hop
+
+        def encode_piece(waveform: Tensor) -> Tensor:
+            hidden = _in_short_pieces(outer, waveform[..., None], multiple=hop, samples=hop)
+            return self._quantize(downsample(attend(inner(hidden))), count)
+
+        return encode_piece
+
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        return self._quantize(self.network.encoder(waveform[:, None], use_streaming=False).latents, count)
+        """(batch, frames * hop) -> (batch, count, frames)."""
+        return self._start_encoding(count)(waveform)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        return self.network.decoder(latent).audio_values[:, 0]
+        """(batch, latent, frames) -> (batch, frames * hop)."""
+        parts = self.network.decoder
+        attended = parts.decoder_transformer(parts.upsample(latent).mT, use_cache=False)
+        return Stack(parts.decoder_seanet.layers, self._taps)(attended.last_hidden_state)[..., 0]
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
-        caches: dict[str, Any] = {}
-
-        def encode(piece: Tensor) -> Tensor:
-            output = self.network.encoder(piece[:, None], use_streaming=True, **caches)
-            caches.update(cache=output.cache, padding_cache=output.padding_cache)
-            return self._quantize(output.latents, count)
-
-        return Windowed(encode, self._grid(step), takes=self.hop)
+        """Samples in, codes out, `step` frames at a time."""
+        return InPrecision(Windowed(self._start_encoding(count), self._grid(step), takes=self.hop))
 
     def decoder(self, *, step: int | None = None) -> Stage:
-        parts, stride, step, cache = self.network.decoder, self.network.config.latent_stride, self._step(step), None
+        """Latents in, samples out, `step` frames at a time."""
+        parts = self.network.decoder
+        layers = parts.decoder_seanet.layers
+        boundary = len(layers) - 2 - self._layers_in_outer_blocks
+        attend = _attending(parts.decoder_transformer)
+        inner = Stack(layers[:boundary], self._taps)
+        outer = Stack(layers[boundary:], self._taps)
 
-        def attend(piece: Tensor) -> Tensor:
-            nonlocal cache
-            output = parts.decoder_transformer(piece.mT, cache=cache, use_cache=True)
-            cache = output.cache
-            return output.last_hidden_state.mT
+        def decode_piece(upsampled: Tensor) -> Tensor:
+            hidden = inner(attend(upsampled.mT))
+            return _in_short_pieces(outer, hidden, multiple=1, samples=self._outer_hop)[..., 0]
 
-        last = Grid(CONV_CONTEXT, stride * step, 0, eager=True)
-        return Chain(
-            Windowed(parts.upsample, Grid(1, step, 0, eager=True), gives=stride),
-            Windowed(attend, Grid(0, stride * step, 0)),
-            Windowed(lambda piece: parts.decoder_seanet(piece)[:, 0], last, gives=self.hop // stride),
+        frames = self._step(step)
+        stride = self.network.config.latent_stride
+        chain = Chain(
+            Windowed(parts.upsample, Grid(1, frames, 0, eager=True), gives=stride),
+            Windowed(decode_piece, Grid(0, stride * frames, 0), gives=self.hop // stride),
         )
+        return InPrecision(chain, self.decoder_dtype)

@@ -1,5 +1,7 @@
 """The network of the `pocket` codec: ConvNeXt blocks on STFT frames around DAC's quantiser."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -10,6 +12,8 @@ COMPRESSION = 0.3  # the power that spectral magnitudes are raised to on the way
 
 
 class PocketConfig(PreTrainedConfig):
+    """The sizes of `PocketNetwork`. The defaults are the bundled codec's."""
+
     model_type = "gir_pocket_codec"
 
     format_version: int = 1
@@ -28,7 +32,7 @@ class PocketConfig(PreTrainedConfig):
     @property
     def context(self) -> int:
         """Frames on each side that the encoder, or the decoder, can see."""
-        overlap = -(-(self.window_length - self.hop_length) // (2 * self.hop_length))
+        overlap = math.ceil((self.window_length - self.hop_length) / (2 * self.hop_length))
         return self.blocks * (self.kernel_size // 2) + overlap
 
 
@@ -43,6 +47,7 @@ class Block(nn.Module):
         self.down = nn.Linear(2 * width, width)
 
     def forward(self, hidden: Tensor) -> Tensor:
+        """Mix neighbouring frames, then each frame's channels."""
         # As a 2-D convolution this runs channels-last, with no copy on either side.
         mixed = self.mix(hidden.transpose(1, 2).unsqueeze(2)).squeeze(2).transpose(1, 2)
         return hidden + self.down(F.gelu(self.up(self.norm(mixed))))
@@ -56,6 +61,8 @@ def _stack(config: PocketConfig, inputs: int, outputs: int) -> nn.Sequential:
 
 
 class PocketNetwork(PreTrainedModel):
+    """An encoder, a quantiser and a decoder, which `PocketCodec` joins."""
+
     config: PocketConfig
     main_input_name = "waveform"
 
@@ -81,23 +88,29 @@ class PocketNetwork(PreTrainedModel):
 
     def analyse(self, waveform: Tensor) -> Tensor:
         """(batch, frames * hop) samples -> (batch, frames, latent) before quantising."""
-        size, hop = self.config.window_length, self.config.hop_length
+        size = self.config.window_length
+        hop = self.config.hop_length
         frames = F.pad(waveform, ((size - hop) // 2,) * 2).unfold(-1, size, hop)
         spectrum = torch.fft.rfft(frames * self._window(waveform.device))
         power = spectrum.real.square() + spectrum.imag.square() + 1e-9
         magnitude = (power.log() * (COMPRESSION / 2)).exp()
         gain = magnitude * power.rsqrt()
-        return self.encoder(torch.cat([magnitude.log(), spectrum.real * gain, spectrum.imag * gain], dim=-1)).float()
+        features = torch.cat([magnitude.log(), spectrum.real * gain, spectrum.imag * gain], dim=-1)
+        return self.encoder(features).float()
 
     def synthesise(self, latent: Tensor) -> Tensor:
         """(batch, frames, latent) -> (batch, frames * hop) samples."""
-        size, hop = self.config.window_length, self.config.hop_length
+        size = self.config.window_length
+        hop = self.config.hop_length
         level, real, imaginary = self.decoder(latent).float().chunk(3, dim=-1)
-        gain = (2 * level - 2).clamp(max=6.0).exp() * (real.square() + imaginary.square() + 1e-2).rsqrt()
+        magnitude = (2 * level - 2).clamp(max=6.0).exp()
+        gain = magnitude * (real.square() + imaginary.square() + 1e-2).rsqrt()
         window = self._window(latent.device)
         frames = torch.fft.irfft(torch.complex(real * gain, imaginary * gain), n=size) * window
         pieces = frames.unflatten(-1, (size // hop, hop)).unbind(2)
-        added = sum(F.pad(piece, (0, 0, shift, len(pieces) - 1 - shift)) for shift, piece in enumerate(pieces))
-        assert isinstance(added, Tensor)
+        last = len(pieces) - 1
+        added = F.pad(pieces[0], (0, 0, 0, last))
+        for shift in range(1, last + 1):
+            added = added + F.pad(pieces[shift], (0, 0, shift, last - shift))
         trim = (size - hop) // 2
         return added.flatten(1)[:, trim:-trim] * (hop / window.square().sum())

@@ -1,0 +1,68 @@
+"""X-Codec: DAC's encoder and HuBERT side by side, a plain residual quantiser, and DAC's decoder."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from transformers import PreTrainedModel, XcodecModel
+
+from gir_hf.codecs.base import Codec
+from gir_hf.codecs.dac import decoder_context
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.windows import Stage
+
+# HuBERT attends to all that it is given, so no chunks give exactly the codes of the whole.
+SECONDS_ENCODED_WHOLE = 30
+
+
+class XcodecCodec(Codec):
+    """The adapter for `XcodecModel`."""
+
+    network_class = XcodecModel
+    encodes_in_exact_chunks = False
+
+    def __init__(self, network: PreTrainedModel) -> None:
+        config = network.config
+        context = decoder_context(config.acoustic_model_config.upsampling_ratios)
+        super().__init__(
+            network,
+            self._read_codebooks(network),
+            sampling_rate=config.sample_rate,
+            hop=config.hop_length,
+            context=(context, context),
+        )
+
+    @staticmethod
+    def _read_codebooks(network: PreTrainedModel) -> Codebooks:
+        vectors = torch.stack([stage.codebook.embed for stage in network.quantizer.quantizers])
+        identity = torch.eye(vectors.shape[-1], device=vectors.device)[None]
+        return Codebooks(
+            vectors,
+            in_weight=identity,
+            out_weight=identity,
+            groups=[0] * len(vectors),
+            distance="euclidean",
+        )
+
+    def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
+        """(batch, frames * hop) -> (batch, count, frames)."""
+        return self.network.encode(waveform[:, None], return_dict=False)[:, :count]
+
+    def decode_latent(self, latent: Tensor) -> Tensor:
+        """(batch, latent, frames) -> (batch, frames * hop)."""
+        return self.network.acoustic_decoder(self.network.fc2(latent.mT).mT)[:, 0]
+
+    def encoder(self, count: int, *, step: int | None = None) -> Stage:
+        """Samples in, codes out, in chunks long enough that most clips are encoded whole."""
+        return super().encoder(count, step=step or round(SECONDS_ENCODED_WHOLE * self.frame_rate))
+
+    def _quantize_rest(self, rest: Tensor, start: int, stop: int) -> Tensor:
+        """Each codebook reads the residual through its own input projection."""
+        codebooks = self.codebooks
+        residual = rest.mT
+        rows = []
+        for index in range(start, stop):
+            group = codebooks.groups[index]
+            queries = F.linear(residual, codebooks.in_weight[group], codebooks.in_bias[group])
+            rows.append(codebooks.nearest(index, queries))
+            residual = residual - codebooks.project(index, codebooks.table(index)[rows[-1]])
+        return torch.stack(rows, dim=1)
