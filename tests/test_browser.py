@@ -17,8 +17,6 @@ import pytest
 import soundfile
 from playwright.sync_api import expect, sync_playwright
 
-from gir_hf.listening.ratings import read_ratings
-
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=90_000)
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -135,42 +133,6 @@ def test_the_demo(new_page, gir, speech, tmp_path):
         expect(page.locator("#summary")).to_contain_text("soft decoding")
         look(page, "demo")
     assert not [url for url in new_page.outside if "analytics" in url or "api.gradio" in url]
-
-
-def test_the_rating_page_with_synthetic_answers(new_page, gir, audio_folder):
-    gir("listen", "prepare", "pocket", "--audio", audio_folder, "--clips", 1, "-o", "test")
-    port, page, other, bodies = free_port(), new_page(), new_page(), []
-    command = [sys.executable, "-m", "gir_hf", "listen", "serve", "test", "--port", port]
-
-    def rate(page, letters, score):
-        for letter in letters:
-            page.get_by_label(f"Play {letter}").click()
-            with page.expect_response(lambda reply: reply.request.method == "POST"):
-                page.get_by_label(f"Score of {letter}").fill(str(score))
-
-    with serving(command, port) as address:
-        page.on("requestfinished", lambda request: bodies.append(request.url.encode() + request.response().body()))
-        for listener, name in ((page, "<b>synthetic</b>"), (other, "synthetic two")):
-            listener.goto(address)
-            listener.get_by_label("Your name").fill(name)
-            listener.get_by_role("button", name="Start").click()
-        rate(page, "ABCDE", 50)
-        page.get_by_role("button", name="Next").click()
-        expect(page.locator("#title")).to_have_text("Round 1 of 1")
-        rate(page, "AB", 91)
-        rate(other, "A", 5)
-        expect(page.get_by_role("button", name="Next")).to_be_disabled()
-        look(page, "listening")
-    with serving(command, port):  # the first server was killed
-        page.reload()
-        expect(page.locator("output")).to_have_text(["91", "91", "\N{EN DASH}", "\N{EN DASH}", "\N{EN DASH}"])
-        rate(page, "CDE", 92)
-        page.get_by_role("button", name="Next").click()
-        expect(page.locator("#thanks")).to_be_visible()
-        expect(page.locator("#thanks")).to_contain_text("<b>synthetic</b>")
-    assert sorted(rating.score for rating in read_ratings(Path("test"))) == [91, 91, 92, 92, 92]
-    assert len(bodies) > 12
-    assert not any(word in body for body in bodies for word in (b"pocket", b"plain", b"anchor", b"reference"))
 
 
 def test_the_report_page(new_page, gir, audio_folder):

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import shutil
 import threading
 import urllib.error
 import urllib.request
@@ -15,9 +16,12 @@ import soundfile
 from scipy import stats
 
 from gir_hf import GIRError
+from gir_hf.core.locks import locked
 from gir_hf.listening.analysis import analyze
-from gir_hf.listening.ratings import Rating, parse_ratings, read_ratings
-from gir_hf.listening.server import make_server
+from gir_hf.listening.ratings import Rating, Study, parse_ratings, read_study
+from gir_hf.listening.records import ListeningTest
+from gir_hf.listening.server import STATIC_FILES, make_server
+from gir_hf.listening.sessions import SaveRequest, Sessions, StaleAnswerError, StartRequest
 
 
 def synthetic(listeners=6, trials=8):
@@ -32,7 +36,7 @@ def synthetic(listeners=6, trials=8):
 
 def test_statistics_agree_with_scipy():
     ratings = synthetic()
-    result = analyze(ratings)
+    result = analyze(Study.from_ratings(ratings))
     ours, plain = (np.array([r.score for r in ratings if r.condition == name]) for name in ("gir", "plain"))
     entry = next(entry for entry in result["conditions"] if entry["name"] == "plain")
     assert result["against"] == "gir"
@@ -50,8 +54,8 @@ def test_screening_drops_more_than_fifteen_percent_of_misses():
     def missing(count):
         return [Rating(f"synthetic-{count}", f"t{t}", "reference", 89 if t < count else 90) for t in range(20)]
 
-    assert analyze(synthetic() + missing(3) + missing(4))["dropped"] == ["synthetic-4"]
-    assert analyze(synthetic() + missing(4), screening=False)["listeners"] == 7
+    assert analyze(Study.from_ratings(synthetic() + missing(3) + missing(4)))["dropped"] == ["synthetic-4"]
+    assert analyze(Study.from_ratings(synthetic() + missing(4)), screening=False)["listeners"] == 7
 
 
 def as_csv(ratings, separator=",", header=str.lower, score="{:g}".format):
@@ -137,7 +141,8 @@ def test_the_server_is_blind_saves_at_once_and_survives_a_restart(gir, audio_fol
                 sent.append(str(reply.headers).encode() + (content := reply.read()))
         return json.loads(content) if content[:1] == b"{" else content
 
-    call("/")
+    for path in STATIC_FILES:
+        call(path)
     base = "/listeners/" + call("/listeners", {"name": "=synthetic()"})["listener"]
     sounds = [call(f"{base}/1/{slot}.wav") for slot in range(6)]
     assert (len(set(sounds)), len(set(map(len, sounds)))) == (6, 1)
@@ -153,10 +158,128 @@ def test_the_server_is_blind_saves_at_once_and_survives_a_restart(gir, audio_fol
             call(path, body)
     files = {(trial["id"], name): file for trial in record["trials"] for name, file in trial["conditions"].items()}
     assert not any(word.encode() in data for key, file in files.items() for word in (key[1], file) for data in sent)
-    for rating in read_ratings(Path("test")):  # each score belongs to the very sound that its slider played
+    for rating in read_study(Path("test")).ratings:  # each score belongs to the very sound that its slider played
         assert Path("test/audio", files[rating.trial, rating.condition]).read_bytes() == sounds[int(rating.score) // 10]
     assert all(
         text in Path("test/ratings.csv").read_text(encoding="utf-8") for text in (",'=synthetic(),", ",'@synthetic,")
     )
     others = ["/listeners/" + call("/listeners", {"name": "synthetic"})["listener"] for _ in range(12)]
     assert len({call(f"{other}/0/1.wav") for other in others}) > 1
+
+
+def test_prepare_names_bad_files_and_never_picks_silence(gir, speech):
+    Path("audio").mkdir()
+    hiss = 1e-4 * np.random.default_rng(0).standard_normal(8000)
+    click = np.eye(1, 8000, 4000)[0]
+    for index, quiet in enumerate([np.zeros(8000), hiss, click, np.full(8000, 0.1)] * 3):
+        soundfile.write(f"audio/quiet-{index}.wav", quiet, 16_000)
+    Path("audio/broken.wav").write_text("not audio")
+    arguments = ["listen", "prepare", "pocket", "--audio", "audio", "--no-practice", "--no-anchors"]
+    assert "only silence" in gir(*arguments, "-o", "none", code=1).err
+    assert not Path("none").exists()
+
+    for index in (1, 2):
+        soundfile.write(f"audio/speech-{index}.wav", speech[20_000 * index :][:8000], 16_000)
+    assert "broken.wav" in gir(*arguments, "--clips", 2, "-o", "two").err
+    assert [trial.clip for trial in ListeningTest(Path("two")).record.trials] == ["speech-1.wav", "speech-2.wav"]
+    assert "only 2 of the 3 clips" in gir(*arguments, "--clips", 3, "-o", "three").err
+
+
+@pytest.fixture
+def begun(gir):
+    """A test of two trials and three conditions. Two synthetic listeners have finished, and a third has not."""
+    return Path(shutil.copytree(Path(__file__).parent / "released" / "listening", "test"))
+
+
+def finish(sessions, name, score, trials=(0, 1)):
+    listener = sessions.start(StartRequest(name=name))["listener"]
+    for trial in trials:
+        sessions.save(listener, trial, SaveRequest(scores=[score] * 3, done=True))
+    return listener
+
+
+@pytest.mark.parametrize("path", ["test", "test/ratings.csv"])
+def test_analyze_reads_the_answers_when_ratings_csv_is_stale(gir, begun, path):
+    assert gir("listen", "analyze", path).err == ""
+    stale = (begun / "ratings.csv").read_bytes()
+    finish(Sessions(ListeningTest(begun)), "synthetic 4", 95)
+    (begun / "ratings.csv").write_bytes(stale)
+    printed = gir("listen", "analyze", path)
+    assert printed.out.startswith("3 listeners")
+    assert "out of date" in printed.err
+    (begun / "ratings.csv").rename(begun / "edited.csv")
+    assert gir("listen", "analyze", begun / "edited.csv").out.startswith("2 listeners")
+    assert gir("listen", "analyze", begun).out.startswith("3 listeners")
+
+
+def test_analyze_names_who_was_dropped_and_who_did_not_finish(gir, begun):
+    sessions = Sessions(ListeningTest(begun))
+    careless = finish(sessions, "synthetic \x1b[2Jcareless", 10)
+    halfway = finish(sessions, "synthetic halfway", 95, trials=[0])
+    shutil.copy(begun / "ratings.csv", "copy.csv")
+    for path in ("copy.csv", begun):
+        _, dropped, unfinished = gir("listen", "analyze", path).out.split("\n\n")
+        assert f"'synthetic \\x1b[2Jcareless' ({careless})" in dropped
+        assert f"'synthetic halfway' ({halfway}): 1 of 2" in unfinished
+    assert "'synthetic 3'" in unfinished  # who finished no trial, and so is in no CSV file
+    assert "synthetic 1" not in dropped + unfinished
+
+
+def test_a_save_replaces_only_what_its_sender_has_seen(begun):
+    sessions = Sessions(ListeningTest(begun))
+    listener = sessions.start(StartRequest(key="once"))["listener"]
+    assert sessions.start(StartRequest(key="once"))["listener"] == listener
+
+    def save(score, revision, replaces):
+        sessions.save(listener, 0, SaveRequest(scores=[score, None, None], revision=revision, replaces=replaces))
+
+    save(1, "a", [""])
+    save(2, "b", ["", "a"])  # the reply to the first was lost
+    for revision, replaces in [("a", ["", "a"]), ("other-tab", ["", "other-tab"])]:
+        with pytest.raises(StaleAnswerError):
+            save(3, revision, replaces)
+    assert sessions.view(listener)["trials"][0]["scores"] == [2, None, None]
+
+
+def test_a_second_job_on_a_folder_is_refused(gir, begun):
+    with make_server(begun, "127.0.0.1", 0):
+        assert "Another job" in gir("listen", "serve", begun, "--port", 0, code=1).err
+        gir("listen", "analyze", begun)  # it only reads
+    with locked(Path("results")):
+        assert "Another job" in gir("listen", "analyze", begun, "-o", "results", code=1).err
+
+
+def first_answer(record):
+    return next(iter(record["answers"].values()))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "message"),
+    [
+        ("test.json", lambda test: test.pop("secret"), "'secret' is missing"),
+        ("test.json", lambda test: test.update(trials=[]), "'trials'"),
+        ("test.json", lambda test: test["trials"][0].update(id="trial-2"), "same id"),
+        ("test.json", lambda test: test["trials"][0].update(reference="../test.json"), "trials.0.reference"),
+        ("test.json", lambda test: test["trials"][0]["conditions"].pop("plain"), "does not fit"),
+        ("answers/L3*", lambda record: record.pop("name"), "'name' is missing"),
+        ("answers/L3*", lambda record: first_answer(record)["scores"].update(plain=101), "101"),
+        ("answers/L3*", lambda record: first_answer(record)["scores"].update(plain=None), "lacks a score"),
+        ("answers/L3*", lambda record: record.update(format_version=2), "format version 2"),
+    ],
+)
+def test_damage_is_named_by_serve_and_by_analyze(gir, begun, pattern, damage, message):
+    path = next(begun.glob(pattern))
+    record = json.loads(path.read_text())
+    damage(record)
+    path.write_text(json.dumps(record))
+    assert message in gir("listen", "analyze", begun, code=1).err
+    with pytest.raises(GIRError, match=message), make_server(begun, "127.0.0.1", 0):
+        pass
+
+
+@pytest.mark.parametrize("bytes_kept", [0, 20, -1])
+def test_a_cut_sound_stops_the_server_from_starting(begun, bytes_kept):
+    sound = next(begun.glob("audio/*"))
+    sound.write_bytes(sound.read_bytes()[:bytes_kept])
+    with pytest.raises(GIRError, match=sound.name), make_server(begun, "127.0.0.1", 0):
+        pass

@@ -2,25 +2,24 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from gir_hf.cli.options import add_command, add_hardware, add_hub, amount, count, loading_options, pick, positive
 from gir_hf.core.errors import require
-from gir_hf.core.files import check_folder
 
 
-def _prepare(options: Any) -> None:
+def _prepare(options: argparse.Namespace) -> None:
     require("eval", "Preparing a listening test")
-    from gir_hf.listening.preparing import Design, prepare
+    from gir_hf.evaluation.systems import open_checkpoints
+    from gir_hf.listening.preparing import Design, check_new_test, prepare
 
-    trials = prepare(options.audio, options.models, options.output, pick(options, Design), loading_options(options))[
-        "trials"
-    ]
-    print(f"{len(trials) - options.practice} trials of: {', '.join(trials[0]['conditions'])}.")
+    check_new_test(options.output)  # before the models take their time to load
+    checkpoints = open_checkpoints(options.models, None, None, **loading_options(options))
+    trials = prepare(options.audio, checkpoints, options.output, pick(options, Design)).trials
+    print(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}.")
     print(f"Next: gir listen serve {options.output}")
 
 
-def _serve(options: Any) -> None:
+def _serve(options: argparse.Namespace) -> None:
     from gir_hf.listening.server import make_server
 
     with make_server(options.test, options.host, options.port) as server:
@@ -31,26 +30,33 @@ def _serve(options: Any) -> None:
             print(f"Stopped. Next: gir listen analyze {options.test}")
 
 
-def _analyze(options: Any) -> None:
-    from gir_hf.core.tables import as_text
-    from gir_hf.listening import analysis
-    from gir_hf.listening.ratings import read_ratings
+def _analyze(options: argparse.Namespace) -> None:
+    from gir_hf.listening.analysis import analyze
+    from gir_hf.listening.ratings import read_study
+    from gir_hf.listening.results import describe, write_results
 
     if options.output:
         require("eval", "The plot")
-        check_folder(options.output, overwrite=options.overwrite)
-    result = analysis.analyze(read_ratings(options.ratings), against=options.against, screening=options.screening)
-    print(as_text(analysis.table(result)))
+    analysis = analyze(read_study(options.ratings), against=options.against, screening=options.screening)
     if options.output:
-        analysis.write_results(result, options.output)
+        write_results(analysis, options.output, overwrite=options.overwrite)
+    print(describe(analysis))
 
 
-def add_commands(commands: Any) -> None:
-    summary = "run a blind listening test"
-    steps = commands.add_parser("listen", help=summary, description="Run a blind listening test.")
-    steps = steps.add_subparsers(title="steps", metavar="STEP", required=True)
-    switch = {"action": argparse.BooleanOptionalAction, "default": True}
+def add_commands(commands: argparse._SubParsersAction) -> None:
+    """Add `gir listen` and its three steps."""
+    parser = commands.add_parser("listen", help="run a blind listening test", description="Run a blind listening test.")
+    steps = parser.add_subparsers(title="steps", metavar="STEP", required=True)
+    _add_prepare(steps)
+    _add_serve(steps)
+    _add_analyze(steps)
 
+
+def _add_switch(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+    parser.add_argument(flag, action=argparse.BooleanOptionalAction, default=True, help=f"{text} (default: yes)")
+
+
+def _add_prepare(steps: argparse._SubParsersAction) -> None:
     parser = add_command(steps, "prepare", _prepare, "render the trials", "The plain decode is always a condition.")
     add = parser.add_argument
     add("models", nargs="+", metavar="MODEL", help="a checkpoint, or MODEL@DECODING@K, as in pocket@nearest@9")
@@ -60,21 +66,27 @@ def add_commands(commands: Any) -> None:
     add("--seconds", type=amount, default=10.0, help="the longest clip (default: 10)")
     add("--keep", type=positive, default=1, metavar="N", help="codebooks given (default: 1)")
     add("--seed", type=count, default=42, help="seed of the clips (default: 42)")
-    add("--hidden-reference", help="add the original as a condition (default: yes)", **switch)
-    add("--anchors", help="add the original low-passed at 3.5 and 7 kHz (default: yes)", **switch)
-    add("--practice", help="begin with a round that is not counted (default: yes)", **switch)
+    _add_switch(parser, "--hidden-reference", "add the original as a condition")
+    _add_switch(parser, "--anchors", "add the original low-passed at 3.5 and 7 kHz")
+    _add_switch(parser, "--practice", "begin with a round that is not counted")
     add("--codec", metavar="NAME", help="where the models' codec is, if it has moved")
     add_hardware(parser)
     add_hub(parser)
 
-    add = add_command(steps, "serve", _serve, "serve the rating page", "Each answer is saved at once.").add_argument
+
+def _add_serve(steps: argparse._SubParsersAction) -> None:
+    parser = add_command(steps, "serve", _serve, "serve the rating page", "Each answer is saved at once.")
+    add = parser.add_argument
     add("test", type=Path, metavar="TEST", help="the folder that prepare made")
     add("--port", type=count, default=8000, help="default: 8000")
     add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
 
-    add = add_command(steps, "analyze", _analyze, "screen the listeners and compare the conditions").add_argument
+
+def _add_analyze(steps: argparse._SubParsersAction) -> None:
+    parser = add_command(steps, "analyze", _analyze, "screen the listeners and compare the conditions")
+    add = parser.add_argument
     add("ratings", type=Path, metavar="RATINGS", help="a test's folder, its ratings.csv, or webMUSHRA's mushra.csv")
     add("-o", "--output", type=Path, metavar="FOLDER", help="write the table and a plot here")
     add("--against", metavar="CONDITION", help="what the others are paired with (default: the best system)")
-    add("--screening", help="drop listeners who miss the hidden reference (default: yes)", **switch)
+    _add_switch(parser, "--screening", "drop listeners who miss the hidden reference")
     add("--overwrite", action="store_true", help="replace earlier results")

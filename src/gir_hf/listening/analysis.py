@@ -1,113 +1,137 @@
-"""Screen listeners, and compute the paper's table: means, paired differences, wins and losses, Wilcoxon."""
+"""Screen listeners, and compute the paper's table: means, paired differences, wins, losses, Wilcoxon."""
 
 from collections import defaultdict
-from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from scipy import stats
 
-from gir_hf.core.errors import GIRError
-from gir_hf.core.files import atomic, write_json
-from gir_hf.core.tables import Table, figure
-from gir_hf.listening.ratings import ANCHORS, FORMAT_VERSION, REFERENCE, Rating, write_csv
+from gir_hf.core.errors import GIRError, option
+from gir_hf.listening.ratings import Rating, Study
+from gir_hf.listening.records import ANCHOR_CUTOFFS, FORMAT_VERSION, REFERENCE
 
-PASS_SCORE, MOST_MISSES = 90, 0.15
+# MUSHRA's rule: a listener may score the hidden reference under 90 in at most 15% of trials.
+PASS_SCORE = 90
+MAX_SHARE_MISSED = 0.15
+
+Scores = dict[tuple[str, str], float]  # one condition's, by listener and trial
+
+
+class Mean(TypedDict):
+    """A mean, the half-width of its 95% interval, and the number of values."""
+
+    mean: float | None
+    interval: float | None
+    count: int
+
+
+class ConditionResult(TypedDict):
+    """One row of the table. The condition that the others are paired with has only a score."""
+
+    name: str
+    score: Mean
+    difference: NotRequired[Mean]
+    wins: NotRequired[int]
+    losses: NotRequired[int]
+    wilcoxon_p: NotRequired[float | None]
+
+
+class Analysis(TypedDict):
+    """What `scores.json` holds. Listeners are given by id."""
+
+    format_version: int
+    against: str
+    listeners: int  # whose ratings count
+    dropped: list[str]
+    unfinished: dict[str, int]  # with the number of trials that each did finish
+    trials: int
+    names: dict[str, str]
+    conditions: list[ConditionResult]
 
 
 def screen(ratings: list[Rating]) -> list[str]:
-    """The listeners who put the hidden reference under 90 in more than 15% of their trials."""
-    misses = defaultdict(list)
+    """Find the listeners who too often did not recognise the hidden reference."""
+    missed = defaultdict(list)
     for rating in ratings:
         if rating.condition.lower() == REFERENCE:
-            misses[rating.listener].append(rating.score < PASS_SCORE)
-    return sorted(listener for listener, missed in misses.items() if np.mean(missed) > MOST_MISSES)
+            missed[rating.listener].append(rating.score < PASS_SCORE)
+    return sorted(listener for listener in missed if np.mean(missed[listener]) > MAX_SHARE_MISSED)
 
 
-def _summary(values: np.ndarray) -> dict[str, Any]:
-    """With Student's interval, since a small test has few ratings."""
-    count = len(values)
-    half = float(stats.t.ppf(0.975, count - 1) * values.std(ddof=1) / count**0.5) if count > 1 else None
-    return {"mean": float(values.mean()) if count else None, "interval": half, "count": count}
+def analyze(study: Study, *, against: str | None = None, screening: bool = True) -> Analysis:
+    """Compare the conditions. A pair is one listener's two scores in one trial.
 
+    Args:
+        study (`Study`): The ratings.
+        against (`str`, *optional*): The condition to pair the others with; by default the best system.
+        screening (`bool`, *optional*, defaults to `True`): Whether to drop those whom `screen` finds.
 
-def analyze(ratings: list[Rating], *, against: str | None = None, screening: bool = True) -> dict[str, Any]:
-    """A pair is one listener's two scores in one trial. `against` defaults to the best-rated system."""
-    dropped, scores = screen(ratings) if screening else [], defaultdict[str, dict[tuple[str, str], float]](dict)
-    for rating in ratings:
+    Returns:
+        `Analysis`: The conditions from best to worst, and who was dropped or did not finish.
+    """
+    dropped = screen(study.ratings) if screening else []
+    scores: dict[str, Scores] = defaultdict(dict)
+    for rating in study.ratings:
         if rating.listener not in dropped:
             scores[rating.condition][rating.listener, rating.trial] = rating.score
     if not scores:
-        raise GIRError(f"Screening dropped all {len(dropped)} listeners. Pass --no-screening to analyse them anyway.")
-    order = sorted(scores, key=lambda name: (-np.mean(list(scores[name].values())), name))
-    systems = [name for name in order if name.lower() not in (REFERENCE, *ANCHORS)] or order
-    base = next((name for name in order if name.casefold() == (against or systems[0]).casefold()), None)
-    if base is None:
-        raise GIRError(f"There is no condition {against!r}. Give --against one of: {', '.join(order)}.")
-    conditions = []
-    for name in order:
-        entry: dict[str, Any] = {"name": name, "score": _summary(np.array(sorted(scores[name].values())))}
-        if name != base:
-            gaps = np.array(
-                sorted(score - scores[base][pair] for pair, score in scores[name].items() if pair in scores[base])
-            )
-            entry |= {"difference": _summary(gaps), "wins": int((gaps > 0).sum()), "losses": int((gaps < 0).sum())}
-            entry["wilcoxon_p"] = float(stats.wilcoxon(gaps[gaps != 0]).pvalue) if gaps.any() else None
-        conditions.append(entry)
-    listeners = len({rating.listener for rating in ratings}) - len(dropped)
+        everyone = ", ".join(describe_listener(listener, study.names) for listener in dropped)
+        raise GIRError(f"Screening dropped every listener: {everyone}. Pass --no-screening to analyse them anyway.")
+
+    ranking = sorted(scores, key=lambda name: (-np.mean(list(scores[name].values())), name))
+    baseline = _find_baseline(ranking, against)
     return {
         "format_version": FORMAT_VERSION,
-        "against": base,
-        "listeners": listeners,
+        "against": baseline,
+        "listeners": len({rating.listener for rating in study.ratings}) - len(dropped),
         "dropped": dropped,
-        "conditions": conditions,
+        "unfinished": _find_unfinished(study),
+        "trials": study.num_trials,
+        "names": study.names,
+        "conditions": [_compare(name, scores, baseline) for name in ranking],
     }
 
 
-def table(result: dict[str, Any]) -> Table:
-    rows = []
-    for entry in result["conditions"]:
-        chance = "" if entry.get("wilcoxon_p") is None else f"{entry['wilcoxon_p']:.2g}"
-        counts = [str(entry.get(key, "")) for key in ("wins", "losses")]
-        rows.append(
-            [entry["name"], figure(entry["score"], 1), figure(entry.get("difference"), 1, "+"), *counts, chance]
-        )
-    title = f"{result['listeners']} listeners, {len(result['dropped'])} more dropped; paired with {result['against']!r}"
-    return Table(title, ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"], rows)
+def describe_listener(listener: str, names: dict[str, str]) -> str:
+    """A listener's name and id, safe to print whatever they typed."""
+    shown_id = listener if listener.isprintable() else repr(listener)
+    return f"{names[listener]!r} ({shown_id})" if names.get(listener) else shown_id
 
 
-def write_results(result: dict[str, Any], output: Path) -> None:
-    from matplotlib.figure import Figure
+def _find_baseline(ranking: list[str], against: str | None) -> str:
+    if not against:
+        systems = [name for name in ranking if name.lower() not in (REFERENCE, *ANCHOR_CUTOFFS)]
+        return (systems or ranking)[0]
+    for name in ranking:
+        if name.casefold() == against.casefold():
+            return name
+    raise GIRError(f"There is no condition {against!r}. Give {option('against')} one of: {', '.join(ranking)}.")
 
-    from gir_hf.evaluation.pictures import as_text, png
 
-    entries = result["conditions"][::-1]
-    plot = Figure(figsize=(7, 1.2 + 0.4 * len(entries)), layout="constrained")
-    panel = plot.subplots()
-    means, halves = ([entry["score"][key] or 0 for entry in entries] for key in ("mean", "interval"))
-    panel.errorbar(means, range(len(entries)), xerr=halves, fmt="o", capsize=4, clip_on=False)
-    panel.set_yticks(range(len(entries)), [as_text(entry["name"]) for entry in entries])
-    panel.set(xlim=(0, 100), ylim=(-0.6, len(entries) - 0.4), xlabel="Mean score, with its 95% interval")
-    panel.grid(axis="x", alpha=0.3)
-    with atomic(output / "scores.png") as scratch:
-        scratch.write_bytes(png(plot))
-    header = [
-        "condition",
-        "score",
-        "score_interval",
-        "difference",
-        "difference_interval",
-        "wins",
-        "losses",
-        "wilcoxon_p",
-    ]
-    rows = (
-        [
-            e["name"],
-            *(e.get(k, {}).get(part) for k in ("score", "difference") for part in ("mean", "interval")),
-            *map(e.get, header[5:]),
-        ]
-        for e in result["conditions"]
-    )
-    write_csv(output / "scores.csv", header, rows)
-    write_json(output / "scores.json", result)
+def _find_unfinished(study: Study) -> dict[str, int]:
+    rated: dict[str, set[str]] = {listener: set() for listener in study.names}
+    for rating in study.ratings:
+        rated[rating.listener].add(rating.trial)
+    return {listener: len(rated[listener]) for listener in sorted(rated) if len(rated[listener]) < study.num_trials}
+
+
+def _compare(name: str, scores: dict[str, Scores], baseline: str) -> ConditionResult:
+    ours = scores[name]
+    theirs = scores[baseline]
+    result: ConditionResult = {"name": name, "score": _mean(np.sort(list(ours.values())))}
+    if name != baseline:
+        gaps = np.sort([ours[pair] - theirs[pair] for pair in ours if pair in theirs])
+        result["difference"] = _mean(gaps)
+        result["wins"] = int((gaps > 0).sum())
+        result["losses"] = int((gaps < 0).sum())
+        result["wilcoxon_p"] = float(stats.wilcoxon(gaps[gaps != 0]).pvalue) if gaps.any() else None
+    return result
+
+
+def _mean(values: np.ndarray) -> Mean:
+    """With Student's interval, since a small test has few ratings."""
+    count = len(values)
+    interval = None
+    if count > 1:
+        interval = float(stats.t.ppf(0.975, count - 1) * values.std(ddof=1) / count**0.5)
+    return {"mean": float(values.mean()) if count else None, "interval": interval, "count": count}

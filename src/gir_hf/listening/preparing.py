@@ -1,24 +1,41 @@
 """Render the trials of a listening test."""
 
+import logging
 import secrets
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 from scipy import signal
 
 from gir_hf.audio import loudness, write_audio
-from gir_hf.core.errors import GIRError
+from gir_hf.codecs.base import Codec
+from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import atomic, is_vacant, write_json
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.systems import PLAIN, Checkpoint, open_checkpoints
-from gir_hf.listening.ratings import ANCHORS, FORMAT_VERSION, PRACTICE, RECORD, REFERENCE
+from gir_hf.evaluation.systems import PLAIN, Checkpoint
+from gir_hf.listening.records import (
+    ANCHOR_CUTOFFS,
+    FORMAT_VERSION,
+    PRACTICE,
+    REFERENCE,
+    TEST_FILE,
+    TestRecord,
+    Trial,
+)
+
+log = logging.getLogger(__name__)
+
+# A clip is worth rating if more than a fifth of its tenths of a second are above -60 dB of full scale.
+AUDIBLE_LEVEL = 10 ** (-60 / 20)
+MIN_AUDIBLE_SHARE = 0.2
+OPEN_REFERENCE = ""  # a key that no condition can have
 
 
 @dataclass(frozen=True)
 class Design:
+    """The choices of `gir listen prepare`, under the names of its flags."""
+
     clips: int = 9
     seconds: float = 10.0
     keep: int = 1
@@ -28,51 +45,114 @@ class Design:
     practice: bool = True
 
 
-def _conditions(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dict[str, np.ndarray]:
-    assert clip.original is not None
-    gir, given, original = checkpoints[0].gir, clip.codes[:, : design.keep], clip.original[None]
-    sounds = {PLAIN: gir.codec.decode(given).cpu().numpy()}
-    for system in checkpoints:
-        sounds[system.name] = torch.cat(
-            list(system.gir._restore(given, system.plan(design.keep, design.seed))), 1
-        ).numpy()
+def check_new_test(output: Path) -> None:
+    """Refuse a folder that holds anything."""
+    if not is_vacant(output):
+        raise GIRError(f"{output} exists already, and may hold ratings. Choose a new folder.")
+
+
+def prepare(audio: Path, checkpoints: list[Checkpoint], output: Path, design: Design) -> TestRecord:
+    """Draw clips from the folder `audio`, render each in every condition, and write the test to `output`."""
+    for checkpoint in checkpoints:
+        if checkpoint.name.lower() in (REFERENCE, *ANCHOR_CUTOFFS):
+            raise GIRError(f"'{checkpoint.name}' is the name of a built-in condition. Rename that checkpoint's folder.")
+    systems = {checkpoint.name: _describe(checkpoint, design) for checkpoint in checkpoints}
+    codec = checkpoints[0].gir.codec
+    rng = np.random.default_rng(design.seed)
+    with atomic(output) as scratch:
+        check_new_test(output)
+        trials = []
+        for name, clip in _name_trials(_draw_clips(audio, codec, design, rng), design).items():
+            sounds = loudness.match(_render(clip, checkpoints, design), codec.sampling_rate)
+            files = _write_sounds(sounds, scratch / "audio", codec.sampling_rate, rng)
+            trials.append(Trial(id=name, clip=clip.name, reference=files.pop(OPEN_REFERENCE), conditions=files))
+        record = TestRecord(format_version=FORMAT_VERSION, secret=secrets.token_hex(16), systems=systems, trials=trials)
+        write_json(scratch / TEST_FILE, record.model_dump())
+    return record
+
+
+def _describe(checkpoint: Checkpoint, design: Design) -> dict[str, int | str | None]:
+    plan = checkpoint.plan(design.keep, design.seed)
+    return {"given": plan.given, "count": plan.count, "decoding": plan.decoding, "seed": plan.seed}
+
+
+def _original(clip: Excerpt) -> np.ndarray:
+    assert clip.original is not None  # only a corpus's clips lack one
+    return clip.original
+
+
+def _is_audible(waveform: np.ndarray, rate: int) -> bool:
+    tenths = np.array_split(waveform, max(1, 10 * len(waveform) // rate))
+    audible = [tenth.size > 0 and tenth.std() > AUDIBLE_LEVEL for tenth in tenths]
+    return bool(np.mean(audible) > MIN_AUDIBLE_SHARE)
+
+
+def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Generator) -> list[Excerpt]:
+    """Draw more and more clips, until enough of them can be read and heard or there are no others."""
+    num_wanted = design.clips + design.practice
+    num_asked = num_wanted
+    while True:
+        drawn = EvaluationSet.from_folder(
+            audio, codec, design.keep, clips=num_asked, seconds=design.seconds, seed=design.seed
+        )
+        clips = []
+        num_silent = 0
+        for clip in drawn.read():
+            if _is_audible(_original(clip), codec.sampling_rate):
+                clips.append(clip)
+            else:
+                num_silent += 1
+        if len(clips) >= num_wanted or drawn.size < num_asked:
+            break
+        num_asked *= 2
+
+    for reason in drawn.skipped:
+        log.warning("skipped: %s", reason)
+    if not clips:
+        raise GIRError(f"{audio} holds only silence or files that cannot be read. Give {option('audio')} other audio.")
+    if num_silent:
+        log.info("Passed over %d silent clip%s.", num_silent, "s" * (num_silent > 1))
+    if len(clips) < design.clips:
+        log.warning("%s gives only %d of the %d clips that were asked for.", audio, len(clips), design.clips)
+    if len(clips) > num_wanted:
+        clips = [clips[index] for index in sorted(rng.choice(len(clips), num_wanted, replace=False))]
+    return clips
+
+
+def _name_trials(clips: list[Excerpt], design: Design) -> dict[str, Excerpt]:
+    """The practice round gets a clip of its own, if there is one to spare."""
+    practice = {PRACTICE: clips[-1]} if design.practice else {}
+    return practice | {f"trial-{number}": clip for number, clip in enumerate(clips[: design.clips], start=1)}
+
+
+def _render(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dict[str, np.ndarray]:
+    """The open reference and each condition, as (1, samples)."""
+    codec = checkpoints[0].gir.codec
+    original = _original(clip)[None]
+    given = clip.codes[:, : design.keep]
+    sounds = {OPEN_REFERENCE: original, PLAIN: codec.decode(given).cpu().numpy()}
+    for checkpoint in checkpoints:
+        plan = checkpoint.plan(design.keep, design.seed)
+        restored = checkpoint.gir.decode(given, num_codebooks=plan.count, decoding=plan.decoding, seed=plan.seed)
+        sounds[checkpoint.name] = restored.numpy()
     if design.hidden_reference:
         sounds[REFERENCE] = original
-    for name, cutoff in ANCHORS.items():
-        if design.anchors and cutoff < gir.sampling_rate / 2:
-            taps = signal.firwin(gir.sampling_rate // 100 * 2 + 1, cutoff, fs=gir.sampling_rate)
-            sounds[name] = signal.fftconvolve(original, taps[None], mode="same", axes=1)
+    for name, cutoff in ANCHOR_CUTOFFS.items():
+        if design.anchors and cutoff < codec.sampling_rate / 2:
+            sounds[name] = _low_pass(original, cutoff, codec.sampling_rate)
     return {name: sound[:, : original.shape[1]] for name, sound in sounds.items()}
 
 
-def prepare(audio: Path, models: list[str], output: Path, design: Design, loading: dict[str, Any]) -> dict[str, Any]:
-    """The open reference is the original. Only test.json, which is never served, says which file is which."""
-    if not is_vacant(output):
-        raise GIRError(f"{output} exists already, and may hold ratings. Choose a new folder.")
-    checkpoints = open_checkpoints(models, None, None, **loading)
-    gir, rng, trials = checkpoints[0].gir, np.random.default_rng(design.seed), []
-    if clash := [system.name for system in checkpoints if system.name.lower() in (REFERENCE, *ANCHORS)]:
-        raise GIRError(f"'{clash[0]}' is the name of a built-in condition. Rename that checkpoint's folder.")
-    plans = {system.name: asdict(system.plan(design.keep, design.seed)) for system in checkpoints}
-    drawing: dict[str, Any] = {"clips": design.clips + design.practice, "seconds": design.seconds, "seed": design.seed}
-    clips = list(EvaluationSet.from_folder(audio, gir.codec, design.keep, **drawing).read())
-    if not clips:
-        raise GIRError(f"No clip of {audio} could be read. Check the files.")
-    names = [f"trial-{number}" for number in range(1, min(design.clips, len(clips)) + 1)]
-    rounds = list(zip(names, clips, strict=False))
-    if design.practice:  # on a clip of its own, if there is one to spare
-        rounds.insert(0, (PRACTICE, clips[-1]))
-    with atomic(output) as scratch:
-        for name, clip in rounds:
-            assert clip.original is not None
-            sounds = loudness.match(
-                {"": clip.original[None], **_conditions(clip, checkpoints, design)}, gir.sampling_rate
-            )
-            files = {condition: f"{secrets.token_hex(8)}.wav" for condition in sounds}
-            for condition, sound in sounds.items():  # dither, which also keeps the two references' bytes apart
-                dithered = sound + rng.triangular(-1, 0, 1, sound.shape) / 32768
-                write_audio(scratch / "audio" / files[condition], [dithered], rate=gir.sampling_rate, channels=1)
-            trials.append({"id": name, "clip": clip.name, "reference": files.pop(""), "conditions": files})
-        record = {"format_version": FORMAT_VERSION, "secret": secrets.token_hex(16), "systems": plans, "trials": trials}
-        write_json(scratch / RECORD, record)
-    return record
+def _low_pass(sound: np.ndarray, cutoff: int, rate: int) -> np.ndarray:
+    taps = signal.firwin(rate // 100 * 2 + 1, cutoff, fs=rate)
+    return signal.fftconvolve(sound, taps[None], mode="same", axes=1)
+
+
+def _write_sounds(sounds: dict[str, np.ndarray], folder: Path, rate: int, rng: np.random.Generator) -> dict[str, str]:
+    """Write each sound under a random name, and return the names."""
+    files = {}
+    for condition, sound in sounds.items():
+        files[condition] = f"{secrets.token_hex(8)}.wav"
+        dither = rng.triangular(-1, 0, 1, sound.shape) / 32768  # also keeps the two references' bytes apart
+        write_audio(folder / files[condition], [sound + dither], rate=rate, channels=1)
+    return files

@@ -1,104 +1,80 @@
-"""Ratings as CSV: ours, in webMUSHRA's columns, and as a spreadsheet leaves either."""
+"""Collect a study's ratings, from a test's own answers where they are at hand, or else from CSV."""
 
-import csv
-import io
-import math
-import re
-import unicodedata
-from collections.abc import Iterable
+import logging
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import check_input, check_version, decode_text, write_text
-from gir_hf.core.spreadsheets import cell, uncell
+from gir_hf.core.files import check_input
+from gir_hf.listening.ratings_csv import Rating, parse_ratings
+from gir_hf.listening.records import PRACTICE, RATINGS_FILE, TEST_FILE, ListeningTest
 
-FORMAT_VERSION = 1
-RECORD, RATINGS = "test.json", "ratings.csv"
-REFERENCE, ANCHORS, PRACTICE = "reference", {"anchor35": 3500, "anchor70": 7000}, "practice"  # webMUSHRA's names
-NEEDED = ("session_uuid", "trial_id", "rating_stimulus", "rating_score")
-COLUMNS = ("session_test_id", "name", *NEEDED, "rating_time", "rating_comment", "format_version")
-MAX_BYTES = 1 << 26
+__all__ = ["Rating", "Study", "parse_ratings", "read_study"]
 
-
-class Rating(NamedTuple):
-    listener: str
-    trial: str
-    condition: str
-    score: float
+log = logging.getLogger(__name__)
+MAX_CSV_BYTES = 1 << 26
 
 
-def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text).writerows([header, *([cell(value) for value in row] for row in rows)])
-    write_text(path, "\ufeff" + text.getvalue())  # the mark makes Excel read UTF-8
+@dataclass(frozen=True)
+class Study:
+    """The ratings of finished trials, and who took part."""
+
+    ratings: list[Rating]
+    names: dict[str, str]  # of everyone who started, by listener id
+    num_trials: int  # that each listener was to rate
+
+    @classmethod
+    def from_ratings(cls, ratings: list[Rating]) -> "Study":
+        """Infer the listeners and the trials from the ratings alone."""
+        names = {rating.listener: rating.name for rating in ratings}
+        return cls(ratings, names, len({rating.trial for rating in ratings}))
 
 
-def _tidy(text: str) -> str:
-    return uncell(unicodedata.normalize("NFKC", text).strip()).strip()
+def read_study(path: Path) -> Study:
+    """Read a test's folder, or a CSV file.
 
-
-def _column(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", _tidy(text).strip('"').lower())
-
-
-def _table(text: str, name: object) -> tuple[int, Any, list[str]]:
-    """The line of the header, a reader of the rows below it, and the columns. Lines above it are passed over."""
-    lines = io.StringIO(text, newline="").readlines()
-    for number, line in enumerate(lines[:100]):
-        for separator in ",;\t|":
-            header = [_column(text) for text in line.split(separator)]
-            if set(NEEDED) <= set(header):
-                if twice := [column for column in NEEDED if header.count(column) > 1]:
-                    raise GIRError(f"{name} has two columns named {twice[0]}. Remove one.")
-                return number + 1, csv.reader(lines[number + 1 :], delimiter=separator, skipinitialspace=True), header
-    raise GIRError(f"{name} has no header with the columns {', '.join(NEEDED)}. Give ratings.csv or mushra.csv.")
-
-
-def _score(text: str, where: str) -> float:
-    score = (
-        float(text.replace(",", ".")) if re.fullmatch(r"\+?\d+([.,]\d+)?([eE][-+]?\d+)?", text, re.ASCII) else math.nan
-    )
-    if not 0 <= score <= 100:
-        raise GIRError(f"{where}: the score {text!r:.40} is not a number from 0 to 100. Correct it, or remove the row.")
-    return score
-
-
-def parse_ratings(data: bytes, name: object) -> list[Rating]:
-    """Names are compared without regard to letter case, and the practice round is left out."""
-    first, reader, header = _table(decode_text(data), name)
-    ratings: dict[tuple[str, ...], Rating] = {}
-    spellings: dict[tuple[int, str], str] = {}
-    try:
-        for row in reader:
-            found, where = dict(zip(header, map(_tidy, row), strict=False)), f"{name}, line {first + reader.line_num}"
-            values = [found.get(column, "") for column in NEEDED]
-            if not any(values) or _column(values[3]) == NEEDED[3] or values[1].lower() == PRACTICE:
-                continue
-            if not all(values) or any(text.strip() for text in row[len(header) :]):
-                raise GIRError(f"{where} does not fit the header: a value is missing, or a separator is not quoted.")
-            if (version := found.get("format_version", "")) and not re.fullmatch(r"1([.,]0+)?", version):
-                check_version(version, FORMAT_VERSION, where)
-            key = tuple(
-                spellings.setdefault((i, text.casefold().rstrip(".")), text.rstrip(".") or text)
-                for i, text in enumerate(values[:3])
-            )
-            if key in ratings:
-                raise GIRError(
-                    f"{where}: {key[0]!r} has rated {key[2]!r} in {key[1]!r} already. Remove one of the rows."
-                )
-            ratings[key] = Rating(key[0], key[1], key[2], _score(values[3], where))
-    except csv.Error as error:
-        raise GIRError(f"{name}, line {first + reader.line_num}, is not valid CSV: {error}.") from None
-    if not ratings:
-        raise GIRError(f"{name} holds no ratings yet.")
-    return list(ratings.values())
-
-
-def read_ratings(path: Path) -> list[Rating]:
-    if path.is_dir() and not (path / RATINGS).exists():
+    A test's own `ratings.csv` may lag behind its answers, so those are read in its place.
+    """
+    csv_path = path / RATINGS_FILE if path.is_dir() else path
+    folder = csv_path.parent
+    if csv_path.name == RATINGS_FILE and (folder / TEST_FILE).is_file() and (folder / "answers").is_dir():
+        study = _read_answers(ListeningTest(folder))
+        if study.ratings:
+            _warn_if_different(csv_path, study)
+            return study
+    if path.is_dir() and not csv_path.exists():
         raise GIRError(f"{path} holds no ratings yet. Collect some with `gir listen serve {path}`.")
-    path = check_input(path / RATINGS if path.is_dir() else path)
-    if path.stat().st_size > MAX_BYTES:
-        raise GIRError(f"{path} is larger than {MAX_BYTES >> 20} MB, the limit for ratings. Is it the right file?")
+    return Study.from_ratings(_read_csv(csv_path))
+
+
+def _read_answers(test: ListeningTest) -> Study:
+    ratings = [
+        Rating(listener, trial, condition, float(score), name)
+        for listener, name, trial, answer in test.finished_trials()
+        for condition, score in sorted(answer.scores.items())
+        if score is not None
+    ]
+    names = {listener: test.read_listener(listener).name for listener in test.listeners()}
+    return Study(ratings, names, len(test.trials.keys() - {PRACTICE}))
+
+
+def _read_csv(path: Path) -> list[Rating]:
+    if check_input(path).stat().st_size > MAX_CSV_BYTES:
+        raise GIRError(f"{path} is larger than {MAX_CSV_BYTES >> 20} MB, the limit for ratings. Is it the right file?")
     return parse_ratings(path.read_bytes(), path)
+
+
+def _warn_if_different(csv_path: Path, study: Study) -> None:
+    def scores(ratings: list[Rating]) -> list[tuple[str, str, float]]:
+        return sorted((rating.listener, rating.trial, rating.score) for rating in ratings)
+
+    try:
+        is_current = not csv_path.exists() or scores(_read_csv(csv_path)) == scores(study.ratings)
+    except GIRError:
+        is_current = False
+    if not is_current:
+        log.warning(
+            "%s is out of date or was edited, so the answers beside it were read instead. "
+            "To analyse that file as it is, give a copy of it under another name.",
+            csv_path,
+        )

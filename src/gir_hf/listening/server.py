@@ -1,79 +1,114 @@
-"""Serve the rating page. It is one static page and four routes, so that all it sends can be checked for blindness."""
+"""Serve the rating page. It is static files and four routes, so all that it sends can be checked for blindness."""
 
 import json
 import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import Any
+from socket import socket
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import parse_json
-from gir_hf.listening.sessions import Sessions
+from gir_hf.core.locks import locked
+from gir_hf.core.schemas import SchemaT, check_stored
+from gir_hf.listening.records import ListeningTest
+from gir_hf.listening.sessions import SaveRequest, Sessions, StaleAnswerError, StartRequest
 
-PAGE = Path(__file__).parents[1] / "templates" / "listening.html"
+TEMPLATES = Path(__file__).parents[1] / "templates"
+STATIC_FILES = {
+    "/": ("listening.html", "text/html"),
+    "/listening.js": ("listening.js", "text/javascript"),
+    "/listening-outbox.js": ("listening-outbox.js", "text/javascript"),
+    "/listening-controls.js": ("listening-controls.js", "text/javascript"),
+}
+# /listeners, /listeners/ID, /listeners/ID/TRIAL and /listeners/ID/TRIAL/SLOT.wav
 ROUTE = re.compile(r"/listeners(?:/(\w+)(?:/(\d{1,4})(?:/(\d{1,3})\.wav)?)?)?", re.ASCII)
-MAX_BODY = 1 << 15
+MAX_BODY_BYTES = 1 << 15
 
 
-class Handler(BaseHTTPRequestHandler):
-    sessions: Sessions
+class _Handler(BaseHTTPRequestHandler):
     timeout = 30
 
-    def _send(self, status: int, body: bytes | dict[str, Any], kind: str = "application/json") -> None:
-        data = body if isinstance(body, bytes) else json.dumps(body).encode()
-        self.send_response(status)
-        for header in {"Content-Type": kind, "Content-Length": str(len(data)), "Cache-Control": "no-store"}.items():
-            self.send_header(*header)
-        self.end_headers()
-        self.wfile.write(data)
-
-    def _body(self) -> dict[str, Any]:
-        length = self.headers.get("Content-Length", "")
-        if self.headers.get_content_type() != "application/json" or not length.isdecimal() or int(length) > MAX_BODY:
-            raise GIRError(f"An answer is JSON of at most {MAX_BODY} bytes.")
-        body = parse_json(self.rfile.read(int(length)).decode(errors="replace"), "The answer")
-        return body if isinstance(body, dict) else {}
-
-    def _route(self) -> None:
-        path, posting = self.path.split("?")[0], self.command == "POST"
-        if path == "/" and not posting:
-            return self._send(200, PAGE.read_bytes(), "text/html; charset=utf-8")
-        route = ROUTE.fullmatch(path)
-        match posting, [part for part in route.groups() if part] if route else None:
-            case True, []:
-                self._send(200, self.sessions.start(self._body().get("name", "")))
-            case True, [listener, trial]:
-                self.sessions.answer(listener, int(trial), self._body())
-                self._send(200, {})
-            case False, [listener]:
-                self._send(200, self.sessions.view(listener))
-            case False, [listener, trial, slot]:
-                self._send(200, self.sessions.audio(listener, int(trial), int(slot)), "audio/wav")
-            case _:
-                raise LookupError(path)
+    def __init__(self, sessions: Sessions, request: socket, address: object, server: ThreadingHTTPServer) -> None:
+        self.sessions = sessions
+        super().__init__(request, address, server)
 
     def do_GET(self) -> None:
         try:
             self._route()
+        except StaleAnswerError as error:
+            self._send_json({"error": str(error)}, HTTPStatus.CONFLICT)
         except GIRError as error:
-            self._send(400, {"error": str(error)})
+            self._send_json({"error": str(error)}, HTTPStatus.BAD_REQUEST)
         except LookupError:
-            self._send(404, {"error": "There is no such page or listener."})
+            self._send_json({"error": "There is no such page or listener."}, HTTPStatus.NOT_FOUND)
         except ConnectionError:
             pass
         except OSError as error:
-            self._send(500, {"error": f"The server could not read or save its files ({error.strerror})."})
+            message = f"The server could not read or save its files ({error.strerror})."
+            self._send_json({"error": message}, HTTPStatus.INTERNAL_SERVER_ERROR)
 
     do_POST = do_GET
 
-    def log_message(self, format: str, *args: Any) -> None:
+    def log_message(self, format: str, *args: object) -> None:
         pass
 
+    def _route(self) -> None:
+        path = self.path.split("?")[0]
+        route = ROUTE.fullmatch(path)
+        parts = [part for part in route.groups() if part] if route else None
+        match self.command, parts:
+            case "GET", None:
+                file, content_type = STATIC_FILES[path]
+                self._send((TEMPLATES / file).read_bytes(), f"{content_type}; charset=utf-8")
+            case "POST", []:
+                self._send_json(self.sessions.start(self._read_body(StartRequest)))
+            case "GET", [listener]:
+                self._send_json(self.sessions.view(listener))
+            case "POST", [listener, trial]:
+                self.sessions.save(listener, int(trial), self._read_body(SaveRequest))
+                self._send_json({})
+            case "GET", [listener, trial, slot]:
+                self._send(self.sessions.sound(listener, int(trial), int(slot)), "audio/wav")
+            case _:
+                raise LookupError(path)
 
-def make_server(folder: Path, host: str, port: int) -> ThreadingHTTPServer:
-    sessions = Sessions(folder)
-    sessions.export()  # in case the last server died between an answer and its export
-    try:
-        return ThreadingHTTPServer((host, port), type("Handler", (Handler,), {"sessions": sessions}))
-    except (OSError, OverflowError) as error:
-        raise GIRError(f"Cannot listen on {host}:{port} ({error}). Choose another --port.") from None
+    def _read_body(self, schema: type[SchemaT]) -> SchemaT:
+        length = self.headers.get("Content-Length", "")
+        is_json = self.headers.get_content_type() == "application/json"
+        if not is_json or not length.isdecimal() or int(length) > MAX_BODY_BYTES:
+            raise GIRError(f"An answer is JSON of at most {MAX_BODY_BYTES} bytes.")
+        text = self.rfile.read(int(length)).decode(errors="replace")
+        return check_stored(parse_json(text, "The answer"), schema, "The answer", remedy="Reload the page.")
+
+    def _send_json(self, value: Mapping[str, object], status: HTTPStatus = HTTPStatus.OK) -> None:
+        self._send(json.dumps(value).encode(), "application/json", status)
+
+    def _send(self, body: bytes, content_type: str, status: HTTPStatus = HTTPStatus.OK) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.end_headers()
+        self.wfile.write(body)
+
+
+@contextmanager
+def make_server(folder: Path, host: str, port: int) -> Iterator[ThreadingHTTPServer]:
+    """Check the test in `folder`, lock it against a second server, and yield a server for it."""
+    test = ListeningTest(folder)
+    test.check_sounds()
+    with locked(folder):
+        for listener in test.listeners():
+            test.read_listener(listener)
+        sessions = Sessions(test)
+        sessions.export()  # in case the last server died between an answer and its export
+        try:
+            server = ThreadingHTTPServer((host, port), partial(_Handler, sessions))
+        except (OSError, OverflowError) as error:
+            raise GIRError(f"Cannot listen on {host}:{port} ({error}). Choose another {option('port')}.") from None
+        with server:
+            yield server

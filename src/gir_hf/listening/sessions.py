@@ -1,118 +1,178 @@
-"""Each listener's own order of trials and conditions, and their answers on disk."""
+"""Each listener's own order of trials and conditions, and the saving of their answers.
+
+The page knows trials and sounds by position alone. This file turns positions into names.
+"""
 
 import hashlib
 import logging
-import re
 import secrets
 import threading
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
+from typing import Annotated, TypedDict
+
+from pydantic import Field
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import read_record, write_json
-from gir_hf.listening.ratings import COLUMNS, FORMAT_VERSION, PRACTICE, RATINGS, RECORD, write_csv
+from gir_hf.core.schemas import Schema
+from gir_hf.listening.ratings_csv import export_ratings
+from gir_hf.listening.records import (
+    FORMAT_VERSION,
+    MAX_COMMENT_LENGTH,
+    MAX_NAME_LENGTH,
+    PRACTICE,
+    RATINGS_FILE,
+    Answer,
+    ListenerRecord,
+    ListeningTest,
+    Score,
+    Trial,
+)
 
 log = logging.getLogger(__name__)
-MAX_NAME, MAX_COMMENT, MAX_LISTENERS = 200, 2_000, 10_000
+MAX_LISTENERS = 10_000
+
+Token = Annotated[str, Field(max_length=64)]
 
 
-def _text(value: Any, most: int, what: str) -> str:
-    if not isinstance(value, str) or len(value) > most:
-        raise GIRError(f"The {what} must be text of at most {most} characters.")
-    return value
+class StartRequest(Schema):
+    """What the page sends to begin. Two requests with the same `key` make one listener."""
+
+    name: Annotated[str, Field(max_length=MAX_NAME_LENGTH)] = ""
+    key: Token | None = None
+
+
+class SaveRequest(Schema):
+    """What the page sends after a change, with the scores in the order of its sliders.
+
+    `replaces` lists the revisions that the sender has seen or sent. If the stored one is not among
+    them, another tab has saved since. Without it, the save is unconditional.
+    """
+
+    scores: list[Score | None]
+    done: bool = False
+    comment: Annotated[str, Field(max_length=MAX_COMMENT_LENGTH)] = ""
+    milliseconds: int | float | None = None
+    revision: Token | None = None
+    replaces: list[Token] | None = None
+
+
+class TrialView(TypedDict):
+    """One trial as the page sees it."""
+
+    practice: bool
+    scores: list[int | None]
+    comment: str
+    done: bool
+    revision: str
+
+
+class ListenerView(TypedDict):
+    """All that the page may know: this listener's own answers by position, and no condition."""
+
+    listener: str
+    name: str
+    trials: list[TrialView]
+
+
+class StaleAnswerError(GIRError):
+    """A save would replace an answer that its sender has not seen."""
 
 
 class Sessions:
-    """answers/ holds one file for each listener, and is the truth. ratings.csv is made from it."""
+    """What the server does for listeners. An unknown listener, trial or sound raises `LookupError`.
 
-    def __init__(self, folder: Path) -> None:
-        if not (folder / RECORD).is_file():
-            raise GIRError(f"{folder} is not a listening test. Make one with `gir listen prepare`.")
-        self.folder, self.test, self.lock = folder, read_record(folder / RECORD, FORMAT_VERSION), threading.Lock()
+    Args:
+        test (`ListeningTest`): The test, which no other process may be writing.
+    """
 
-    def _shuffled(self, items: Any, *context: str) -> list[str]:
-        return sorted(
-            items, key=lambda item: hashlib.sha256(ascii((self.test["secret"], context, item)).encode()).digest()
-        )
+    def __init__(self, test: ListeningTest) -> None:
+        self.test = test
+        self._writing = threading.Lock()
 
-    def _trials(self, listener: str) -> list[tuple[dict[str, Any], list[str]]]:
-        """The trials in this listener's order, each with its conditions in the order of the sliders."""
-        trials = {trial["id"]: trial for trial in self.test["trials"]}
-        order = sorted(self._shuffled(trials, listener), key=lambda name: name != PRACTICE)
-        return [(trials[name], self._shuffled(trials[name]["conditions"], listener, name)) for name in order]
-
-    def _path(self, listener: str) -> Path:
-        return self.folder / "answers" / f"{listener}.json"
-
-    def _load(self, listener: str) -> dict[str, Any]:
-        if not re.fullmatch("L[0-9a-f]{24}", listener) or not self._path(listener).is_file():
-            raise LookupError(listener)
-        return read_record(self._path(listener), FORMAT_VERSION)
-
-    def _listeners(self) -> list[str]:
-        return sorted(path.stem for path in self.folder.glob("answers/L*.json"))
-
-    def start(self, name: Any) -> dict[str, Any]:
-        listener = f"L{secrets.token_hex(12)}"  # the letter keeps a spreadsheet from reading it as a number
-        if len(self._listeners()) >= MAX_LISTENERS:
-            raise GIRError(f"This test has {MAX_LISTENERS} listeners, the limit.")
-        write_json(
-            self._path(listener),
-            {"format_version": FORMAT_VERSION, "name": _text(name, MAX_NAME, "name"), "answers": {}},
-        )
+    def start(self, request: StartRequest) -> ListenerView:
+        """Add a listener."""
+        key = request.key or secrets.token_hex(16)
+        listener = "L" + self._digest(("listener", request.name), key).hex()[:24]
+        with self._writing:
+            if not self.test.has_listener(listener):
+                if len(self.test.listeners()) >= MAX_LISTENERS:
+                    raise GIRError(f"This test has {MAX_LISTENERS} listeners, the limit.")
+                record = ListenerRecord(format_version=FORMAT_VERSION, name=request.name, answers={})
+                self.test.write_listener(listener, record)
         return self.view(listener)
 
-    def view(self, listener: str) -> dict[str, Any]:
-        """All that the page may know: positions and this listener's own answers, and no condition."""
-        session, trials = self._load(listener), []
-        for trial, conditions in self._trials(listener):
-            answer = session["answers"].get(trial["id"], {})
-            scores = [answer.get("scores", {}).get(condition) for condition in conditions]
-            state = {"comment": answer.get("comment", ""), "done": answer.get("done", False)}
-            trials.append({"practice": trial["id"] == PRACTICE, "scores": scores, **state})
-        return {"listener": listener, "name": session["name"], "trials": trials}
+    def view(self, listener: str) -> ListenerView:
+        """Give a listener's trials, in their order, with what they have answered."""
+        record = self._read(listener)
+        trials: list[TrialView] = []
+        for trial in self._trial_order(listener):
+            unanswered = Answer(scores={}, done=False, comment="", milliseconds=None)
+            answer = record.answers.get(trial.id, unanswered)
+            trials.append(
+                {
+                    "practice": trial.id == PRACTICE,
+                    "scores": [answer.scores.get(name) for name in self._slider_order(listener, trial)],
+                    "comment": answer.comment,
+                    "done": answer.done,
+                    "revision": answer.revision,
+                }
+            )
+        return {"listener": listener, "name": record.name, "trials": trials}
 
-    def audio(self, listener: str, index: int, slot: int) -> bytes:
-        """Slot 0 is the open reference."""
-        self._load(listener)
-        trial, conditions = self._trials(listener)[index]
-        return (
-            self.folder / "audio" / (trial["conditions"][conditions[slot - 1]] if slot else trial["reference"])
-        ).read_bytes()
+    def sound(self, listener: str, position: int, slot: int) -> bytes:
+        """Give one sound of the trial at `position`: the open reference in slot 0, then the sliders'."""
+        self._read(listener)
+        trial = self._trial_order(listener)[position]
+        files = [trial.reference, *(trial.conditions[name] for name in self._slider_order(listener, trial))]
+        return self.test.sound_path(files[slot]).read_bytes()
 
-    def answer(self, listener: str, index: int, given: dict[str, Any]) -> None:
-        trial, conditions = self._trials(listener)[index]
-        scores, done = given.get("scores"), given.get("done") is True
-        valid = isinstance(scores, list) and len(scores) == len(conditions)
-        if not valid or not all((s is None and not done) or (type(s) is int and 0 <= s <= 100) for s in scores or ()):
+    def save(self, listener: str, position: int, request: SaveRequest) -> None:
+        """Store the answer to the trial at `position`, unless a newer one is there."""
+        trial = self._trial_order(listener)[position]
+        conditions = self._slider_order(listener, trial)
+        if len(request.scores) != len(conditions) or (request.done and None in request.scores):
             raise GIRError("Give every sound a score from 0 to 100.")
-        answer = {"scores": dict(zip(conditions, scores or (), strict=True)), "done": done}
-        answer["comment"] = _text(given.get("comment", ""), MAX_COMMENT, "comment")
-        answer["milliseconds"] = given["milliseconds"] if type(given.get("milliseconds")) is int else None
-        with self.lock:
-            session = self._load(listener)
-            if session["answers"].get(trial["id"], {}).get("done") and not done:
-                return  # a late save from a second tab must not reopen a finished trial
-            session["answers"][trial["id"]] = answer
-            write_json(self._path(listener), session)
-            if done:
+        answer = Answer(
+            scores=dict(zip(conditions, request.scores, strict=True)),
+            done=request.done,
+            comment=request.comment,
+            milliseconds=None if request.milliseconds is None else round(request.milliseconds),
+            revision=request.revision or secrets.token_hex(8),
+        )
+        with self._writing:
+            record = self._read(listener)
+            stored = record.answers.get(trial.id)
+            if stored and request.replaces is not None and stored.revision not in request.replaces:
+                raise StaleAnswerError("This round was changed in another tab or window.")
+            if stored and stored.done and not answer.done:
+                return  # a late save must not reopen a finished trial
+            record.answers[trial.id] = answer
+            self.test.write_listener(listener, record)
+            if answer.done:
                 self.export()
 
     def export(self) -> None:
-        rows = []
-        for listener in self._listeners():
-            session = self._load(listener)
-            for trial, answer in sorted(session["answers"].items()):
-                if answer["done"] and trial != PRACTICE:
-                    start, end = (
-                        [self.folder.resolve().name, session["name"], listener, trial],
-                        [answer["milliseconds"], answer["comment"]],
-                    )
-                    rows += [
-                        [*start, name, score, *end, FORMAT_VERSION] for name, score in sorted(answer["scores"].items())
-                    ]
+        """Bring `ratings.csv` up to date, or warn if that fails, as when a spreadsheet holds it open."""
         try:
-            if rows:
-                write_csv(self.folder / RATINGS, COLUMNS, rows)
-        except OSError as error:  # as when a spreadsheet holds it open
-            log.warning("%s was not updated (%s). The answers are saved, and the next one will retry.", RATINGS, error)
+            export_ratings(self.test)
+        except (OSError, GIRError) as error:
+            log.warning("%s was not updated, but the answers are saved: %s", RATINGS_FILE, error)
+
+    def _read(self, listener: str) -> ListenerRecord:
+        if not self.test.has_listener(listener):
+            raise LookupError(listener)
+        return self.test.read_listener(listener)
+
+    def _digest(self, context: tuple[str, ...], item: str) -> bytes:
+        """Orders rest on this, and are not stored. Changing it would mix up unfinished listeners' sliders."""
+        return hashlib.sha256(ascii((self.test.record.secret, context, item)).encode()).digest()
+
+    def _shuffled(self, items: Iterable[str], *context: str) -> list[str]:
+        return sorted(items, key=lambda item: self._digest(context, item))
+
+    def _trial_order(self, listener: str) -> list[Trial]:
+        practice_first = sorted(self._shuffled(self.test.trials, listener), key=lambda name: name != PRACTICE)
+        return [self.test.trials[name] for name in practice_first]
+
+    def _slider_order(self, listener: str, trial: Trial) -> list[str]:
+        return self._shuffled(trial.conditions, listener, trial.id)

@@ -1,0 +1,94 @@
+"""Show an analysis: as text for the terminal, and as CSV, JSON and a plot in a folder."""
+
+from pathlib import Path
+
+from gir_hf.core.files import atomic, check_folder, write_json
+from gir_hf.core.locks import locked
+from gir_hf.core.tables import Table, as_text, figure
+from gir_hf.listening.analysis import MAX_SHARE_MISSED, PASS_SCORE, Analysis, ConditionResult, describe_listener
+from gir_hf.listening.ratings_csv import write_csv
+
+TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
+CSV_HEADER = [
+    "condition",
+    "score",
+    "score_interval",
+    "difference",
+    "difference_interval",
+    "wins",
+    "losses",
+    "wilcoxon_p",
+]
+
+
+def describe(analysis: Analysis) -> str:
+    """The table, and below it each listener who was dropped or did not finish."""
+    count = analysis["listeners"]
+    title = f"{count} listener{'s' * (count != 1)}; differences are to {analysis['against']!r}"
+    rows = [_table_row(condition) for condition in analysis["conditions"]]
+    lines = [as_text(Table(title, TABLE_HEADER, rows))]
+    if analysis["dropped"]:
+        lines.append(
+            f"\nDropped, for scoring the hidden reference under {PASS_SCORE} "
+            f"in more than {MAX_SHARE_MISSED:.0%} of trials:"
+        )
+        lines += [f"  {describe_listener(listener, analysis['names'])}" for listener in analysis["dropped"]]
+    if analysis["unfinished"]:
+        lines.append("\nDid not finish; the trials that they finished count, unless they were dropped:")
+        for listener, finished in analysis["unfinished"].items():
+            lines.append(f"  {describe_listener(listener, analysis['names'])}: {finished} of {analysis['trials']}")
+    return "\n".join(lines)
+
+
+def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) -> None:
+    """Write `scores.png`, `scores.csv` and `scores.json` into `folder`."""
+    with locked(folder):
+        check_folder(folder, overwrite=overwrite)
+        with atomic(folder / "scores.png") as scratch:
+            scratch.write_bytes(_plot(analysis["conditions"]))
+        write_csv(folder / "scores.csv", CSV_HEADER, map(_csv_row, analysis["conditions"]))
+        write_json(folder / "scores.json", analysis)
+
+
+def _table_row(condition: ConditionResult) -> list[str]:
+    p_value = condition.get("wilcoxon_p")
+    return [
+        condition["name"],
+        figure(dict(condition["score"]), 1),
+        figure(dict(condition.get("difference", {})), 1, "+"),
+        str(condition.get("wins", "")),
+        str(condition.get("losses", "")),
+        "" if p_value is None else f"{p_value:.2g}",
+    ]
+
+
+def _csv_row(condition: ConditionResult) -> list[object]:
+    difference = condition.get("difference")
+    return [
+        condition["name"],
+        condition["score"]["mean"],
+        condition["score"]["interval"],
+        difference and difference["mean"],
+        difference and difference["interval"],
+        condition.get("wins"),
+        condition.get("losses"),
+        condition.get("wilcoxon_p"),
+    ]
+
+
+def _plot(conditions: list[ConditionResult]) -> bytes:
+    from matplotlib.figure import Figure  # of the `eval` extra, which the table alone does not need
+
+    from gir_hf.evaluation import pictures
+
+    bottom_up = conditions[::-1]
+    positions = range(len(bottom_up))
+    means = [condition["score"]["mean"] or 0 for condition in bottom_up]
+    intervals = [condition["score"]["interval"] or 0 for condition in bottom_up]
+    plot = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
+    panel = plot.subplots()
+    panel.errorbar(means, positions, xerr=intervals, fmt="o", capsize=4, clip_on=False)
+    panel.set_yticks(positions, [pictures.as_text(condition["name"]) for condition in bottom_up])
+    panel.set(xlim=(0, 100), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
+    panel.grid(axis="x", alpha=0.3)
+    return pictures.png(plot)

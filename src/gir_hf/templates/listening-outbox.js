@@ -1,0 +1,108 @@
+// Gets answers to the server. Each stays in the browser's storage until the server has confirmed it,
+// so neither a restarted server nor a reloaded page loses it.
+
+const PREFIX = "unsent:";
+const RETRY_MS = 1500;
+const TIMEOUT_MS = 20000;
+const MAX_UNCONFIRMED = 200;
+
+export const pause = () => new Promise(resolve => setTimeout(resolve, RETRY_MS));
+
+export function randomToken() {
+  return crypto.getRandomValues(new BigUint64Array(1))[0].toString(36);
+}
+
+// A browser may forbid storage, or have none left. The test then works for as long as the page is open.
+export const storage = {
+  read(key) { try { return localStorage.getItem(key); } catch { return null; } },
+  write(key, value) { try { localStorage.setItem(key, value); } catch {} },
+  remove(key) { try { localStorage.removeItem(key); } catch {} },
+  keys(prefix) { try { return Object.keys(localStorage).filter(key => key.startsWith(prefix)); } catch { return []; } },
+};
+
+// GET, or POST if there is a body. An error has the reply's `status`, unless the server was not reached.
+export async function call(path, body) {
+  const post = body && {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify(body),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+    keepalive: true,
+  };
+  const reply = await fetch(path, post).catch(() => { throw Error("The server cannot be reached."); });
+  if (reply.ok) return reply;
+  const found = await reply.json().catch(() => ({}));
+  throw Object.assign(Error(found.error ?? "The server cannot be reached."), { status: reply.status });
+}
+
+// The saves of one trial. One is under way at a time, and only the newest waits.
+export class Outbox {
+  // `revision` is the server's. `onTrouble` gets a message while saving fails, and "" once it works.
+  // `onStale` is called if another tab has saved since, and nothing more is sent.
+  constructor(path, revision, { onTrouble, onStale }) {
+    Object.assign(this, { path, onTrouble, onStale });
+    this.replaces = [revision]; // what the server may hold without our overwriting another tab's work
+    this.waiting = null;
+    this.sending = null;
+    this.stale = false;
+  }
+
+  // Send what earlier visits left behind.
+  static flushStored(onTrouble) {
+    return Promise.all(storage.keys(PREFIX).map(key => {
+      const outbox = new Outbox(key.slice(PREFIX.length), "", { onTrouble, onStale() {} });
+      outbox.waiting = JSON.parse(storage.read(key));
+      outbox.replaces = outbox.waiting.replaces;
+      return outbox.flush();
+    }));
+  }
+
+  // Keep an answer, and send it once `delay` milliseconds have passed with no newer one.
+  put(answer, delay) {
+    this.waiting = { ...answer, revision: randomToken() };
+    this.store();
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => this.flush(), delay);
+  }
+
+  // Resolves once nothing waits: to true if all was saved, and to false if it was stale.
+  flush() {
+    clearTimeout(this.timer);
+    this.sending ??= this.sendAll().finally(() => { this.sending = null; });
+    return this.sending;
+  }
+
+  store() {
+    storage.write(PREFIX + this.path, JSON.stringify({ ...this.waiting, replaces: this.replaces }));
+  }
+
+  async sendAll() {
+    while (this.waiting && !this.stale) {
+      const answer = this.waiting;
+      // A save can arrive although its reply does not, so the next one must be allowed to replace it.
+      const [confirmed, ...unconfirmed] = new Set([...this.replaces, answer.revision]);
+      this.replaces = [confirmed, ...unconfirmed.slice(-MAX_UNCONFIRMED)];
+      this.store();
+      try {
+        await call(this.path, { ...answer, replaces: this.replaces });
+        this.replaces = [answer.revision];
+        if (this.waiting === answer) this.waiting = null;
+        this.onTrouble("");
+      } catch (error) {
+        this.stale = error.status === 409;
+        // With 404, this address now serves another test. The answer stays stored for when its own is back.
+        if (error.status === 404) {
+          this.onTrouble("This server does not know you. Your last answers are kept in this browser.");
+          return false;
+        }
+        if (this.stale) this.onStale(error.message);
+        else {
+          this.onTrouble(`${error.message} Your answers are kept in this browser, and saving is being retried.`);
+          await pause();
+        }
+      }
+    }
+    storage.remove(PREFIX + this.path);
+    return !this.stale;
+  }
+}
