@@ -7,8 +7,12 @@ import torch
 from transformers import AutoModel, DebertaV2Model
 
 from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer, load_model
-from gir_hf.models import precision
+from gir_hf.core.caching import TensorCache
+from gir_hf.models import kernels
 from gir_hf.models.auto import MODELS
+from gir_hf.models.batches import Padding
+from gir_hf.models.encoder import run_deberta
+from gir_hf.models.objectives import whitened
 from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.trainer import build_model
 
@@ -73,7 +77,7 @@ def planted(batch, seed):
 def test_whitening_evens_out_the_strong_directions_and_spares_the_empty_ones():
     books = tiny.codebooks(size=4000, dim=16, distance="euclidean")
     books.vectors[1] = books.vectors[1] * torch.tensor([100.0, 30, 10, 10] + [1] * 6 + [0] * 6) + 5
-    variances = books.whitened(1).var(0)
+    variances = whitened(books.table(1)).var(0)
     torch.testing.assert_close(variances, torch.tensor([1.0] * 4 + [0.5] * 6 + [0] * 6), atol=0.05, rtol=0)
 
 
@@ -152,7 +156,7 @@ def test_llama_cached_decoding_equals_uncached():
 @pytest.mark.parametrize("frames", [1, 24, 300])
 @pytest.mark.parametrize("one_dnn", [False, True])
 def test_fast_encoder_equals_the_stock_backbone(recipe, frames, one_dnn, monkeypatch):
-    monkeypatch.setattr(precision, "_has_avx512", lambda: one_dnn)
+    monkeypatch.setattr(kernels, "_has_avx512", lambda: one_dnn)
     model = tiny.lively(recipe)
     assert type(model.deberta) is DebertaV2Model
     embedded = torch.randn(6, frames, 32)  # at 300 frames, the first three clips are too many for one block
@@ -161,8 +165,11 @@ def test_fast_encoder_equals_the_stock_backbone(recipe, frames, one_dnn, monkeyp
     def stock():
         return model.deberta(inputs_embeds=embedded, attention_mask=mask.long()).last_hidden_state[mask]
 
+    padding = Padding.of(mask.sum(1).tolist(), frames, mask.device)
+    cached = kernels.Kernels(TensorCache())
+
     def fast():
-        return model.encoder(model.deberta, embedded, mask)[mask]
+        return run_deberta(model.deberta, embedded, padding, cached)[mask]
 
     weights, direction = list(model.deberta.parameters()), torch.randn(32)
     slopes = [torch.autograd.grad((run() @ direction).mean(), weights) for run in (stock, fast)]

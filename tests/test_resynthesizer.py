@@ -94,7 +94,7 @@ def test_ten_seconds_encode_the_same_whole_and_in_chunks(pocket, speech):
 def test_a_special_id_is_named_with_its_place_and_its_remedy(pocket, codes, value):
     spoiled = codes[:, :2].clone()
     spoiled[0, 1, 17] = value
-    with pytest.raises(GIRError, match=rf"Code {value} at \[0, 1, 17\].*--layout"):
+    with pytest.raises(GIRError, match=rf"Code {value} at \[0, 1, 17\].*layout="):
         pocket.decode(spoiled)
 
 
@@ -181,7 +181,7 @@ def test_a_steady_tone_has_no_seams(pocket):
         return error[at_seam].max() / error[~at_seam].max()
 
     # With no seam, both peaks come from one distribution, so the ratio scatters a little around 1.
-    live = pocket.stream()._grid
+    live = pocket.stream().grid
     assert seams_against_elsewhere(pocket.decode(given), pocket.model.grid) < 1.1
     assert all(seams_against_elsewhere(streamed(pocket, given, size), live) < 1.1 for size in (1, 8))
     butted = torch.cat([pocket.decode(piece) for piece in given.split(live.step, dim=2)], dim=1)

@@ -1,50 +1,97 @@
-"""A codec's geometry: all that a model must know of it."""
+"""A codec's codebooks: all that a model must know of the codec."""
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Literal
 
 import torch
-from safetensors import safe_open
-from safetensors.torch import save_file
+from pydantic import BaseModel, Field, ValidationError
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.caching import TensorCache
+from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import check_version
 
 FORMAT_VERSION = 1
 
 
 def argmax(scores: Tensor) -> Tensor:
-    """Argmax over the last axis. NumPy's is vectorised, and several times as fast as torch's on a CPU."""
+    """The index of the highest score on the last axis. On a CPU, NumPy's is several times as fast."""
     scores = scores.detach().float()
-    return torch.from_numpy(scores.numpy().argmax(-1)) if scores.is_cpu else scores.argmax(-1)
+    if scores.is_cpu and not torch.compiler.is_compiling():
+        return torch.from_numpy(scores.numpy().argmax(-1))
+    return scores.argmax(-1)
 
 
 def squared_distance(queries: Tensor, keys: Tensor) -> Tensor:
-    return queries.square().sum(-1, keepdim=True) - 2 * queries @ keys.mT + keys.square().sum(-1).unsqueeze(-2)
+    """Every query against every key: (..., n, dim) and (m, dim) -> (..., n, m)."""
+    query_norms = queries.square().sum(-1, keepdim=True)
+    key_norms = keys.square().sum(-1).unsqueeze(-2)
+    return query_norms - 2 * queries @ keys.mT + key_norms
 
 
-def tensor_versions(tensors: Iterable[Tensor]) -> list[tuple[int, int]]:
-    """Changes when any of them is written to, cast or moved."""
-    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
+def fingerprint_of(vectors: Tensor, distance: str) -> str:
+    """Name a codec by its codebooks. Half precision is hashed, so a copy stored in it is the same codec."""
+    data = vectors.detach().cpu().half().numpy().astype("<f2").tobytes()
+    return hashlib.sha256(f"{distance}{tuple(vectors.shape)}".encode() + data).hexdigest()[:16]
+
+
+class _StoredTraits(BaseModel):
+    """What a file of codebooks holds beside its tensors."""
+
+    format_version: int
+    groups: list[Annotated[int, Field(ge=0)]]
+    distance: Literal["cosine", "euclidean"]
+    fingerprint: str
 
 
 class Codebooks(nn.Module):
     """Each codebook's vectors, its projections from and to the codec's latent, and its distance.
 
-    Codebook k uses projection `groups[k]`, so codebooks that share one (Mimi's, EnCodec's) store it once.
-    The fingerprint names the whole codec, and stays the same for its `first` few codebooks.
+    They are saved with each corpus and checkpoint, so training and `generate` load no codec.
+
+    Args:
+        vectors (`torch.Tensor` of shape `(count, size, dim)`):
+            The rows of each codebook.
+        in_weight (`torch.Tensor` of shape `(projections, dim, latent_size)`):
+            From the latent into a codebook's space.
+        out_weight (`torch.Tensor` of shape `(projections, latent_size, dim)`):
+            From a codebook's space to the latent.
+        in_bias (`torch.Tensor` of shape `(projections, dim)`, *optional*):
+            Zero if left out.
+        out_bias (`torch.Tensor` of shape `(projections, latent_size)`, *optional*):
+            Zero if left out.
+        groups (`Sequence[int]`, *optional*):
+            The projection of each codebook, so that a shared one is stored once. By default each has its own.
+        distance (`str`, *optional*, defaults to `"cosine"`):
+            How the codec finds the nearest row: `"cosine"` or `"euclidean"`.
+        fingerprint (`str`, *optional*):
+            The name of the whole codec. By default it is computed from `vectors`.
+
+    Example:
+
+    ```python
+    >>> import torch
+    >>> from gir_hf import Codebooks
+    >>> same = torch.eye(4)[None]
+    >>> codebooks = Codebooks(
+    ...     torch.randn(3, 16, 4), in_weight=same, out_weight=same, groups=[0, 0, 0], distance="euclidean"
+    ... )
+    >>> codebooks.count, codebooks.size, codebooks.dim
+    (3, 16, 4)
+    ```
     """
 
-    vectors: Tensor  # (codebooks, size, dim)
-    in_weight: Tensor  # (projections, dim, latent)
-    in_bias: Tensor  # (projections, dim)
-    out_weight: Tensor  # (projections, latent, dim)
-    out_bias: Tensor  # (projections, latent)
+    vectors: Tensor
+    in_weight: Tensor
+    in_bias: Tensor
+    out_weight: Tensor
+    out_bias: Tensor
 
     def __init__(
         self,
@@ -63,114 +110,310 @@ class Codebooks(nn.Module):
             raise GIRError(f"The distance must be 'cosine' or 'euclidean', not {distance!r}.")
         self.count, self.size, self.dim = vectors.shape
         self.latent_size = out_weight.shape[1]
-        self.groups, self.distance = list(groups or range(self.count)), distance
-        for name, value in {
+        self.groups = list(groups or range(self.count))
+        self.distance = distance
+        self.fingerprint = fingerprint or fingerprint_of(vectors, distance)
+        tensors = {
             "vectors": vectors,
             "in_weight": in_weight,
             "in_bias": torch.zeros_like(in_weight[..., 0]) if in_bias is None else in_bias,
             "out_weight": out_weight,
             "out_bias": torch.zeros_like(out_weight[..., 0]) if out_bias is None else out_bias,
-        }.items():
-            self.register_buffer(name, value.detach().float().clone(memory_format=torch.contiguous_format))
-        if fingerprint is None:
-            # Half precision, so that a copy stored in it is still the same codec.
-            data = vectors.detach().cpu().half().numpy().astype("<f2").tobytes()
-            fingerprint = hashlib.sha256(f"{distance}{tuple(vectors.shape)}".encode() + data).hexdigest()[:16]
-        self.fingerprint = fingerprint
-        self._derived: dict[object, tuple[object, Tensor]] = {}
+        }
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.detach().float().clone(memory_format=torch.contiguous_format))
+        self._cache: TensorCache[Tensor] = TensorCache()
 
-    def derived(self, key: object, compute: Callable[[], Tensor]) -> Tensor:
-        """What `compute` makes of the geometry alone, kept until that is loaded again, cast or moved."""
-        state = tensor_versions(self.buffers())
-        if key not in self._derived or self._derived[key][0] != state:
+    def cached(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+        """Compute something from the codebooks once, and again only after they are loaded, cast or moved.
+
+        Args:
+            key (`Hashable`): The name of the result.
+            compute (`Callable`): Makes the result.
+
+        Returns:
+            `torch.Tensor`: The result.
+
+        Example:
+
+        ```python
+        >>> mean = codebooks.cached("mean", lambda: codebooks.table(0).mean(0))
+        ```
+        """
+
+        def compute_for_any_mode() -> Tensor:
             with torch.inference_mode(False), torch.autocast(self.vectors.device.type, enabled=False):
-                self._derived[key] = state, compute()
-        return self._derived[key][1]
+                return compute()
 
-    def _traits(self) -> dict[str, Any]:
-        return {"groups": self.groups, "distance": self.distance, "fingerprint": self.fingerprint}
+        return self._cache.get(key, self.buffers(), compute_for_any_mode)
 
     def first(self, count: int) -> "Codebooks":
+        """Take the first few codebooks. They keep the whole codec's fingerprint.
+
+        Args:
+            count (`int`): How many.
+
+        Returns:
+            [`Codebooks`]: A copy of them.
+
+        Example:
+
+        ```python
+        >>> codebooks.first(2).count
+        2
+        ```
+        """
         if not 1 <= count <= self.count:
             raise GIRError(f"{count} codebooks were asked for, and there are {self.count}. Choose 1 to {self.count}.")
         groups = self.groups[:count]
-        parts: dict[str, Any] = {name: value[: max(groups) + 1] for name, value in self.named_buffers()}
-        parts |= self._traits() | {"vectors": self.vectors[:count], "groups": groups}
-        return Codebooks(**parts)
+        used = slice(max(groups) + 1)
+        return Codebooks(
+            self.vectors[:count],
+            in_weight=self.in_weight[used],
+            in_bias=self.in_bias[used],
+            out_weight=self.out_weight[used],
+            out_bias=self.out_bias[used],
+            groups=groups,
+            distance=self.distance,
+            fingerprint=self.fingerprint,
+        )
 
     def save(self, path: Path) -> None:
-        metadata = {"gir_hf": json.dumps({"format_version": FORMAT_VERSION, **self._traits()})}
-        save_file({name: value.cpu() for name, value in self.named_buffers()}, path, metadata=metadata)
+        """Write one safetensors file.
+
+        Args:
+            path (`Path`): The file to write.
+
+        Example:
+
+        ```python
+        >>> codebooks.save(folder / "codebooks.safetensors")
+        ```
+        """
+        traits = {
+            "format_version": FORMAT_VERSION,
+            "groups": self.groups,
+            "distance": self.distance,
+            "fingerprint": self.fingerprint,
+        }
+        tensors = {name: tensor.cpu() for name, tensor in self.named_buffers()}
+        save_file(tensors, path, metadata={"gir_hf": json.dumps(traits)})
 
     @classmethod
     def load(cls, path: Path) -> "Codebooks":
-        with safe_open(path, framework="pt") as file:
-            traits = json.loads(file.metadata()["gir_hf"])
-            check_version(traits.pop("format_version"), FORMAT_VERSION, path)
-            return cls(**{name: file.get_tensor(name) for name in file.keys()}, **traits)  # noqa: SIM118
+        """Read what `save` wrote.
+
+        Args:
+            path (`Path`): The file to read.
+
+        Returns:
+            [`Codebooks`]: On the CPU.
+
+        Example:
+
+        ```python
+        >>> codebooks.save(folder / "copy.safetensors")
+        >>> Codebooks.load(folder / "copy.safetensors").fingerprint == codebooks.fingerprint
+        True
+        ```
+        """
+        try:
+            with safe_open(path, framework="pt") as file:
+                traits = _StoredTraits.model_validate_json((file.metadata() or {}).get("gir_hf", ""))
+            tensors = load_file(path)
+        except (OSError, SafetensorError, ValidationError) as error:
+            raise GIRError(f"{path} is missing or damaged ({first_line(error)}). Copy it again.") from None
+        check_version(traits.format_version, FORMAT_VERSION, path)
+        if not _fit_together(tensors, traits.groups):
+            raise GIRError(f"{path} is damaged: its tensors do not fit together, or are not finite. Copy it again.")
+        return cls(**tensors, groups=traits.groups, distance=traits.distance, fingerprint=traits.fingerprint)
 
     def table(self, index: int) -> Tensor:
+        """Get one codebook's rows.
+
+        Args:
+            index (`int`): The codebook, counted from 0.
+
+        Returns:
+            `torch.Tensor` of shape `(size, dim)`: In fp32.
+
+        Example:
+
+        ```python
+        >>> rows = codebooks.table(0)
+        ```
+        """
         return self.vectors[index].float()
 
     def root_mean_square(self, index: int) -> Tensor:
-        """The root mean square of a codebook's entries."""
-        return self.derived(("spread", index), lambda: self.table(index).square().mean().sqrt())
+        """Measure the typical entry of one codebook.
 
-    def whitened(self, index: int) -> Tensor:
-        """The centred rows, with their strongest quarter of directions evened out to about unit variance.
+        Args:
+            index (`int`): The codebook, counted from 0.
 
-        Four directions hold nine tenths of the variance of Mimi's second codebook, and would drown the others.
+        Returns:
+            `torch.Tensor` of shape `()`: The root mean square of its entries.
+
+        Example:
+
+        ```python
+        >>> unit_rows = codebooks.table(1) / codebooks.root_mean_square(1)
+        ```
         """
-        rows = self.table(index).double() - self.table(index).mean(0)
-        variances, directions = torch.linalg.eigh(rows.T @ rows / self.size)
-        floor = variances[-1 - self.dim // 4].clamp(min=1e-6 * variances[-1]) + 1e-30
-        return (rows @ (directions * (variances + floor).rsqrt()) @ directions.T).float()
+        return self.cached(("root mean square", index), lambda: self.table(index).square().mean().sqrt())
 
     def similarity(self, index: int, queries: Tensor, keys: Tensor) -> Tensor:
-        """Every query against every key: the cosine, or minus the squared distance in units of the mean squared row."""
+        """Score every query against every key, by the codec's own distance.
+
+        Args:
+            index (`int`): The codebook in whose space both lie.
+            queries (`torch.Tensor` of shape `(..., n, dim)`): The vectors to score.
+            keys (`torch.Tensor` of shape `(m, dim)`): The vectors to score them against.
+
+        Returns:
+            `torch.Tensor` of shape `(..., n, m)`: The cosine, or minus the squared distance in units of the
+            codebook's mean squared row.
+
+        Example:
+
+        ```python
+        >>> scores = codebooks.similarity(0, codebooks.table(0)[:2], codebooks.table(0))
+        ```
+        """
         if self.distance == "cosine":
             return F.normalize(queries, dim=-1) @ F.normalize(keys, dim=-1).T
         return squared_distance(queries, keys) * (-1 / (self.dim * self.root_mean_square(index).square()))
 
     def nearest(self, index: int, queries: Tensor) -> Tensor:
-        """(..., dim) -> (...) codes."""
-        return argmax(self.similarity(index, queries.float(), self.table(index)))
+        """Find the nearest row of one codebook, by the codec's own distance.
+
+        Args:
+            index (`int`): The codebook, counted from 0.
+            queries (`torch.Tensor` of shape `(..., dim)`): Vectors in its space.
+
+        Returns:
+            `torch.LongTensor` of shape `(...)`: The codes.
+
+        Example:
+
+        ```python
+        >>> codebooks.nearest(0, codebooks.table(0)[5:7]).tolist()
+        [5, 6]
+        ```
+        """
+        table = self.table(index)
+        if self.distance == "cosine":
+            return argmax(self.similarity(index, queries.float(), table))
+        # Half the squared distance, negated, and less the query's own length, which is the same for every row.
+        offsets = self.cached(("offsets", index), lambda: -0.5 * table.square().sum(1))
+        return argmax(F.linear(queries.float(), table, offsets))
 
     def project(self, index: int, vectors: Tensor) -> Tensor:
-        """(..., dim) -> (..., latent): what these vectors of one codebook add to the decoder's input."""
+        """Compute what vectors of one codebook add to the decoder's input.
+
+        Args:
+            index (`int`): The codebook, counted from 0.
+            vectors (`torch.Tensor` of shape `(..., dim)`): Its rows, or anything between them.
+
+        Returns:
+            `torch.Tensor` of shape `(..., latent_size)`: Their part of the latent.
+
+        Example:
+
+        ```python
+        >>> part = codebooks.project(0, codebooks.table(0)[5])
+        ```
+        """
         group = self.groups[index]
         return F.linear(vectors, self.out_weight[group].float(), self.out_bias[group].float())
 
     def latent(self, codes: Tensor, *, start: int = 0) -> Tensor:
-        """(batch, k, frames) codes of codebooks start..start+k -> their sum, (batch, latent, frames)."""
-        total = torch.zeros(len(codes), codes.shape[2], self.latent_size, device=codes.device)
+        """Sum codebooks up into the decoder's input.
+
+        Args:
+            codes (`torch.Tensor` of shape `(batch_size, k, frames)`): The codes of `k` codebooks in a row.
+            start (`int`, *optional*, defaults to 0): The first of those codebooks.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, latent_size, frames)`: Their sum.
+
+        Example:
+
+        ```python
+        >>> latent = codebooks.latent(torch.tensor([[[1, 2, 3], [4, 5, 6]]]))
+        ```
+        """
+        total = torch.zeros(codes.shape[0], codes.shape[2], self.latent_size, device=codes.device)
         for index, row in enumerate(codes.unbind(1), start):
             total += self.project(index, self.table(index)[row])
         return total.transpose(1, 2)
 
     def quantize(self, latent: Tensor, *, start: int = 0, stop: int | None = None) -> Tensor:
-        """Greedily find the codes of codebooks start..stop whose sum is `latent`: the reverse of `self.latent`."""
-        rest, rows = latent.float().transpose(1, 2), []
+        """Greedily find the codes whose sum is `latent`: the reverse of [`~Codebooks.latent`].
+
+        Args:
+            latent (`torch.Tensor` of shape `(batch_size, latent_size, frames)`): What the codes should add up to.
+            start (`int`, *optional*, defaults to 0): The first codebook to use.
+            stop (`int`, *optional*): The codebook after the last one to use. By default all are used.
+
+        Returns:
+            `torch.LongTensor` of shape `(batch_size, stop - start, frames)`: The codes.
+
+        Example:
+
+        ```python
+        >>> codes = codebooks.quantize(torch.randn(1, codebooks.latent_size, 10), stop=2)
+        ```
+        """
+        remainder = latent.float().transpose(1, 2)
+        rows = []
         for index in range(start, stop or self.count):
-            group = self.groups[index]
-            if self.distance == "cosine":
-                query = F.linear(rest, self.in_weight[group].float(), self.in_bias[group].float())
-            else:  # Mimi's input projection reads the encoder's space, which is not the decoder's.
-                query = F.linear(rest, torch.linalg.pinv(self.out_weight[group].float()))
-            rows.append(self.nearest(index, query))
-            rest = rest - self.project(index, self.table(index)[rows[-1]])
+            codes = self.nearest(index, self._into_codebook(index, remainder))
+            remainder = remainder - self.project(index, self.table(index)[codes])
+            rows.append(codes)
         return torch.stack(rows, dim=1)
+
+    def _into_codebook(self, index: int, latent: Tensor) -> Tensor:
+        group = self.groups[index]
+        if self.distance == "cosine":
+            return F.linear(latent, self.in_weight[group].float(), self.in_bias[group].float())
+        # Mimi's input projection reads the encoder's space, which is not the decoder's.
+        weight = self.out_weight[group]
+        inverse = self.cached(("inverse", group), lambda: torch.linalg.pinv(weight.float().cpu()).to(weight.device))
+        return F.linear(latent, inverse)
+
+
+def _fit_together(tensors: dict[str, Tensor], groups: list[int]) -> bool:
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    if len(shapes.get("vectors", ())) != 3 or len(shapes.get("out_weight", ())) != 3:
+        return False
+    count, _, dim = shapes["vectors"]
+    num_projections, latent_size, _ = shapes["out_weight"]
+    expected = {
+        "vectors": shapes["vectors"],
+        "in_weight": (num_projections, dim, latent_size),
+        "in_bias": (num_projections, dim),
+        "out_weight": (num_projections, latent_size, dim),
+        "out_bias": (num_projections, latent_size),
+    }
+    if shapes != expected or len(groups) != count or max(groups, default=num_projections) >= num_projections:
+        return False
+    return all(tensor.is_floating_point() and tensor.float().isfinite().all() for tensor in tensors.values())
 
 
 class Neighbours:
     """Swaps codes for one of their eight nearest, as a generator's small mistakes would."""
 
     def __init__(self, codebooks: Codebooks) -> None:
-        tables = [codebooks.table(index) for index in range(codebooks.count)]
-        scores = (codebooks.similarity(k, t, t).fill_diagonal_(-torch.inf) for k, t in enumerate(tables))
-        self.nearest = torch.stack([score.topk(min(8, codebooks.size - 1)).indices for score in scores]).cpu()
+        nearest = []
+        for index in range(codebooks.count):
+            table = codebooks.table(index)
+            scores = codebooks.similarity(index, table, table).fill_diagonal_(-torch.inf)
+            nearest.append(scores.topk(min(8, codebooks.size - 1)).indices)
+        self.nearest = torch.stack(nearest).cpu()
 
     def swap(self, codes: Tensor, share: float, generator: torch.Generator) -> Tensor:
+        """Swap about `share` of the (batch, codebooks, frames) codes."""
         chosen = torch.rand(codes.shape, generator=generator) < share
         rank = torch.randint(self.nearest.shape[-1], codes.shape, generator=generator)
         others = self.nearest[torch.arange(codes.shape[1])[:, None], codes.cpu(), rank]
@@ -178,9 +421,12 @@ class Neighbours:
 
 
 def check_same_codec(first: tuple[object, str | None], second: tuple[object, str | None]) -> None:
-    """Each side is (what it is, its fingerprint)."""
-    if first[1] != second[1]:
+    """Refuse two things of different codecs. Each is (what to call it, its fingerprint)."""
+    first_name, first_fingerprint = first
+    second_name, second_fingerprint = second
+    if first_fingerprint != second_fingerprint:
         raise GIRError(
-            f"Wrong codec: {first[0]} has the codebooks {first[1]}, and {second[0]} has {second[1]}. "
-            "Codes mean nothing to other codebooks, even of the same shape. Use a model and data of one codec."
+            f"Wrong codec: {first_name} has the codebooks {first_fingerprint}, and {second_name} has "
+            f"{second_fingerprint}. Codes mean nothing to other codebooks, even of the same shape. "
+            "Use a model and data of one codec."
         )

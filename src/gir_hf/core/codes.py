@@ -1,61 +1,96 @@
 """Check arrays of codes, whatever they arrive as."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+CodesLike: TypeAlias = Union["Tensor", ArrayLike]  # a tensor, an array or nested lists
 
 
-def as_integers(values: Any) -> np.ndarray:
-    """A tensor, array or nested list as an integer array. Floats pass only if they are whole."""
-    torch = sys.modules.get("torch")
+def _as_array(values: object) -> np.ndarray:
+    torch = sys.modules.get("torch")  # never imported here, so that a bad file is refused before it loads
     if torch is not None and isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
         if values.dtype in (torch.float16, torch.bfloat16):
             raise GIRError(f"Codes in {values.dtype} have been rounded. Keep them as integers.")
-        values = values.numpy()
+        return np.asarray(values.detach().cpu().numpy())
     try:
-        array = np.asarray(values)
+        return np.asarray(values)
     except (ValueError, TypeError, OverflowError):
         raise GIRError("The codes' rows differ in length. Give every codebook the same number of frames.") from None
+
+
+def as_integers(values: object) -> np.ndarray:
+    """A tensor, array or nested list as an int32 array. Floats pass only if they are whole."""
+    array = _as_array(values)
     if array.dtype.kind not in "iuf":
         raise GIRError(f"Codes must be integers, and these are of type {array.dtype}. Is this a token array?")
-    if array.size and (array.dtype.kind == "f" or array.dtype.itemsize > 2):
-        with np.errstate(invalid="ignore"):
-            narrow = array.astype(np.int32)
-            wrong = narrow != array
-        if wrong.any():
-            raise GIRError(f"Codes must be whole numbers below 2**31, and these hold {array[wrong][0]}. Is this audio?")
-        return narrow
-    return array.astype(np.int32)
+    with np.errstate(invalid="ignore"):
+        integers = array.astype(np.int32)
+    if array.dtype.kind == "f" or array.dtype.itemsize > 2:
+        changed = integers != array
+        if changed.any():
+            raise GIRError(
+                f"Codes must be whole numbers below 2**31, and these hold {array[changed][0]}. Is this audio?"
+            )
+    return integers
 
 
-def check_codes(values: Any, *, size: int, most: int, mask: np.ndarray | None = None) -> np.ndarray:
-    """Codes as (batch, codebooks, frames). Frames outside `mask` may hold anything, and come back as 0."""
+def check_codes(values: object, *, size: int, most: int, mask: np.ndarray | None = None) -> np.ndarray:
+    """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks.
+
+    Frames outside the (batch, frames) `mask` may hold anything, and come back as 0.
+    """
     codes = as_integers(values)
     if codes.ndim == 2:
         codes = codes[None]
+    if codes.ndim == 4 and len(codes) == 1:  # EnCodec's first axis counts its chunks
+        codes = codes[0]
     if codes.ndim != 3:
         raise GIRError(f"Codes must be shaped (batch, codebooks, frames), and these are {codes.shape}.")
     if codes.size == 0:
         raise GIRError(f"The codes are empty: shape {codes.shape}. Give at least one frame of one codebook.")
-    if codes.shape[1] > most:
+    batch_size, num_codebooks, num_frames = codes.shape
+    if num_codebooks > most:
         raise GIRError(
-            f"Too many codebooks: {codes.shape[1]} given, and at most {most} fit. Keep the first few (--keep), "
-            f"or, if the shape {codes.shape} is not (batch, codebooks, frames), name the axes (--axes)."
+            f"Too many codebooks: {num_codebooks} given, and at most {most} fit. Keep the first few "
+            f"({option('keep')}), or, if the shape {codes.shape} is not (batch, codebooks, frames), "
+            f"{_how_to_reorder()}."
         )
     if mask is not None:
-        if mask.shape != (len(codes), codes.shape[2]):
-            raise GIRError(f"attention_mask must be (batch, frames) = {codes.shape[::2]}, and is {mask.shape}.")
+        if mask.shape != (batch_size, num_frames):
+            raise GIRError(f"attention_mask must be (batch, frames) = {(batch_size, num_frames)}, and is {mask.shape}.")
         codes = codes * mask[:, None]
-    wrong = (codes < 0) | (codes >= size)
-    if wrong.any():
-        item, codebook, frame = np.unravel_index(wrong.argmax(), codes.shape)
+    outside = (codes < 0) | (codes >= size)
+    if outside.any():
+        item, codebook, frame = np.unravel_index(outside.argmax(), codes.shape)
         raise GIRError(
             f"Code {codes[item, codebook, frame]} at [{item}, {codebook}, {frame}] (batch, codebook, frame) is "
             f"outside 0..{size - 1}. If it is a generator's start, end or padding id, name the generator "
-            "with --layout (layout= in Python)."
+            f"with {option('layout')}."
         )
     return codes
+
+
+def _how_to_reorder() -> str:
+    axes = option("axes")
+    return "transpose them" if axes.endswith("=") else f"name the axes ({axes})"
+
+
+def check_padded_codes(values: object, attention_mask: object, *, size: int, most: int) -> tuple[np.ndarray, list[int]]:
+    """As `check_codes`, for a batch that is padded on the right. Also gives each clip's length."""
+    if attention_mask is None:
+        codes = check_codes(values, size=size, most=most)
+        return codes, [codes.shape[2]] * len(codes)
+    torch = sys.modules["torch"]
+    mask = torch.as_tensor(attention_mask).bool().cpu().numpy()
+    codes = check_codes(values, size=size, most=most, mask=mask)
+    if not mask[:, 0].all() or (mask[:, 1:] > mask[:, :-1]).any():
+        raise GIRError("attention_mask must be ones, then zeros: pad on the right, and leave no clip empty.")
+    return codes, mask.sum(1).tolist()

@@ -1,45 +1,96 @@
 """Choose a device and a precision by what the hardware can do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
-from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.errors import GIRError, first_line, option
 
-DTYPES = ("auto", "fp32", "bf16", "int8")
+DTYPE_NAMES = {
+    "fp32": torch.float32,
+    "float32": torch.float32,
+    "bf16": torch.bfloat16,
+    "bfloat16": torch.bfloat16,
+    "fp16": torch.float16,
+    "float16": torch.float16,
+    "int8": torch.int8,
+}
+PRECISIONS = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.int8: "int8"}  # of a model's arithmetic
+NARROWEST_FOR_BF16 = 256  # a narrower model spends its time outside the matrix products
+MATRIX_INSTRUCTIONS = ("avx2", "avx512_f", "avx512_bf16", "avx512_vnni", "amx_bf16", "amx_int8", "neon", "bf16", "i8mm")
 
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
+    """The named device, or for `auto` an NVIDIA GPU, else an Apple one, else the CPU."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if torch.cuda.is_available():
+            return torch.device("cuda")
+        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise GIRError(f"Device '{name}' cannot be used here ({first_line(error)}). Try --device cpu.") from None
+        remedy = option("device")
+        remedy += '"cpu"' if remedy.endswith("=") else " cpu"
+        raise GIRError(f"Device '{name}' cannot be used here ({first_line(error)}). Try {remedy}.") from None
 
 
 def has_fast_bf16(device: torch.device) -> bool:
-    """Without matrix instructions for it, bf16 is emulated, and up to 100 times slower than fp32."""
+    """Whether the device has matrix instructions for bf16. Emulated, it is up to 100 times slower than fp32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    found = torch.cpu.get_capabilities()
-    return device.type == "cpu" and any(found.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
+    capabilities = torch.cpu.get_capabilities()
+    return device.type == "cpu" and any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
-def pick_dtype(name: object, device: torch.device, width: int) -> str:
-    """The precision of a model's encoder. `auto` is bf16 where that is fast and the model is wide enough to gain."""
-    name = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.int8: "int8"}.get(name, name)  # type: ignore[call-overload]
-    if name not in DTYPES:
-        raise GIRError(f"The dtype must be one of {', '.join(DTYPES)}, not {name}.")
-    if name == "int8" and device.type != "cpu":
-        raise GIRError("int8 runs on the CPU only. Choose bf16, or --device cpu.")
+def as_dtype(name: str | torch.dtype) -> torch.dtype:
+    """`"bf16"`, `"bfloat16"` and `torch.bfloat16` alike, and so for the other types."""
+    if isinstance(name, torch.dtype):
+        return name
+    dtype = DTYPE_NAMES.get(str(name).removeprefix("torch."))
+    if dtype is None:
+        raise GIRError(f"{option('dtype')} must be auto or one of {', '.join(DTYPE_NAMES)}, not {name}.")
+    return dtype
+
+
+def pick_dtype(name: str | torch.dtype, device: torch.device, width: int) -> str:
+    """The precision of a model's arithmetic: `fp32`, `bf16` or `int8`. `auto` is bf16 where that gains."""
     if name == "auto":
-        return "bf16" if width >= 256 and has_fast_bf16(device) else "fp32"
-    return str(name)
+        return "bf16" if width >= NARROWEST_FOR_BF16 and has_fast_bf16(device) else "fp32"
+    precision = PRECISIONS.get(as_dtype(name))
+    if precision is None:
+        raise GIRError(f"{option('dtype')} must be one of auto, {', '.join(PRECISIONS.values())}, not {name}.")
+    if precision == "int8" and device.type != "cpu":
+        raise GIRError(f"int8 runs on the CPU only. Choose bf16, or the CPU with {option('device')}.")
+    return precision
+
+
+@contextmanager
+def true_fp32(device: torch.device) -> Iterator[None]:
+    """Turn off a caller's autocast, and a GPU's TF32, either of which can change which row is the nearest."""
+    backends = (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn)  # type: ignore[attr-defined]
+    previous = [(backend, backend.fp32_precision) for backend in backends if device.type == "cuda"]
+    try:
+        for backend, _ in previous:
+            backend.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        for backend, precision in previous:
+            backend.fp32_precision = precision
+
+
+def frames_per_pass(device: torch.device) -> int:
+    """How many frames a model takes at once: as many as suit a CPU's caches, or as keep a GPU busy."""
+    return 1024 if device.type == "cpu" else 8192
 
 
 def processor_name(device: torch.device) -> str:
     """The hardware, with the matrix instructions that decide its speed."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
     if device.type != "cpu":
-        return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    found = torch.cpu.get_capabilities()
-    names = ("avx2", "avx512_f", "avx512_bf16", "avx512_vnni", "amx_bf16", "amx_int8", "neon", "bf16", "i8mm")
-    return f"{found.get('cpu_name', 'CPU')} ({', '.join(name for name in names if found.get(name))})"
+        return device.type
+    capabilities = torch.cpu.get_capabilities()
+    instructions = [name for name in MATRIX_INSTRUCTIONS if capabilities.get(name)]
+    return f"{capabilities.get('cpu_name', 'CPU')} ({', '.join(instructions)})"

@@ -1,6 +1,7 @@
 """The one exception that stands for a user's mistake, and helps for wording its message."""
 
-from collections.abc import Iterator
+import difflib
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib.util import find_spec
@@ -51,6 +52,14 @@ def naming_flags(labels: dict[str, str] = FLAGS) -> Iterator[None]:
         yield
     finally:
         _labels.reset(previous)
+
+
+def check_keywords(given: Iterable[str], known: Collection[str], function: str) -> None:
+    """Refuse a mistyped keyword as what it is, before it can pass for a damaged file or a failed download."""
+    for keyword in given:
+        if keyword not in known:
+            nearest = difflib.get_close_matches(keyword, known, n=1, cutoff=0)[0]
+            raise GIRError(f"{function} has no keyword '{keyword}'. The nearest known one is '{nearest}'.")
 
 
 def require(extra: str, purpose: str) -> None:

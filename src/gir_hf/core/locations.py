@@ -6,17 +6,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict, Unpack
 
-from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.errors import GIRError, check_keywords, first_line
 from gir_hf.core.files import PathLike
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
 class HubOptions(TypedDict, total=False):
+    """The keywords that every loader passes on to the Hub."""
+
     revision: str | None
     token: str | bool | None
     cache_dir: str | Path | None
     local_files_only: bool
+
+
+HUB_KEYWORDS = tuple(HubOptions.__annotations__)
 
 
 def bundled(kind: str) -> dict[str, Path]:
@@ -31,7 +36,8 @@ def find_local(name: PathLike, kind: str) -> Path | None:
     if Path(name).exists():
         return Path(name)
     text = os.fspath(name)
-    if not isinstance(name, str) or text.count("/") != 1 or text.startswith((".", "/", "~")):
+    could_be_hub_id = isinstance(name, str) and text.count("/") == 1 and not text.startswith((".", "/", "~"))
+    if not could_be_hub_id:
         names = f"a bundled name ({', '.join(bundled(kind))}), " if bundled(kind) else ""
         raise GIRError(f"'{name}' was not found. Give {names}a path that exists, or a Hub id such as owner/name.")
     return None
@@ -53,6 +59,7 @@ def downloading(name: PathLike) -> Iterator[None]:
 
 def locate_model(name: PathLike, *, subfolder: str = "", **hub: Unpack[HubOptions]) -> Path:
     """The folder of a checkpoint, downloaded if need be."""
+    check_keywords(hub, HUB_KEYWORDS, "A loader")
     folder = find_local(name, "models")
     if folder is None:
         from huggingface_hub import snapshot_download
@@ -61,8 +68,9 @@ def locate_model(name: PathLike, *, subfolder: str = "", **hub: Unpack[HubOption
             folder = Path(snapshot_download(str(name), allow_patterns=["*.json", "*.safetensors"], **hub))
     folder = folder / subfolder
     if not (folder / "config.json").is_file():
-        remedy = "Run the same training command again to finish it" if (folder / "run.json").exists() else None
-        raise GIRError(f"{name} holds no finished checkpoint (no config.json). {remedy or 'Check the path'}.")
+        is_run = (folder / "run.json").exists()
+        remedy = "Run the same training command again to finish it" if is_run else "Check the path"
+        raise GIRError(f"{name} holds no finished checkpoint (no config.json). {remedy}.")
     return folder
 
 

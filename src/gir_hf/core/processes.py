@@ -3,7 +3,6 @@
 import atexit
 import os
 from datetime import timedelta
-from typing import Any
 
 from accelerate import Accelerator, InitProcessGroupKwargs
 
@@ -13,8 +12,10 @@ from gir_hf.core.errors import GIRError
 PATIENCE = timedelta(hours=24)  # one process may tokenise or calibrate long after the others are done
 
 
-def start_processes(device: str, **options: Any) -> Accelerator:
-    chosen, expected = pick_device(device), int(os.environ.get("WORLD_SIZE", "1"))
+def start_processes(device: str, **options: object) -> Accelerator:
+    """Join the processes that were launched together, if any. `options` go to `Accelerator`."""
+    chosen = pick_device(device)
+    expected = int(os.environ.get("WORLD_SIZE", "1"))
     if expected == 1 and chosen.type != "cpu":
         os.environ["ACCELERATE_TORCH_DEVICE"] = str(chosen)
     group = InitProcessGroupKwargs(timeout=PATIENCE)

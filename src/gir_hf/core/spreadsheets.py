@@ -1,12 +1,11 @@
 """CSV cells that a spreadsheet shows as text."""
 
 import math
-from typing import Any
 
 RISKY = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
-def cell(value: Any) -> Any:
+def cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. An undefined number is left empty."""
     if isinstance(value, float):
         return f"{value:.6g}" if math.isfinite(value) else ""
@@ -14,4 +13,5 @@ def cell(value: Any) -> Any:
 
 
 def uncell(text: str) -> str:
+    """Undo `cell` on text that was read back."""
     return text[1:] if text.startswith("'") and text[1:].lstrip(" ").startswith(RISKY) else text

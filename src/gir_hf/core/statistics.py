@@ -17,16 +17,19 @@ class Mean:
 
     @classmethod
     def of(cls, values: Iterable[float]) -> "Mean":
+        """The mean of all these values."""
         mean = cls()
         for value in values:
             mean.add(value)
         return mean
 
     def add(self, value: float) -> None:
+        """Count one more value, if it is finite."""
         if math.isfinite(value):
-            self.count, step = self.count + 1, value - self.mean
-            self.mean += step / self.count
-            self.squares += step * (value - self.mean)
+            deviation = value - self.mean
+            self.count += 1
+            self.mean += deviation / self.count
+            self.squares += deviation * (value - self.mean)
 
     @property
     def interval(self) -> float | None:
@@ -34,4 +37,5 @@ class Mean:
         return Z95 * math.sqrt(self.squares / (self.count - 1) / self.count) if self.count > 1 else None
 
     def summary(self) -> dict[str, float | None]:
+        """The mean, the interval and the count, as a report stores them."""
         return {"mean": self.mean if self.count else None, "interval": self.interval, "count": self.count}

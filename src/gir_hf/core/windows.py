@@ -16,13 +16,23 @@ class Window(NamedTuple):
     first: int
     last: int
 
+    @property
+    def length(self) -> int:
+        """How many frames are read."""
+        return self.stop - self.start
+
+    def ending_at(self, frame: int) -> "Window":
+        """This window as the final one of a clip that ends at `frame`."""
+        return Window(self.start, frame, self.first, frame)
+
 
 @dataclass(frozen=True)
 class Grid:
     """Windows of left + step + right frames, each `step` after the last.
 
-    The grid depends on nothing but these numbers, which is why no result depends on how the input was cut.
-    An `eager` grid starts with short windows, so that a live stream does not wait for a whole one.
+    The grid depends on nothing but these numbers, which is why no result depends on how the input
+    was cut. An `eager` grid starts with short windows, so that a live stream does not wait for a
+    whole one.
     """
 
     left: int
@@ -31,12 +41,14 @@ class Grid:
     eager: bool = False
 
     def window(self, index: int) -> Window:
+        """The window of that number, in a clip without end."""
         start = index * self.step - (self.left if self.eager else 0)
         last = start + self.left + self.step
-        return Window(max(start, 0), last + self.right, last - self.step if index else 0, last)
+        first = last - self.step if index else 0
+        return Window(max(start, 0), last + self.right, first, last)
 
     def grouped(self, count: int) -> "Grid":
-        """Each window of that grid spans `count` of this one, which `cover` finds in it again unless `eager`."""
+        """A grid whose windows each span `count` of these, which `cover` finds again unless `eager`."""
         return replace(self, step=count * self.step)
 
     def cover(self, frames: int) -> Iterator[Window]:
@@ -45,54 +57,67 @@ class Grid:
         while (window := self.window(index)).stop < frames:
             yield window
             index += 1
-        yield window._replace(stop=frames, last=frames)
+        yield window.ending_at(frames)
 
 
 class Stage(Protocol):
-    """Takes pieces along the last axis, and returns what is ready, which may be nothing."""
+    """One step of work on a signal that arrives in pieces along its last axis."""
 
-    def push(self, piece: Tensor) -> list[Tensor]: ...
+    def push(self, piece: Tensor) -> list[Tensor]:
+        """Take the next piece, and return what is ready, which may be nothing."""
 
-    def flush(self) -> list[Tensor]: ...
+    def flush(self) -> list[Tensor]:
+        """End the input, and return the rest."""
 
 
 class Windowed:
     """A `Stage` that applies `function` on a grid.
 
-    A frame is `takes` items of the input and `gives` of the output; an incomplete last frame is filled with zeros.
+    A frame is `takes` items of the input and `gives` of the output. An incomplete last frame is
+    filled with zeros.
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], grid: Grid, *, takes: int = 1, gives: int = 1) -> None:
-        self.function, self.grid, self.takes, self.gives = function, grid, takes, gives
-        self.held: Tensor | None = None
-        self.offset = 0  # the frame at which `held` begins
-        self.index = 0  # the next window
-        self.margin: list[Tensor] = []  # the newest window's right margin, in case the input ends with it
+        self.function = function
+        self.grid = grid
+        self.takes = takes
+        self.gives = gives
+        self._held: Tensor | None = None  # the input that later windows still need
+        self._held_from = 0  # the frame at which that begins
+        self._next_index = 0
+        self._right_margin: list[Tensor] = []  # of the newest window, in case the input ends with it
 
     def _run(self, held: Tensor, window: Window) -> Tensor:
-        start, stop = ((edge - self.offset) * self.takes for edge in (window.start, window.stop))
-        first, last = ((edge - window.start) * self.gives for edge in (window.first, window.last))
-        result = self.function(held[..., start:stop].contiguous())
-        self.margin = [result[..., last:]]
+        start = (window.start - self._held_from) * self.takes
+        result = self.function(held[..., start : start + window.length * self.takes].contiguous())
+        first = (window.first - window.start) * self.gives
+        last = (window.last - window.start) * self.gives
+        self._right_margin = [result[..., last:]]
         return result[..., first:last]
 
     def push(self, piece: Tensor) -> list[Tensor]:
-        held, results = piece if self.held is None else torch.cat([self.held, piece], dim=-1), []
-        while (window := self.grid.window(self.index)).stop <= self.offset + held.shape[-1] // self.takes:
+        """Take the next piece, and return the result of each window that is now complete."""
+        held = piece if self._held is None else torch.cat([self._held, piece], dim=-1)
+        frames_so_far = self._held_from + held.shape[-1] // self.takes
+        results = []
+        while (window := self.grid.window(self._next_index)).stop <= frames_so_far:
             results.append(self._run(held, window))
-            self.index += 1
+            self._next_index += 1
         # A copy: the caller may reuse its buffer, and a view would keep a long piece alive.
-        self.held, self.offset = held[..., (window.start - self.offset) * self.takes :].clone(), window.start
+        self._held = held[..., (window.start - self._held_from) * self.takes :].clone()
+        self._held_from = window.start
         return results
 
     def flush(self) -> list[Tensor]:
-        if self.held is None:
+        """End the input, and return the result of the final window."""
+        if self._held is None:
             return []
-        held = torch.nn.functional.pad(self.held, (0, -self.held.shape[-1] % self.takes))
-        frames = self.offset + held.shape[-1] // self.takes
-        if frames == 0 or (self.index and frames == self.grid.window(self.index - 1).stop):
-            return self.margin
-        return [self._run(held, self.grid.window(self.index)._replace(stop=frames, last=frames))]
+        held = torch.nn.functional.pad(self._held, (0, -self._held.shape[-1] % self.takes))
+        frames = self._held_from + held.shape[-1] // self.takes
+        ended_with_a_window = self._next_index > 0 and frames == self.grid.window(self._next_index - 1).stop
+        if frames == 0 or ended_with_a_window:
+            return self._right_margin
+        return [self._run(held, self.grid.window(self._next_index).ending_at(frames))]
 
 
 class Chain:
@@ -109,17 +134,21 @@ class Chain:
         return pieces
 
     def push(self, piece: Tensor) -> list[Tensor]:
+        """Take the next piece, and return what comes out of the last stage."""
         return self._feed([piece], final=False)
 
     def flush(self) -> list[Tensor]:
+        """End the input of each stage in turn, and return the rest."""
         return self._feed([], final=True)
 
 
 def run(stage: Stage, pieces: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Send all the pieces through a stage, and yield each result as soon as it is ready."""
     for piece in pieces:
         yield from stage.push(piece)
     yield from stage.flush()
 
 
 def run_whole(stage: Stage, pieces: Iterable[Tensor]) -> Tensor:
+    """Send all the pieces through a stage, and join the results."""
     return torch.cat(list(run(stage, pieces)), dim=-1)

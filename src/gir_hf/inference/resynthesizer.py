@@ -1,107 +1,180 @@
 """A model and its codec, from sound to codes and back."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import copy
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Literal, Self, TypedDict, Unpack, cast, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from gir_hf.audio import as_waveform, limit_blocks, resample_blocks
-from gir_hf.codecs.base import SAMPLES_PER_CHUNK, Codec
+from gir_hf.audio import as_rate, as_waveform, limit_blocks, resample_blocks
+from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import check_codes
+from gir_hf.core.codes import CodesLike, check_codes, check_padded_codes
 from gir_hf.core.devices import pick_device, pick_dtype
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
-from gir_hf.core.locations import HubOptions, for_other_repository, locate_model
-from gir_hf.core.windows import Chain, Grid, Stage, Windowed, run, run_whole
-from gir_hf.inference.streaming import Stream
+from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
+from gir_hf.core.publisher import publish
+from gir_hf.inference.encoding import encode_blocks as encode_blocks
+from gir_hf.inference.encoding import encode_waveform
+from gir_hf.inference.given import first_codebooks
+from gir_hf.inference.prompts import PromptLike, PromptReader, VoicePrompt
+from gir_hf.inference.request import Request
+from gir_hf.inference.restoration import Restoration
+from gir_hf.inference.streaming import Stream, live_grid
 from gir_hf.models.auto import load_model
-from gir_hf.models.base import FRAMES_PER_PASS, ResynthesisModel
-from gir_hf.tokens.layouts import from_generator
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.tokens.layouts import Layout, LiveLayout, from_generator
 
 CODEC_FOLDER = "codec"
+Plan = Restoration
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How to restore: the codebooks given, the total with the predicted ones, and the decoding."""
+class DecodeOptions(TypedDict, total=False):
+    """The keywords of `Resynthesizer.decode`, for type checkers."""
 
-    given: int
-    count: int
-    decoding: str
-    seed: int | None = None
-
-
-def encode_blocks(codec: Codec, blocks: Iterable[np.ndarray], rate: int, count: int) -> Tensor:
-    """Blocks of (channels, samples) at any rate -> (channels, count, frames)."""
-    resampled = resample_blocks(blocks, rate, codec.sampling_rate)
-    pieces = (torch.from_numpy(np.ascontiguousarray(block)).to(codec.device) for block in resampled)
-    with torch.no_grad():
-        return run_whole(codec.encoder(count), pieces).cpu()
+    keep: int | None
+    prompt: PromptLike | None
+    num_codebooks: int | None
+    decoding: str | None
+    attention_mask: Tensor | ArrayLike | None
+    layout: str | Layout | None
+    seed: int | None
 
 
-def codec_for(model: ResynthesisModel, folder: Path, codec: PathLike | Codec | None, hub: HubOptions) -> Codec:
-    """The codec that was asked for, else the one that the checkpoint names or holds."""
-    if isinstance(codec, Codec):
-        return codec
-    if codec is None and model.config.codec is None and (folder / CODEC_FOLDER).is_dir():
-        codec = folder / CODEC_FOLDER
-    source, revision = (codec, None) if codec else (model.config.codec, model.config.codec_revision)
-    if source is None:
-        raise GIRError("This model does not say where its codec is. Give --codec (codec= in Python).")
+def codec_for(model: ResynthesisModel, folder: Path, codec: PathLike | nn.Module | None, hub: HubOptions) -> Codec:
+    """The codec that was asked for, else the one that the checkpoint in `folder` names or holds."""
+    if isinstance(codec, nn.Module):
+        return codec if isinstance(codec, Codec) else Codec.wrap(codec)
+    if codec:
+        return Codec.from_pretrained(codec, **for_other_repository(hub, None))
+    config = model.config
+    if config.codec is None and not (folder / CODEC_FOLDER).is_dir():
+        raise GIRError(f"This model does not say where its codec is. Give {option('codec')}.")
+    source = config.codec or folder / CODEC_FOLDER
+    revision = config.codec_revision if config.codec else None
     return Codec.from_pretrained(source, **for_other_repository(hub, revision))
 
 
 class Resynthesizer(nn.Module):
-    """Codes are (batch, codebooks, frames), and waveforms (channels, samples). Results are on the CPU.
+    """A model with its codec: predicts the missing codebooks, and decodes the result.
 
-    `num_codebooks` counts the given and the predicted codebooks together. With neither it nor `decoding`,
-    the checkpoint's own choice for that number of given codebooks applies.
+    Codes are `(batch_size, codebooks, frames)`, and waveforms `(channels, samples)`. Results are on the CPU.
+
+    Args:
+        model ([`GIRForCodecResynthesis`] or a baseline):
+            It is moved to `device` and put in eval mode.
+        codec ([`Codec`] or `torch.nn.Module`):
+            The codec that the model was trained for, or its live model. Any other is refused.
+        device (`str` or `torch.device`, *optional*, defaults to `"auto"`):
+            Where to run. `"auto"` is a GPU if there is one.
+        dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
+            The model's arithmetic: fp32, bf16 or int8. `"auto"` is bf16 where that is faster.
+
+    Example:
+
+    ```python
+    >>> from gir_hf import Resynthesizer
+    >>> gir = Resynthesizer.from_pretrained("pocket")
+    >>> gir.decode([[[17, 903, 44]]]).shape
+    torch.Size([1, 576])
+    ```
     """
 
     def __init__(
-        self, model: ResynthesisModel, codec: Codec, *, device: str | torch.device = "auto", dtype: Any = "auto"
+        self,
+        model: ResynthesisModel,
+        codec: Codec | nn.Module,
+        *,
+        device: str | torch.device = "auto",
+        dtype: str | torch.dtype = "auto",
     ) -> None:
         super().__init__()
+        wrapped = codec if isinstance(codec, Codec) else Codec.wrap(codec)
         check_same_codec(
             (f"the model for {model.config.codec}", model.codebooks.fingerprint),
-            (f"the codec {codec.name or 'given'}", codec.codebooks.fingerprint),
+            (f"the codec {wrapped.name or 'given'}", wrapped.codebooks.fingerprint),
         )
-        self.model, self.codec = model, codec
+        self.model = model
+        self.codec = wrapped
         self.to(pick_device(device)).eval()
         self.dtype = pick_dtype(dtype, model.device, model.config.hidden_size)
-        model.set_precision(self.dtype)
+        if self.dtype not in model.precisions:
+            choices = " or ".join(model.precisions)
+            raise GIRError(f"This baseline has no {self.dtype} path. Choose {choices} with {option('dtype')}.")
+        self._prompts = PromptReader()
 
     @classmethod
     def from_pretrained(
         cls,
         name: PathLike = "pocket",
         *,
-        codec: PathLike | Codec | None = None,
+        codec: PathLike | Codec | nn.Module | None = None,
         device: str | torch.device = "auto",
-        dtype: Any = "auto",
+        dtype: str | torch.dtype = "auto",
+        torch_dtype: str | torch.dtype | None = None,
         **hub: Unpack[HubOptions],
     ) -> Self:
-        """Open a bundled name, a folder or a Hub id. `codec` says where the codec is, if it has moved."""
+        """Open a checkpoint, and the codec that it names.
+
+        Args:
+            name (`str` or `os.PathLike`, *optional*, defaults to `"pocket"`):
+                A bundled name (`"mimi"`, `"pocket"`), a folder or a Hub id.
+            codec (`str`, `os.PathLike`, [`Codec`] or `torch.nn.Module`, *optional*):
+                Where the codec is, if it has moved, or a live model of it that is loaded already.
+            device (`str` or `torch.device`, *optional*, defaults to `"auto"`):
+                Where to run.
+            dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
+                The model's arithmetic: fp32, bf16 or int8, in any usual spelling.
+            torch_dtype (`str` or `torch.dtype`, *optional*):
+                transformers' older name for `dtype`.
+            hub:
+                `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
+
+        Returns:
+            [`Resynthesizer`]: Ready to use.
+
+        Example:
+
+        ```python
+        >>> gir = Resynthesizer.from_pretrained("pocket", device="cpu")
+        ```
+        """
+        check_keywords(hub, (*HUB_KEYWORDS, "subfolder", "codec", "device", "dtype"), "from_pretrained")
         folder = locate_model(name, **hub)
         model = load_model(folder)
-        return cls(model, codec_for(model, folder, codec, hub), device=device, dtype=dtype)
+        codec_hub = {key: value for key, value in hub.items() if key in HUB_KEYWORDS}
+        found = codec_for(model, folder, codec, cast(HubOptions, codec_hub))
+        return cls(model, found, device=device, dtype=torch_dtype or dtype)
 
     def save_pretrained(self, folder: PathLike) -> None:
-        """Write a new folder that opens anywhere. A codec that is neither bundled nor on the Hub goes with it."""
+        """Write a new folder that opens anywhere. A codec that is neither bundled nor on the Hub goes with it.
+
+        Args:
+            folder (`str` or `os.PathLike`): It must be absent or empty.
+
+        Example:
+
+        ```python
+        >>> gir.save_pretrained(folder / "my-copy")
+        ```
+        """
         if not is_vacant(Path(folder)):
             raise GIRError(f"{folder} is not empty. Choose a new folder.")
-        config, name = self.model.config, self.codec.name
-        portable = name is not None and not Path(name).is_absolute()
-        config.codec, config.codec_revision = (name, self.codec.revision) if portable else (None, None)
+        name = self.codec.name
+        can_be_named = name is not None and not Path(name).is_absolute()
+        saved = copy.copy(self.model)  # the same weights under a configuration of its own
+        saved.config = copy.deepcopy(self.model.config)
+        saved.config.codec = name if can_be_named else None
+        saved.config.codec_revision = self.codec.revision if can_be_named else None
         with atomic(Path(folder)) as scratch:
-            self.model.save_pretrained(scratch)
-            if not portable:
+            saved.save_pretrained(scratch)
+            if not can_be_named:
                 self.codec.save_pretrained(scratch / CODEC_FOLDER)
 
     def push_to_hub(
@@ -113,154 +186,296 @@ class Resynthesizer(nn.Module):
         revision: str | None = None,
         commit_message: str | None = None,
     ) -> str:
-        """Upload the model, its codec or a pinned reference to it, and a card. Returns the commit's address."""
-        from gir_hf.hub.publishing import Destination, publish_model
+        """Upload the model, its codec or a pinned reference to it, and a card.
 
-        destination = Destination(repo_id, private, token, revision, message=commit_message)
-        return publish_model(
-            self, destination, records=Path(self.model.name_or_path) if self.model.name_or_path else None
-        )
+        Args:
+            repo_id (`str`): `owner/name`. It is made if need be.
+            private (`bool`, *optional*, defaults to `False`): Whether the repository must be private.
+            token (`str`, *optional*): By default, that of `hf auth login` or `HF_TOKEN`.
+            revision (`str`, *optional*): The branch to commit to.
+            commit_message (`str`, *optional*): The commit's message.
+
+        Returns:
+            `str`: The address of the commit.
+
+        Example:
+
+        ```python
+        >>> gir.push_to_hub("you/my-model", private=True)  # doctest: +SKIP
+        ```
+        """
+        return publish(self, repo_id, private=private, token=token, revision=revision, commit_message=commit_message)
 
     def train(self, mode: bool = True) -> Self:
-        return super().train(False)  # to train the model, call .model.train()
+        """Stay in eval mode, also under a parent that trains. To train the model, call `.model.train()`.
+
+        Args:
+            mode (`bool`, *optional*): Ignored.
+
+        Example:
+
+        ```python
+        >>> gir.train().training
+        False
+        ```
+        """
+        return super().train(False)
 
     @property
     def sampling_rate(self) -> int:
+        """The codec's rate, and so that of `decode` and `stream`."""
         return self.codec.sampling_rate
 
     @property
     def num_codebooks(self) -> int:
+        """How many codebooks the model knows. The codec may have more, which pass through if they are given."""
         return self.model.codebooks.count
 
-    def _plan(
-        self, given: int, num_codebooks: int | None = None, decoding: str | None = None, seed: int | None = None
-    ) -> Plan:
-        stored = (self.model.config.waveform_defaults or {}).get(str(given), {})
-        decoding = decoding or stored.get("decoding", "nearest")
-        if num_codebooks is None:  # the stored count was chosen for the stored decoding
-            num_codebooks = stored["num_codebooks"] if decoding == stored.get("decoding") else self.num_codebooks
-        self.model.check_request(given, num_codebooks, decoding)
-        return Plan(given, num_codebooks, decoding, seed)
+    def prepare_prompt(self, prompt: PromptLike) -> VoicePrompt:
+        """Check and encode a voice prompt. Use a voice only with its owner's consent.
 
-    def _options(self, plan: Plan) -> dict[str, Any]:
-        """The keywords of the model's `complete`."""
-        generator = None if plan.seed is None else torch.Generator(self.model.device).manual_seed(plan.seed)
-        return {"num_codebooks": plan.count, "decoding": plan.decoding, "generator": generator}
+        `prompt=` does this by itself, and remembers the last eight prompts. Call it to keep more, or to fail early.
 
-    @property
-    def _passes(self) -> Grid:
-        """As many of the model's windows at a time as it runs together."""
-        return self.model.grid.grouped(self.model.windows_per_pass)
+        Args:
+            prompt (path, `(waveform, rate)`, or codes of shape `(1, codebooks, frames)`):
+                1 to 60 s of the speaker: an audio or token file, a waveform with its rate (also as
+                `{"array": ..., "sampling_rate": ...}`), or codes with more codebooks than will be given.
 
-    def _predictor(self, plan: Plan, grid: Grid | None = None) -> Stage:
-        """Codes in, the decoder's latent out."""
-        options = self._options(plan)
+        Returns:
+            `VoicePrompt`: What `prompt=` takes.
 
-        def predict(codes: Tensor) -> Tensor:
-            return self._latent(codes, self.model.complete(codes, **options).vectors)
+        Example:
 
-        return Windowed(predict, grid or self._passes)
+        ```python
+        >>> voice = gir.prepare_prompt((waveform, 16000))
+        ```
+        """
+        return self._prompts.read(prompt, self.codec)
 
-    def _latent(self, codes: Tensor, vectors: Tensor) -> Tensor:
-        return self.codec.codebooks.latent(codes) + self.model.added_latent(vectors, codes.shape[1])
+    def prepare(self, num_given: int, request: Request) -> Restoration:
+        """Settle a request for that many given codebooks. Every way of restoring goes through the result.
 
-    def _checked(self, codes: Any, mask: np.ndarray | None = None) -> Tensor:
-        return torch.from_numpy(check_codes(codes, size=self.model.codebooks.size, most=self.num_codebooks, mask=mask))
+        This is for the package's own commands, and may change. Programs use `decode`, `resynthesize` or `stream`.
 
-    @torch.no_grad()
-    def _restore(self, codes: Tensor, plan: Plan) -> Iterator[Tensor]:
-        """The waveform piece by piece, in memory that does not grow with the length."""
-        pieces = (piece.to(self.model.device) for piece in codes.split(FRAMES_PER_PASS, dim=-1))
-        for piece in run(Chain(self._predictor(plan), self.codec.decoder()), pieces):
-            yield piece.cpu()
+        Args:
+            num_given (`int`): How many codebooks will be given.
+            request (`Request`): The options.
 
-    @torch.no_grad()
-    def _generate(self, codes: Tensor, plan: Plan) -> Iterator[Tensor]:
-        """All the codebooks, piece by piece."""
-        options = self._options(plan)
+        Returns:
+            `Restoration`: Turns codes into a latent, sound or tokens.
 
-        def complete(window: Tensor) -> Tensor:
-            return torch.cat([window, self.model.complete(window, **options).codes.to(window)], dim=1)
+        Example:
 
-        yield from run(Windowed(complete, self._passes), codes.split(FRAMES_PER_PASS, -1))
+        ```python
+        >>> from gir_hf.inference.request import Request
+        >>> gir.prepare(1, Request(decoding="nearest")).num_codebooks
+        9
+        ```
+        """
+        if request.prompt is not None:
+            request = replace(request, prompt=self.prepare_prompt(request.prompt))
+        return Restoration(self.model, self.codec, self.dtype, num_given, request)
 
-    def _restore_together(self, clips: list[Tensor], plan: Plan) -> list[Tensor]:
-        """Short (codebooks, frames) clips: the model takes them as one batch, and the codec one by one."""
-        codes = pad_sequence([clip.T for clip in clips], batch_first=True).mT.to(self.model.device)
-        mask = pad_sequence([torch.ones(clip.shape[1]) for clip in clips], batch_first=True)
-        options = self._options(plan)
-        with torch.no_grad():
-            vectors = self.model.complete(codes, mask, **options).vectors
-            ends = [(slice(i, i + 1), slice(None), slice(clip.shape[1])) for i, clip in enumerate(clips)]
-            return [run_whole(self.codec.decoder(), [self._latent(codes[e], vectors[e])])[0].cpu() for e in ends]
+    def _plan(self, given, count=None, decoding=None, seed=None):
+        plan = self.prepare(given, Request(count, decoding, seed))
+        plan.given, plan.count = given, plan.num_codebooks
+        return plan
 
-    def encode(self, waveform: Any, *, sampling_rate: int, keep: int | None = None) -> Tensor:
-        """A waveform -> (channels, codebooks, frames): all the model's codebooks, or the first `keep`."""
-        keep = self.num_codebooks if keep is None else self.model.codebooks.first(keep).count
-        samples = as_waveform(waveform, sampling_rate)
-        blocks = (samples[:, i : i + SAMPLES_PER_CHUNK] for i in range(0, samples.shape[1], SAMPLES_PER_CHUNK))
-        return encode_blocks(self.codec, blocks, sampling_rate, keep)
+    def _restore(self, codes, plan):
+        return plan.sound(codes)
+
+    def _generate(self, codes, plan):
+        return plan.tokens(codes)
+
+    def _restore_together(self, clips, plan):
+        return plan.sound_of_clips(clips)
+
+    def _check_keep(self, keep: int) -> None:
+        most = self.codec.codebooks.count
+        if not 1 <= keep <= most:
+            raise GIRError(f"{option('keep')} is {keep}, and the codec has {most} codebooks. Choose 1 to {most}.")
+
+    def _layout(self, layout: str | Layout) -> Layout:
+        return layout
+
+    def encode(self, waveform: Tensor | ArrayLike, *, sampling_rate: int, keep: int | None = None) -> Tensor:
+        """Turn a waveform into codes.
+
+        Args:
+            waveform (`torch.Tensor` or array of shape `(samples,)`, `(channels, samples)` or `(samples, channels)`):
+                Floats within -1..1, or 16- or 32-bit integers.
+            sampling_rate (`int`):
+                The waveform's rate. It is resampled to the codec's.
+            keep (`int`, *optional*):
+                How many codebooks to give, up to all of the codec's. By default, all that the model knows.
+
+        Returns:
+            `torch.LongTensor` of shape `(channels, keep, frames)`: The codes.
+
+        Example:
+
+        ```python
+        >>> codes = gir.encode(waveform, sampling_rate=16000)
+        ```
+        """
+        if keep is None:
+            keep = min(self.num_codebooks, self.codec.codebooks.count)
+        self._check_keep(keep)
+        rate = as_rate(sampling_rate)
+        return encode_waveform(self.codec, as_waveform(waveform, rate), rate, keep)
+
+    @overload
+    def decode(
+        self, codes: CodesLike, *, return_lengths: Literal[False] = False, **options: Unpack[DecodeOptions]
+    ) -> Tensor: ...
+
+    @overload
+    def decode(
+        self, codes: CodesLike, *, return_lengths: Literal[True], **options: Unpack[DecodeOptions]
+    ) -> tuple[Tensor, Tensor]: ...
 
     def decode(
         self,
-        codes: Any,
+        codes: CodesLike,
         *,
+        keep: int | None = None,
+        prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
-        attention_mask: Any = None,
-        layout: str | None = None,
+        attention_mask: Tensor | ArrayLike | None = None,
+        layout: str | Layout | None = None,
         seed: int | None = None,
-    ) -> Tensor:
-        """Predict the missing codebooks and decode: (batch, frames * hop) at `sampling_rate`.
+        return_lengths: bool = False,
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Predict the missing codebooks, and decode.
 
-        `attention_mask` marks each clip's real frames, and `layout` names the generator whose raw output this is.
-        Clips that end early are filled with silence.
+        Args:
+            codes (`torch.Tensor`, array or lists of shape `(batch_size, codebooks, frames)`):
+                The first codebooks, up to all of the codec's.
+            keep (`int`, *optional*):
+                Start from only this many of them.
+            prompt (*optional*):
+                The speaker's voice, in any form that [`~Resynthesizer.prepare_prompt`] takes. It serves every clip.
+            num_codebooks (`int`, *optional*):
+                The given and the predicted codebooks together, so the given number means that nothing is predicted.
+                By default, the checkpoint's own choice.
+            decoding (`str`, *optional*):
+                `"soft"`, `"nearest"` (the paper's rule) or `"sample"`. By default, the checkpoint's own choice.
+            attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
+                Ones for each clip's real frames, then zeros.
+            layout (`str` or [`Layout`], *optional*):
+                The generator whose raw output `codes` is.
+            seed (`int`, *optional*):
+                The seed of `"sample"`.
+            return_lengths (`bool`, *optional*, defaults to `False`):
+                Whether to return each clip's length too.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, frames * hop)`: The sound at `sampling_rate`, with silence after
+            clips that end early. With `return_lengths`, also their lengths in samples, of shape `(batch_size,)`.
+
+        Example:
+
+        ```python
+        >>> restored = gir.decode(codes, keep=1)
+        >>> plain = gir.decode(codes[:, :1], num_codebooks=1)
+        ```
         """
+        request = Request(num_codebooks, decoding, seed, prompt)
+        size = self.codec.codebooks.size
+        most = self.codec.codebooks.count
         if layout is not None:
-            found = from_generator(codes, layout, size=self.model.codebooks.size)
-            clips = [self._checked(channel)[0] for clip in found for channel in clip]
-        elif attention_mask is not None:
-            checked, mask = self.model._checked(codes, attention_mask)
-            clips = [clip[:, :length] for clip, length in zip(checked, mask.sum(1).tolist(), strict=True)]
+            items = from_generator(codes, self._layout(layout), size=size)
+            clips = [torch.from_numpy(check_codes(clip, size=size, most=most))[0] for item in items for clip in item]
+            lengths = [clip.shape[1] for clip in clips]
+            num_frames = max(lengths)
         else:
-            checked = self._checked(codes)
-            return torch.cat(
-                list(self._restore(checked, self._plan(checked.shape[1], num_codebooks, decoding, seed))), 1
-            )
-        audio = pad_sequence(
-            self._restore_together(clips, self._plan(len(clips[0]), num_codebooks, decoding, seed)), True
-        )
-        return audio if layout else nn.functional.pad(audio, (0, checked.shape[2] * self.codec.hop - audio.shape[1]))
+            array, lengths = check_padded_codes(first_codebooks(codes, keep), attention_mask, size=size, most=most)
+            clips = [clip[:, :length] for clip, length in zip(torch.from_numpy(array), lengths, strict=True)]
+            num_frames = array.shape[2]
+        restoration = self.prepare(len(clips[0]), request)
+        if layout is None and attention_mask is None:
+            audio = torch.cat(list(restoration.sound(torch.stack(clips))), dim=1)
+        else:
+            audio = pad_sequence(restoration.sound_of_clips(clips), batch_first=True)
+            audio = nn.functional.pad(audio, (0, num_frames * self.codec.hop - audio.shape[1]))
+        return (audio, torch.tensor(lengths) * self.codec.hop) if return_lengths else audio
 
     def resynthesize(
         self,
-        waveform: Any,
+        waveform: Tensor | ArrayLike,
         *,
         sampling_rate: int,
         keep: int = 1,
+        prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
         seed: int | None = None,
     ) -> Tensor:
-        """Encode, keep the first codebooks, and restore: (channels, samples) at the same rate and length."""
-        samples, plan = as_waveform(waveform, sampling_rate), self._plan(keep, num_codebooks, decoding, seed)
-        pieces = (p.numpy() for p in self._restore(self.encode(samples, sampling_rate=sampling_rate, keep=keep), plan))
-        blocks = limit_blocks(resample_blocks(pieces, self.sampling_rate, sampling_rate), samples.shape[1])
+        """Encode a waveform, keep its first codebooks, and restore it from those.
+
+        Args:
+            waveform (`torch.Tensor` or array of shape `(samples,)`, `(channels, samples)` or `(samples, channels)`):
+                Floats within -1..1, or 16- or 32-bit integers.
+            sampling_rate (`int`): The waveform's rate.
+            keep (`int`, *optional*, defaults to 1): How many codebooks to start from.
+            prompt (*optional*): As in [`~Resynthesizer.decode`].
+            num_codebooks (`int`, *optional*): As in [`~Resynthesizer.decode`].
+            decoding (`str`, *optional*): As in [`~Resynthesizer.decode`].
+            seed (`int`, *optional*): As in [`~Resynthesizer.decode`].
+
+        Returns:
+            `torch.Tensor` of shape `(channels, samples)`: At the waveform's own rate and length.
+
+        Example:
+
+        ```python
+        >>> restored = gir.resynthesize(waveform, sampling_rate=16000, keep=2)
+        ```
+        """
+        rate = as_rate(sampling_rate)
+        samples = as_waveform(waveform, rate)
+        self._check_keep(keep)
+        restoration = self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))
+        pieces = (piece.numpy() for piece in restoration.sound(encode_waveform(self.codec, samples, rate, keep)))
+        blocks = limit_blocks(resample_blocks(pieces, self.sampling_rate, rate), samples.shape[1])
         return torch.from_numpy(np.concatenate(list(blocks), axis=1))
 
     def stream(
         self,
         *,
         look_ahead: float = 0.32,
+        keep: int | None = None,
+        prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
-        layout: str | None = None,
+        layout: str | Layout | None = None,
         seed: int | None = None,
     ) -> Stream:
-        """Restore live. A frame's sound comes out once at most `look_ahead` seconds of later frames have arrived."""
+        """Restore frames as they arrive.
 
-        def start(given: int, grid: Grid) -> Stage:
-            predictor = self._predictor(self._plan(given, num_codebooks, decoding, seed), grid)
-            return Chain(predictor, self.codec.decoder(step=grid.step))
+        Args:
+            look_ahead (`float`, *optional*, defaults to 0.32):
+                A frame's sound comes out once at most this many seconds of later frames have arrived.
+            keep (`int`, *optional*): As in [`~Resynthesizer.decode`].
+            prompt (*optional*): As in [`~Resynthesizer.decode`].
+            num_codebooks (`int`, *optional*): As in [`~Resynthesizer.decode`].
+            decoding (`str`, *optional*): As in [`~Resynthesizer.decode`].
+            layout (`str` or [`Layout`], *optional*): The generator whose raw, delayed steps will be pushed.
+            seed (`int`, *optional*): As in [`~Resynthesizer.decode`].
 
-        return Stream(start, self.model, self.codec, look_ahead, layout)
+        Returns:
+            `Stream`: Call its `push` with each piece of codes, and its `flush` at the end.
+
+        Example:
+
+        ```python
+        >>> stream = gir.stream(look_ahead=0.32)
+        >>> pieces = [stream.push(codes[:, :1]), stream.flush()]
+        ```
+        """
+        voice = None if prompt is None else self.prepare_prompt(prompt)
+        request = Request(num_codebooks, decoding, seed, voice)
+        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size) if layout else None
+        grid = live_grid(self.model, self.codec, look_ahead)
+        return Stream(lambda num_given: self.prepare(num_given, request), self.codec, grid, live_layout, keep)

@@ -2,75 +2,123 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import as_integers, check_codes
+from gir_hf.core.codes import CodesLike, check_codes
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Grid, Stage
+from gir_hf.inference.given import first_codebooks
+from gir_hf.inference.restoration import Restoration
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.tokens.layouts import LiveLayout
 
 LEFT_CONTEXT = 32  # frames of the past that the model rereads at each step
+LONGEST_LOOK_AHEAD = 60  # seconds
+
+
+def frames_waited(codec: Codec, step: int, right: int) -> int:
+    """The most later frames that a frame's sound waits for: its step's end, the model's view ahead, the decoder's."""
+    return step - 1 + right + codec.delay(step)
 
 
 def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float) -> Grid:
     """Share the look-ahead out: the decoder's need first, then the model's view ahead, then longer, cheaper steps."""
-    budget = math.floor(min(look_ahead, 60) * codec.frame_rate + 1e-6) if look_ahead >= 0 else -1
-    spare, window = budget - codec.delay(1), model.config.window
-    if spare < 0:
+    budget = math.floor(min(look_ahead, LONGEST_LOOK_AHEAD) * codec.frame_rate + 1e-6) if look_ahead >= 0 else -1
+    spare_frames = budget - codec.delay(1)
+    if spare_frames < 0:
         least = math.ceil(1000 * codec.delay(1) / codec.frame_rate)
         raise GIRError(f"This codec's decoder needs a look-ahead of at least {least} ms. Choose that or more.")
-    right = min(model.config.window_margin, (spare + 1) // 2)
-    step = max(s for s in range(1, window - 2 * right + 1) if s - 1 + codec.delay(s) + right <= budget)
+    window = model.config.window
+    right = min(model.config.window_margin, (spare_frames + 1) // 2)
+    step = max(step for step in range(1, window - 2 * right + 1) if frames_waited(codec, step, right) <= budget)
     return Grid(min(LEFT_CONTEXT, window - step - right), step, right, eager=True)
 
 
 class Stream:
-    """Made by `Resynthesizer.stream`. The sound does not depend on how the frames are cut into pieces."""
+    """A live restoration, made by [`Resynthesizer.stream`]. Its sound does not depend on how the frames are cut.
+
+    Attributes:
+        look_ahead (`float`): The longest wait in seconds, as rounded to whole frames.
+
+    Example:
+
+    ```python
+    >>> stream = gir.stream()
+    >>> pieces = [stream.push(frames) for frames in codes[:, :1].split(5, dim=2)]
+    >>> audio = torch.cat([*pieces, stream.flush()], dim=1)
+    ```
+    """
 
     def __init__(
         self,
-        start: Callable[[int, Grid], Stage],
-        model: ResynthesisModel,
+        prepare: Callable[[int], Restoration],
         codec: Codec,
-        look_ahead: float,
-        layout: str | None,
+        grid: Grid,
+        layout: LiveLayout | None,
+        keep: int | None,
     ) -> None:
-        self._start, self._model, self._grid = start, model, live_grid(model, codec, look_ahead)
-        self._layout = LiveLayout(layout, size=model.codebooks.size) if layout else None
-        self._stage: Stage | None = None
-        self._shape: tuple[int, ...] = (1,)
+        self.grid = grid
+        self.look_ahead = frames_waited(codec, grid.step, grid.right) / codec.frame_rate
+        self._prepare = prepare
+        self._codebooks = codec.codebooks
+        self._layout = layout
+        self._keep = keep
+        self._stage: Stage | None = None  # made when the first frames show how many codebooks are given
+        self._shape: tuple[int, ...] = (1,)  # their (batch, codebooks)
         self._closed = False
-        frames = self._grid.step - 1 + codec.delay(self._grid.step) + self._grid.right
-        self.look_ahead = frames / codec.frame_rate  # in seconds, as rounded to whole frames
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._shape[0], 0)
 
     @torch.no_grad()
-    def push(self, codes: Any) -> Tensor:
-        """(batch, codebooks, frames) or (codebooks, frames) -> the (batch, samples) that are ready, perhaps none."""
+    def push(self, codes: CodesLike) -> Tensor:
+        """Add frames, and get the sound that is ready.
+
+        Args:
+            codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
+                The next frames. The batch axis may be left out. With a layout, the generator's next steps.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, samples)`: Perhaps of no samples.
+
+        Example:
+
+        ```python
+        >>> sound = gir.stream().push([[17, 903]])
+        ```
+        """
         if self._closed:
             raise GIRError("This stream was flushed. Start another with .stream().")
-        array = as_integers(codes) if self._layout is None else self._layout.push(codes)
+        array = first_codebooks(codes, self._keep) if self._layout is None else self._layout.push(codes)
         if array.ndim in (2, 3) and array.shape[-1] == 0:
             return self._join([])
-        checked: np.ndarray = check_codes(array, size=self._model.codebooks.size, most=self._model.codebooks.count)
+        checked = check_codes(array, size=self._codebooks.size, most=self._codebooks.count)
         if self._stage is None:
-            self._stage, self._shape = self._start(checked.shape[1], self._grid), checked.shape[:2]
+            self._stage = self._prepare(checked.shape[1]).stage(self.grid)
+            self._shape = checked.shape[:2]
         if checked.shape[:2] != self._shape:
             raise GIRError(
                 f"The stream began with (batch, codebooks) = {self._shape}, and now got {checked.shape[:2]}."
             )
-        return self._join(self._stage.push(torch.from_numpy(checked).to(self._model.device)))
+        return self._join(self._stage.push(torch.from_numpy(checked)))
 
     @torch.no_grad()
     def flush(self) -> Tensor:
-        """The rest of the sound. This ends the stream."""
-        stage, self._stage, self._closed = self._stage, None, True
-        return self._join(stage.flush() if stage else [])
+        """End the stream, and get the rest of the sound.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, samples)`: What `push` had held back.
+
+        Example:
+
+        ```python
+        >>> rest = gir.stream().flush()
+        ```
+        """
+        pieces = self._stage.flush() if self._stage else []
+        self._stage = None
+        self._closed = True
+        return self._join(pieces)

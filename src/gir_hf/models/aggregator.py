@@ -5,13 +5,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.models.configuration import GIRConfig
-from gir_hf.models.precision import Derived
+from gir_hf.models.kernels import Kernels
 
 Memory = list[Tensor]  # what an aggregator keeps of the codebooks that it has seen
 
 
 class AttentionAggregator(nn.Module):
-    """Causal self-attention along the codebook axis, with a residual connection."""
+    """The paper's: causal self-attention along the codebook axis, with a residual connection."""
 
     def __init__(self, config: GIRConfig) -> None:
         super().__init__()
@@ -21,27 +21,26 @@ class AttentionAggregator(nn.Module):
         self.query_key_value = nn.Linear(config.hidden_size, 3 * config.hidden_size)
         self.output = nn.Linear(config.hidden_size, config.hidden_size)
 
-    def forward(self, embedded: Tensor, memory: Memory | None = None, derived: Derived | None = None) -> Tensor:
-        """(batch, frames, k, width) -> the same shape; position k has seen codebooks 1..k.
+    def forward(self, embedded: Tensor, kernels: Kernels, memory: Memory | None = None) -> Tensor:
+        """(batch, frames, k, width) -> the same shape, where position k has seen codebooks 1..k.
 
         With `memory`, the codebooks follow those of earlier calls, and only the newest position is returned.
-        With `derived`, its inference kernels are used.
         """
-        seen = memory[0].shape[-2] if memory else 0
-        hidden = embedded + self.position.weight[seen : seen + embedded.shape[2]]
-        project, merge = (derived.linear(f) if derived else f for f in (self.query_key_value, self.output))
-        mixed = project(self.norm(hidden)).flatten(0, 1).unflatten(-1, (3, self.heads, -1))
-        query, key, value = mixed.permute(2, 0, 3, 1, 4)
+        num_seen = memory[0].shape[-2] if memory else 0
+        hidden = embedded + self.position.weight[num_seen : num_seen + embedded.shape[2]]
+        projected = kernels.linear(self.query_key_value)(self.norm(hidden))
+        query, key, value = projected.flatten(0, 1).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         if memory is None:
             attended = F.scaled_dot_product_attention(query, key, value, is_causal=True)
         else:
             if memory:
-                key, value = torch.cat([memory[0], key], dim=-2), torch.cat([memory[1], value], dim=-2)
-            memory[:] = key, value
-            hidden, query = hidden[:, :, -1:], query[:, :, -1:]
-            weights = ((query * key).sum(-1, keepdim=True) * key.shape[-1] ** -0.5).softmax(-2)
-            attended = (weights * value).sum(-2, keepdim=True)
-        return hidden + merge(attended.transpose(1, 2).reshape(hidden.shape))
+                key = torch.cat([memory[0], key], dim=-2)
+                value = torch.cat([memory[1], value], dim=-2)
+            memory[:] = [key, value]
+            hidden = hidden[:, :, -1:]
+            scores = (query[:, :, -1:] * key).sum(-1, keepdim=True) * key.shape[-1] ** -0.5
+            attended = (scores.softmax(-2) * value).sum(-2, keepdim=True)
+        return hidden + kernels.linear(self.output)(attended.transpose(1, 2).reshape(hidden.shape))
 
 
 class AdditiveAggregator(nn.Module):
@@ -51,7 +50,8 @@ class AdditiveAggregator(nn.Module):
         super().__init__()
         self.position = nn.Embedding(config.num_codebooks - 1, config.hidden_size)
 
-    def forward(self, embedded: Tensor, memory: Memory | None = None, derived: Derived | None = None) -> Tensor:
+    def forward(self, embedded: Tensor, kernels: Kernels, memory: Memory | None = None) -> Tensor:
+        """As `AttentionAggregator.forward`."""
         if memory is None:
             return embedded.cumsum(2) + self.position.weight[: embedded.shape[2]]
         memory.extend(embedded.unbind(2))

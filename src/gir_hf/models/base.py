@@ -1,83 +1,74 @@
-"""What every method shares: geometry, input checks, windows, loading."""
+"""What every method shares: its codebooks, input checks, windows, and loading."""
 
-import copy
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+import re
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput
 
+from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
-from gir_hf.core.codes import as_integers, check_codes
-from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.codes import CodesLike, as_integers, check_padded_codes
+from gir_hf.core.devices import as_dtype, frames_per_pass, true_fp32
+from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, read_json
-from gir_hf.core.locations import HubOptions, locate_model
+from gir_hf.core.locations import HUB_KEYWORDS, locate_model
+from gir_hf.core.publisher import publish
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.windows import Grid
+from gir_hf.models.batches import ClipWindow, Completion, Gather, Padding, WindowBatch, no_gather, passes
+from gir_hf.models.batches import masked_mean as masked_mean
+from gir_hf.models.checkpoint import REMEDY, check_finite, check_shapes
 from gir_hf.models.configuration import ResynthesisConfig
-
-Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
-FRAMES_PER_PASS = 1024  # windows are batched up to this many frames
+from gir_hf.models.kernels import Kernels
 
 
 @dataclass
 class ResynthesisOutput(ModelOutput):
-    """`predictions` is (batch, targets, frames, width), in the space of the model's own target."""
+    """What a model's `forward` returns.
+
+    Args:
+        loss (`torch.Tensor` of shape `()`):
+            The training loss.
+        predictions (`torch.Tensor` of shape `(batch_size, targets, frames, width)`):
+            The head's output, in the space of the model's own target.
+    """
 
     loss: Tensor | None = None
     predictions: Tensor | None = None
 
 
-class Completion(NamedTuple):
-    """The predicted codebooks alone. Under soft decoding, `vectors` lie between the codebook's rows."""
-
-    codes: Tensor  # (batch, predicted, frames)
-    vectors: Tensor  # (batch, predicted, frames, dim)
-
-
-def no_gather(tensor: Tensor) -> Tensor:
-    return tensor
-
-
-def masked_mean(losses: Tensor, mask: Tensor, gather: Gather) -> Tensor:
-    """The mean of (batch, targets, frames) losses over every process's real frames."""
-    return gather(losses.mean(1))[gather(mask)].mean()
-
-
-def draw(logits: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One sample from each distribution on the last axis."""
-    chance = torch.rand(*logits.shape[:-1], 1, generator=generator, device=logits.device)
-    return torch.searchsorted(logits.float().softmax(-1).cumsum(-1), chance)[..., 0].clamp(max=logits.shape[-1] - 1)
-
-
 class ResynthesisModel(PreTrainedModel):
-    """A subclass gives `_loss`, for training, and `_complete`, for one batch of windows."""
+    """The base of every method. A subclass gives `_loss`, for training, and `_complete`, for one batch of windows."""
 
     config: ResynthesisConfig
     main_input_name = "audio_codes"
     supports_gradient_checkpointing = True
+    precisions: ClassVar[tuple[str, ...]] = ("fp32", "bf16", "int8")
+    _input_embed_layer = "embeddings"
     _keep_in_fp32_modules_strict: ClassVar = ["codebooks"]
 
     def __init__(self, config: ResynthesisConfig) -> None:
         config.check()  # from_pretrained applies its overrides after the configuration's own check
         super().__init__(config)
         groups = config.projection_groups or list(range(config.num_codebooks))
+        num_projections = max(groups) + 1
         self.codebooks = Codebooks(
             torch.empty(config.num_codebooks, config.codebook_size, config.codebook_dim),
-            in_weight=torch.empty(max(groups) + 1, config.codebook_dim, config.latent_size),
-            out_weight=torch.empty(max(groups) + 1, config.latent_size, config.codebook_dim),
+            in_weight=torch.empty(num_projections, config.codebook_dim, config.latent_size),
+            out_weight=torch.empty(num_projections, config.latent_size, config.codebook_dim),
             groups=groups,
             distance=config.distance,
             fingerprint=config.codec_fingerprint or "(none: random codebooks)",
         )
+        self._kernel_cache: TensorCache[object] = TensorCache()
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, Codebooks):  # until `for_codebooks` or a checkpoint brings real ones
@@ -86,10 +77,33 @@ class ResynthesisModel(PreTrainedModel):
         else:
             super()._init_weights(module)
 
+    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
+        """The loss on all the true codebooks, and the predictions."""
+        raise NotImplementedError
+
+    def _complete(self, batch: WindowBatch) -> Completion:
+        raise NotImplementedError
+
     @classmethod
-    def for_codebooks(cls, codebooks: Codebooks, **settings: Any) -> Self:
-        """A new model for a codec's geometry. `settings` are fields of the configuration."""
-        geometry = {
+    def for_codebooks(cls, codebooks: Codebooks, **settings: object) -> Self:
+        """Make a new model, with random weights, for a codec's codebooks.
+
+        Args:
+            codebooks ([`Codebooks`]): The codebooks to know, such as `codec.codebooks.first(8)`.
+            settings: Fields of the configuration.
+
+        Returns:
+            The model, in training mode.
+
+        Example:
+
+        ```python
+        >>> small = GIRForCodecResynthesis.for_codebooks(
+        ...     codec.codebooks, hidden_size=48, num_hidden_layers=1, intermediate_size=96, codec="pocket"
+        ... )
+        ```
+        """
+        from_codebooks = {
             "num_codebooks": codebooks.count,
             "codebook_size": codebooks.size,
             "codebook_dim": codebooks.dim,
@@ -98,181 +112,362 @@ class ResynthesisModel(PreTrainedModel):
             "projection_groups": codebooks.groups,
             "codec_fingerprint": codebooks.fingerprint,
         }
-        model = cls(cls.config_class(**({"codec": None} | settings | geometry)))
+        model = cls(cls.config_class(**{"codec": None, **settings, **from_codebooks}))
         model.codebooks.load_state_dict(codebooks.state_dict())
         return model
 
-    @no_transformers_bars()
-    def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
-        super().save_pretrained(*args, **kwargs)
-
     @classmethod
     @no_transformers_bars()
-    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: Any, **kwargs: Any) -> Any:
-        """Open a bundled name, a folder or a Hub id, in fp32 unless `dtype` says otherwise."""
+    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: object, **kwargs: object) -> Self:
+        """Open a checkpoint of this class. A damaged one is refused.
+
+        Args:
+            pretrained_model_name_or_path (`str` or `os.PathLike`):
+                A bundled name, a folder or a Hub id.
+            args:
+                As in transformers.
+            kwargs:
+                As in transformers: `revision`, `token`, `cache_dir`, `local_files_only`, fields to override, and
+                `dtype` (or `torch_dtype`), which defaults to fp32 and may be written `"bf16"`.
+
+        Returns:
+            The model, in eval mode.
+
+        Example:
+
+        ```python
+        >>> in_bf16 = GIRForCodecResynthesis.from_pretrained("pocket", dtype="bf16")
+        ```
+        """
         name = pretrained_model_name_or_path
-        hub: Any = {key: kwargs.pop(key) for key in HubOptions.__annotations__ if key in kwargs}
-        folder = locate_model(name, subfolder=kwargs.pop("subfolder", ""), **hub)
-        if (kind := read_json(folder / "config.json").get("model_type")) != cls.config_class.model_type:
-            raise GIRError(f"{name} is a {kind!r} model, which {cls.__name__} cannot open. Use gir_hf.load_model.")
-        wants_info = kwargs.pop("output_loading_info", False)
-        kwargs = {"dtype": torch.float32, **kwargs, "use_safetensors": True}
+        options: dict[str, Any] = dict(kwargs)
+        where = {key: options.pop(key) for key in (*HUB_KEYWORDS, "subfolder") if key in options}
+        folder = locate_model(name, **where)
+        stored = read_json(folder / "config.json")
+        if stored.get("model_type") != cls.config_class.model_type:
+            raise GIRError(
+                f"{name} is a {stored.get('model_type')!r:.60} model, which {cls.__name__} cannot open. "
+                "Use gir_hf.load_model."
+            )
+        older_name = options.pop("torch_dtype", None)
+        dtype = options.get("dtype") or older_name or torch.float32
+        options["dtype"] = dtype if dtype == "auto" or isinstance(dtype, dict) else as_dtype(dtype)
+        if options["dtype"] == torch.int8:
+            raise GIRError("Weights do not load in int8. Give that dtype to Resynthesizer, which computes in it.")
         try:
-            loaded: Any = super().from_pretrained(folder, *args, output_loading_info=True, **kwargs)
+            with torch.device("meta"):
+                check_shapes(folder, cls(cls.config_class(**stored)), name)
+            loaded: Self = super().from_pretrained(folder, *args, **options | {"use_safetensors": True})
         except GIRError:
             raise
         except Exception as error:
-            raise GIRError(f"{name} is damaged ({first_line(error)}). Copy or download it again.") from error
-        model, info = loaded
-        if info["missing_keys"]:
-            raise GIRError(f"{name} lacks weights, such as {min(info['missing_keys'])}. Copy or download it again.")
-        return loaded if wants_info else model
+            mistyped = [key for key in re.findall(r"unexpected keyword argument '(\w+)'", str(error)) if key in kwargs]
+            known = [*HUB_KEYWORDS, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
+            check_keywords(mistyped, known, "from_pretrained")
+            raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
+        check_finite(loaded[0] if options.get("output_loading_info") else loaded, name)
+        return loaded
 
-    def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """As `Resynthesizer.push_to_hub`: the stock method would leave out the codec and the card."""
-        from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
+    @no_transformers_bars()
+    def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> None:
+        """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`].
 
-        codec = codec_for(self, Path(self.name_or_path), None, {"token": options.get("token")})
-        return Resynthesizer(copy.deepcopy(self), codec, device="cpu").push_to_hub(repo_id, **options)
+        Args:
+            save_directory (`str` or `os.PathLike`): The folder to write.
+            args: As in transformers.
+            kwargs: As in transformers.
+
+        Example:
+
+        ```python
+        >>> model.save_pretrained(folder / "model")
+        ```
+        """
+        super().save_pretrained(save_directory, *args, **kwargs)
+
+    def push_to_hub(self, repo_id: str, **options: object) -> str:
+        """Upload the model with its codec and a card, which transformers' own method would leave out.
+
+        Args:
+            repo_id (`str`): `owner/name`.
+            options: Those of [`Resynthesizer.push_to_hub`].
+
+        Returns:
+            `str`: The address of the commit.
+
+        Example:
+
+        ```python
+        >>> model.push_to_hub("you/my-model", private=True)  # doctest: +SKIP
+        ```
+        """
+        return publish(self, repo_id, **options)
+
+    @classmethod
+    def can_generate(cls) -> bool:
+        """Tell transformers that `generate` here is our own, and takes no `GenerationConfig`.
+
+        Example:
+
+        ```python
+        >>> model.can_generate()
+        False
+        ```
+        """
+        return False
 
     @property
     def decodings(self) -> tuple[str, ...]:
+        """The values that `decoding` may take."""
         return ("nearest",)
 
     @property
     def grid(self) -> Grid:
+        """The windows that a long clip is cut into."""
         margin = self.config.window_margin
         return Grid(margin, self.config.window - 2 * margin, margin)
 
     @property
     def windows_per_pass(self) -> int:
-        return max(1, FRAMES_PER_PASS // self.config.window)
+        """How many windows run as one batch on the model's device."""
+        return max(1, frames_per_pass(self.device) // self.config.window)
 
     def digest(self) -> str:
-        """Names these weights, so that a card shows only a report that was made with them."""
+        """Name these weights, so that a card shows only a report that was made with them.
+
+        Returns:
+            `str`: 16 hex digits.
+
+        Example:
+
+        ```python
+        >>> len(model.digest())
+        16
+        ```
+        """
         total = hashlib.sha256()
         for _, parameter in sorted(self.named_parameters()):
             total.update(parameter.detach().cpu().half().numpy().tobytes())
         return total.hexdigest()[:16]
 
-    def set_precision(self, dtype: str) -> None:
-        """Choose the arithmetic of inference: `fp32`, `bf16` or `int8`. The weights stay as they are."""
-        raise NotImplementedError
+    def check_request(self, num_given: int, num_codebooks: int, decoding: str) -> None:
+        """Raise [`GIRError`] unless the model can predict in this way.
 
-    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
-        raise NotImplementedError
+        Args:
+            num_given (`int`): The given codebooks.
+            num_codebooks (`int`): The given and the predicted codebooks together.
+            decoding (`str`): One of `decodings`.
 
-    def _complete(
-        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
-    ) -> Completion:
-        raise NotImplementedError
+        Example:
 
-    def _hard(self, codes: Tensor, start: int) -> Completion:
-        rows = [self.codebooks.table(index)[row] for index, row in enumerate(codes.unbind(1), start)]
-        return Completion(codes, torch.stack(rows, dim=1))
-
-    def _checked(self, codes: Any, attention_mask: Any) -> tuple[Tensor, Tensor]:
-        mask = None if attention_mask is None else torch.as_tensor(attention_mask).cpu().numpy().astype(bool)
-        array = check_codes(codes, size=self.codebooks.size, most=self.codebooks.count, mask=mask)
-        if mask is None:
-            mask = np.ones(array.shape[::2], dtype=bool)
-        if not mask[:, 0].all() or (mask[:, 1:] > mask[:, :-1]).any():
-            raise GIRError("attention_mask must be ones, then zeros: pad on the right, and leave no clip empty.")
-        return torch.from_numpy(array).to(self.device, torch.long), torch.from_numpy(mask).to(self.device)
-
-    def check_request(self, given: int, count: int, decoding: str) -> None:
+        ```python
+        >>> model.check_request(1, 9, "nearest")
+        ```
+        """
+        most = self.codebooks.count
         if decoding not in self.decodings:
             raise GIRError(f"This model has no decoding {decoding!r}. Choose from: {', '.join(self.decodings)}.")
-        if not given <= count <= self.codebooks.count:
+        if not num_given <= num_codebooks <= most:
             raise GIRError(
-                f"{count} codebooks in all were asked for, with {given} given to a model of {self.codebooks.count}. "
-                f"The count includes the given ones: choose {given} to {self.codebooks.count}, or give fewer (--keep)."
+                f"{num_codebooks} codebooks in all were asked for, with {num_given} given to a model of {most}. "
+                f"{option('num_codebooks')} includes the given ones: choose {num_given} to {most}, or give fewer."
             )
+
+    def _checked(self, codes: CodesLike, attention_mask: object) -> tuple[Tensor, list[int]]:
+        array, lengths = check_padded_codes(codes, attention_mask, size=self.codebooks.size, most=self.codebooks.count)
+        return torch.from_numpy(array).to(self.device, torch.long), lengths
+
+    def _completion_of(self, codes: Tensor, first_index: int) -> Completion:
+        """For predictions that are rows of their codebooks."""
+        vectors = [self.codebooks.table(index)[row] for index, row in enumerate(codes.unbind(1), first_index)]
+        return Completion(codes, torch.stack(vectors, dim=1), self.codebooks.latent(codes, start=first_index))
 
     def forward(
         self,
         audio_codes: Tensor,
         attention_mask: Tensor | None = None,
+        labels: Tensor | None = None,
         *,
         gather: Gather = no_gather,
     ) -> ResynthesisOutput:
-        """The training loss on all the true codebooks, (batch, codebooks, frames).
+        """Compute the training loss. Each codebook is predicted from the true ones before it.
 
-        With `gather`, the loss is the global batch's.
+        Args:
+            audio_codes (`torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`):
+                All the true codebooks. With `labels`, the first few are enough.
+            attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
+                Ones for each clip's real frames, then zeros. By default, the frames whose labels are not -100.
+            labels (`torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`, *optional*):
+                All the true codebooks, as `transformers.Trainer` passes them. They take the place of `audio_codes`.
+            gather (`Callable`, *optional*):
+                Joins a tensor of every process along the batch, so that the loss is the global batch's.
+
+        Returns:
+            `ResynthesisOutput`: The `loss`, and the `predictions` of shape `(batch_size, targets, frames, width)`.
+
+        Example:
+
+        ```python
+        >>> loss = model(audio_codes=codes[..., :64]).loss
+        ```
         """
-        codes, mask = self._checked(audio_codes, attention_mask)
+        if labels is not None and attention_mask is None:
+            attention_mask = labels[:, 0] != -100
+        codes, lengths = self._checked(audio_codes if labels is None else labels, attention_mask)
         if codes.shape[1] != self.codebooks.count:
             raise GIRError(f"The loss needs all {self.codebooks.count} codebooks, and got {codes.shape[1]}.")
-        return ResynthesisOutput(*self._loss(codes, mask, gather))
+        padding = Padding.of(lengths, codes.shape[2], self.device)
+        loss, predictions = self._loss(codes, padding, Kernels(self._kernel_cache), gather)
+        return ResynthesisOutput(loss=loss, predictions=predictions)
+
+    def complete_windows(self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str) -> Completion:
+        """Predict for single windows, with no check and no branch on the data, so that it can be traced.
+
+        Args:
+            codes (`torch.LongTensor` of shape `(windows, num_given, frames)`): At most `config.window` frames.
+            mask (`torch.BoolTensor` of shape `(windows, frames)`): True for each window's real frames.
+            num_codebooks (`int`): The given and the predicted codebooks together.
+            decoding (`str`): One of `decodings`.
+
+        Returns:
+            `Completion`: As [`~GIRForCodecResynthesis.complete`] gives it.
+
+        Example:
+
+        ```python
+        >>> mask = torch.ones(1, 40, dtype=torch.bool)
+        >>> completion = model.complete_windows(codes[:, :1, :40], mask, num_codebooks=2, decoding="soft")
+        ```
+        """
+        return self._complete(WindowBatch(codes, Padding(mask), num_codebooks, decoding, Kernels(self._kernel_cache)))
 
     def complete(
         self,
-        audio_codes: Any,
-        attention_mask: Any = None,
+        audio_codes: CodesLike,
+        attention_mask: Tensor | ArrayLike | None = None,
         *,
         num_codebooks: int | None = None,
         decoding: str = "nearest",
         generator: torch.Generator | None = None,
+        precision: str = "fp32",
     ) -> Completion:
-        """Predict the missing codebooks of clips of any length. Each clip gets the windows it would get alone."""
-        codes, mask = self._checked(audio_codes, attention_mask)
-        (clips, given, frames), count = codes.shape, self.codebooks.count if num_codebooks is None else num_codebooks
-        self.check_request(given, count, decoding)
-        shape = (clips, count - given, frames)
-        result = Completion(codes.new_zeros(shape), torch.zeros(*shape, self.codebooks.dim, device=codes.device))
-        windows = [(clip, w) for clip, length in enumerate(mask.sum(1).tolist()) for w in self.grid.cover(length)]
-        together = self.windows_per_pass
-        for start in range(0, len(windows) if count > given else 0, together):
-            group = windows[start : start + together]
-            sizes = torch.tensor([w.stop - w.start for _, w in group], device=codes.device)
-            width = int(sizes.max())
-            batch = torch.stack([F.pad(codes[i, :, w.start : w.stop], (0, width - w.stop + w.start)) for i, w in group])
-            real = torch.arange(width, device=codes.device) < sizes[:, None]
-            found = self._complete(batch, real, count, decoding, generator)
-            if start == 0:
-                result = result._replace(vectors=found.vectors.new_zeros(*shape, found.vectors.shape[-1]))
-            for whole, parts in zip(result, found, strict=True):
-                for (clip, w), part in zip(group, parts, strict=True):
-                    whole[clip, :, w.first : w.last] = part[:, w.first - w.start : w.last - w.start]
-        return result
+        """Predict the missing codebooks of clips of any length. Gradients pass through soft decoding.
 
-    def _contribution(self, index: int, vectors: Tensor) -> Tensor:
-        return self.codebooks.project(index, vectors)
+        Args:
+            audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
+                The first codebooks.
+            attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
+                Ones for each clip's real frames, then zeros. Each clip gets the result that it would get alone.
+            num_codebooks (`int`, *optional*):
+                The given and the predicted codebooks together. By default, all that the model knows.
+            decoding (`str`, *optional*, defaults to `"nearest"`):
+                `"nearest"`, `"soft"` or `"sample"`.
+            generator (`torch.Generator`, *optional*):
+                The randomness of `"sample"`.
+            precision (`str`, *optional*, defaults to `"fp32"`):
+                The arithmetic of this call: `"fp32"`, `"bf16"` or `"int8"`. The weights stay as they are.
 
-    def added_latent(self, vectors: Tensor, given: int) -> Tensor:
-        """What a completion's vectors add to the decoder's input, (batch, latent, frames)."""
-        total = vectors.new_zeros(len(vectors), vectors.shape[2], self.codebooks.latent_size)
-        for index, row in enumerate(vectors.unbind(1), given):
-            total = total + self._contribution(index, row)
-        return total.transpose(1, 2)
+        Returns:
+            `Completion`: For the predicted codebooks alone, their `codes` `(batch_size, predicted, frames)`, their
+            `vectors` `(batch_size, predicted, frames, dim)`, and the `latent` `(batch_size, latent_size, frames)`
+            that they add to the decoder's input.
+
+        Example:
+
+        ```python
+        >>> added = model.complete(codes[:, :1], num_codebooks=3, decoding="soft").latent
+        ```
+        """
+        codes, lengths = self._checked(audio_codes, attention_mask)
+        batch_size, num_given, num_frames = codes.shape
+        if num_codebooks is None:
+            num_codebooks = self.codebooks.count
+        self.check_request(num_given, num_codebooks, decoding)
+        shape = (batch_size, num_codebooks - num_given, num_frames)
+        whole = Completion(
+            codes=codes.new_zeros(shape),
+            vectors=torch.zeros(*shape, self.codebooks.dim, device=self.device),
+            latent=torch.zeros(batch_size, self.codebooks.latent_size, num_frames, device=self.device),
+        )
+        if num_codebooks == num_given:
+            return whole
+        kernels = Kernels(self._kernel_cache, precision)
+        windows = [ClipWindow(clip, w) for clip, length in enumerate(lengths) for w in self.grid.cover(length)]
+        for group in passes(windows, self.windows_per_pass):
+            batch = WindowBatch(*_cut_out(codes, group), num_codebooks, decoding, kernels, generator)
+            _paste(self._complete(batch), group, whole)
+        return whole
 
     @torch.no_grad()
     def generate(
         self,
-        audio_codes: Any,
-        attention_mask: Any = None,
+        audio_codes: CodesLike,
+        attention_mask: Tensor | ArrayLike | None = None,
         *,
         num_codebooks: int | None = None,
         decoding: str = "nearest",
         seed: int | None = None,
     ) -> Tensor:
-        """(batch, given, frames) -> (batch, num_codebooks, frames), with the given rows unchanged.
+        """Predict the missing codes, by the paper's rule unless `decoding` names another.
 
-        `attention_mask` marks each clip's real frames; predicted rows are 0 in the padding. `seed` is for `sample`.
+        Args:
+            audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
+                The first codebooks.
+            attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
+                Ones for each clip's real frames, then zeros. Predicted codes are 0 in the padding.
+            num_codebooks (`int`, *optional*):
+                The given and the predicted codebooks together. By default, all that the model knows.
+            decoding (`str`, *optional*, defaults to `"nearest"`):
+                `"nearest"`, `"sample"`, or `"soft"` for the likeliest rows along the soft path.
+            seed (`int`, *optional*):
+                The seed of `"sample"`.
+
+        Returns:
+            `torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`: The given rows, then the predicted.
+
+        Example:
+
+        ```python
+        >>> all_codes = model.generate(codes[:, :1])
+        ```
         """
-        generator = None if seed is None else torch.Generator(self.device).manual_seed(seed)
+        generator = seeded(seed, self.device)
         was_training = self.training
-        if was_training:
-            self.eval()
         try:
-            options: dict[str, Any] = {"num_codebooks": num_codebooks, "decoding": decoding, "generator": generator}
-            predicted = self.complete(audio_codes, attention_mask, **options).codes
+            if was_training:
+                self.eval()
+            with true_fp32(self.device):
+                predicted = self.complete(
+                    audio_codes, attention_mask, num_codebooks=num_codebooks, decoding=decoding, generator=generator
+                ).codes
         finally:
             if was_training:
                 self.train()
-        given = torch.from_numpy(as_integers(audio_codes)).to(predicted)
-        return torch.cat([given.reshape(len(predicted), -1, predicted.shape[2]), predicted], dim=1)
+        batch_size, _, num_frames = predicted.shape
+        given = torch.from_numpy(as_integers(audio_codes)).to(predicted).reshape(batch_size, -1, num_frames)
+        return torch.cat([given, predicted], dim=1)
 
-    @classmethod
-    def can_generate(cls) -> bool:
-        return False  # `generate` here is our own, and takes no GenerationConfig
+
+def seeded(seed: int | None, device: torch.device) -> torch.Generator | None:
+    """A generator for that seed, or `None` for torch's own."""
+    if seed is None:
+        return None
+    if not -(1 << 63) <= seed < 1 << 64:
+        raise GIRError(f"{option('seed')} must be below 2**64, and is {seed}. Choose a smaller one.")
+    return torch.Generator(device).manual_seed(seed)
+
+
+def _cut_out(codes: Tensor, group: list[ClipWindow]) -> tuple[Tensor, Padding]:
+    """These windows of the clips, as one padded batch."""
+    lengths = [window.length for _, window in group]
+    width = max(lengths)
+    pieces = [F.pad(codes[clip, :, window.start : window.stop], (0, width - window.length)) for clip, window in group]
+    return torch.stack(pieces), Padding.of(lengths, width, codes.device)
+
+
+def _paste(by_window: Completion, group: list[ClipWindow], whole: Completion) -> None:
+    """Put the frames that each window keeps in their place in the clips."""
+    for target, results in zip(whole, by_window, strict=True):
+        for (clip, window), result in zip(group, results, strict=True):
+            kept = slice(window.first - window.start, window.last - window.start)
+            target[clip, :, window.first : window.last] = result[:, kept]

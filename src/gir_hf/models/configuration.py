@@ -1,24 +1,67 @@
 """The configurations of the three kinds of model. Their defaults are the paper's, for DAC at 44.1 kHz."""
 
-from typing import Any
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from transformers import DebertaV2Config, LlamaConfig, PreTrainedConfig
+from typing_extensions import TypedDict
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import check_version
+from gir_hf.core.files import PathLike, check_version
+from gir_hf.core.locations import HUB_KEYWORDS, locate_model
 
 FORMAT_VERSION = 1
 
+Count = Annotated[int, Field(ge=1, le=256)]
+Width = Annotated[int, Field(ge=1, le=1 << 17)]
 
-def _check_choice(field: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise GIRError(f"{field} must be one of {', '.join(choices)}, not {value!r}.")
+
+class WaveformDefault(TypedDict):
+    """How a checkpoint makes sound from one number of given codebooks."""
+
+    decoding: Literal["nearest", "soft", "sample"]
+    num_codebooks: Count
+
+
+class _Schema(BaseModel):
+    """The type and range of each field, so that a damaged config.json is refused before anything is built."""
+
+    model_config = ConfigDict(strict=True, from_attributes=True, allow_inf_nan=False)
+
+    num_codebooks: Count
+    codebook_size: Width
+    codebook_dim: Width
+    latent_size: Width
+    distance: Literal["cosine", "euclidean"]
+    projection_groups: list[Annotated[int, Field(ge=0, le=255)]] | None
+    codec: str | None
+    codec_revision: str | None
+    codec_adapter: str | None
+    codec_fingerprint: str | None
+    hidden_size: Width
+    num_hidden_layers: Count
+    num_attention_heads: Count
+    intermediate_size: Width
+    dropout: Annotated[float, Field(ge=0, lt=1)]
+    initializer_range: Annotated[float, Field(ge=0)]
+    window: Annotated[int, Field(ge=1, le=1 << 14)]
+    window_margin: Annotated[int, Field(ge=0)]
+    waveform_defaults: dict[Annotated[str, Field(pattern=r"^[1-9]\d{0,2}$")], WaveformDefault] | None
+    conv_kernel_size: Annotated[int, Field(ge=0, le=255)] = 0
+    aggregator_heads: Count = 1
+    correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
 
 
 class ResynthesisConfig(PreTrainedConfig):
-    """What every method shares: the codec's shape and name, the transformer's size, and the windows."""
+    """What every method shares: the codec's shape and name, the transformer's size, and the windows.
 
-    format_version: int = FORMAT_VERSION
+    [`GIRConfig`] describes each field.
+    """
+
+    keys_to_ignore_at_inference: ClassVar = ["predictions"]
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values that each closed field may take
+
+    format_version: int = 1
 
     num_codebooks: int = 9
     codebook_size: int = 1024
@@ -28,6 +71,7 @@ class ResynthesisConfig(PreTrainedConfig):
     projection_groups: list[int] | None = None
     codec: str | None = "descript/dac_44khz"
     codec_revision: str | None = None
+    codec_adapter: str | None = None
     codec_fingerprint: str | None = None
 
     hidden_size: int = 1536
@@ -37,89 +81,192 @@ class ResynthesisConfig(PreTrainedConfig):
     dropout: float = 0.1
     initializer_range: float = 0.02
 
-    window: int = 128  # frames in a training crop, and so in one pass at inference
-    window_margin: int = 8  # frames at each inner edge of a window that serve as context only
-    # For each number of given codebooks, the `decoding` and `num_codebooks` of waveform output.
-    waveform_defaults: dict[str, dict[str, Any]] | None = None
+    window: int = 128
+    window_margin: int = 8
+    waveform_defaults: dict[str, WaveformDefault] | None = None
 
-    def __post_init__(self, **kwargs: Any) -> None:
+    def __post_init__(self, **kwargs: object) -> None:
         self.check()
         super().__post_init__(**kwargs)
 
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, **kwargs: object) -> Self:
+        """Read a checkpoint's configuration.
+
+        Args:
+            pretrained_model_name_or_path (`str` or `os.PathLike`):
+                A bundled name, a folder or a Hub id.
+            kwargs:
+                Fields to override, and the keywords of transformers' own `from_pretrained`.
+
+        Returns:
+            The configuration.
+
+        Example:
+
+        ```python
+        >>> GIRConfig.from_pretrained("pocket").num_codebooks
+        9
+        ```
+        """
+        name = pretrained_model_name_or_path
+        if not str(name).endswith(".json"):
+            where: dict[str, Any] = {key: kwargs.pop(key) for key in (*HUB_KEYWORDS, "subfolder") if key in kwargs}
+            name = locate_model(name, **where)
+        config: Self = super().from_pretrained(name, **kwargs)
+        return config
+
     def check(self) -> None:
+        """Raise [`GIRError`] unless the fields are valid and fit together.
+
+        Example:
+
+        ```python
+        >>> config.window_margin = 4
+        >>> config.check()
+        ```
+        """
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")
-        _check_choice("distance", self.distance, ("cosine", "euclidean"))
+        try:
+            _Schema.model_validate(self)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            field = ".".join(map(str, fault["loc"]))
+            raise GIRError(
+                f"The configuration's {field:.80} is {fault['input']!r:.60}: {fault['msg']}. Correct it."
+            ) from None
         if self.num_codebooks < 2:
             raise GIRError(
                 f"A model needs at least 2 codebooks, one given and one to predict, not {self.num_codebooks}."
             )
-        if self.hidden_size % self.num_attention_heads:
-            raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {self.num_attention_heads} heads.")
-        if not 0 <= 2 * self.window_margin < self.window:
+        if self.projection_groups and len(self.projection_groups) != self.num_codebooks:
+            raise GIRError(f"projection_groups must name one projection for each of {self.num_codebooks} codebooks.")
+        for field, choices in self.choices.items():
+            if getattr(self, field) not in choices:
+                raise GIRError(f"{field} must be one of {', '.join(choices)}, not {getattr(self, field)!r:.60}.")
+        for heads in (self.num_attention_heads, getattr(self, "aggregator_heads", 1)):
+            if self.hidden_size % heads:
+                raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {heads} heads.")
+        if 2 * self.window_margin >= self.window:
             raise GIRError(f"window ({self.window}) must be more than twice window_margin ({self.window_margin}).")
 
-    def _size(self) -> dict[str, Any]:
-        names = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "initializer_range")
-        return {name: getattr(self, name) for name in names}
+
+def _transformer_size(config: ResynthesisConfig) -> dict[str, float]:
+    names = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "initializer_range")
+    return {name: getattr(config, name) for name in names}
 
 
 class EncoderConfig(ResynthesisConfig):
-    conv_kernel_size: int = 0  # DeBERTa's optional convolution beside its first layer; v3 has none
+    """What the methods with a DeBERTa encoder share."""
 
-    def deberta(self) -> DebertaV2Config:
-        """DeBERTa-v3's settings at this size."""
-        settings = self._size() | {
-            "vocab_size": 1,
-            "type_vocab_size": 0,
-            "hidden_dropout_prob": self.dropout,
-            "attention_probs_dropout_prob": self.dropout,
-            "layer_norm_eps": 1e-7,
-            "relative_attention": True,
-            "position_buckets": 256,
-            "max_relative_positions": -1,
-            "max_position_embeddings": 512,
-            "position_biased_input": False,
-            "share_att_key": True,
-            "pos_att_type": ["p2c", "c2p"],
-            "norm_rel_ebd": "layer_norm",
-            "conv_kernel_size": self.conv_kernel_size,
-            "conv_act": "gelu",
-        }
-        return DebertaV2Config(**settings)
+    conv_kernel_size: int = 0
+
+
+def deberta_config(config: EncoderConfig) -> DebertaV2Config:
+    """DeBERTa-v3's settings at this model's size."""
+    return DebertaV2Config(
+        **_transformer_size(config),
+        vocab_size=1,
+        type_vocab_size=0,
+        hidden_dropout_prob=config.dropout,
+        attention_probs_dropout_prob=config.dropout,
+        layer_norm_eps=1e-7,
+        relative_attention=True,
+        position_buckets=256,
+        max_relative_positions=-1,
+        max_position_embeddings=512,
+        position_biased_input=False,
+        share_att_key=True,
+        pos_att_type=["p2c", "c2p"],
+        norm_rel_ebd="layer_norm",
+        conv_kernel_size=config.conv_kernel_size,
+        conv_act="gelu",
+    )
 
 
 class GIRConfig(EncoderConfig):
-    """Geometric iterative retrieval. `GIRConfig()` is the paper's model.
+    """The configuration of [`GIRForCodecResynthesis`]. `GIRConfig()` is the paper's model.
 
-    `aggregator` is `attention` or `additive`. `objective` is `contrastive` (negatives from the batch), `codebook`
-    (negatives from the whole codebook), `cosine` (regression) or `residual` (the sum of all that is missing).
+    Args:
+        format_version (`int`, *optional*, defaults to 1):
+            The version of the checkpoint's format.
+        num_codebooks (`int`, *optional*, defaults to 9):
+            The codebooks that the model knows, the given and the predicted together.
+        codebook_size (`int`, *optional*, defaults to 1024):
+            The rows of each codebook.
+        codebook_dim (`int`, *optional*, defaults to 8):
+            The width of a row.
+        latent_size (`int`, *optional*, defaults to 1024):
+            The width of the decoder's input.
+        distance (`str`, *optional*, defaults to `"cosine"`):
+            How the codec finds the nearest row: `"cosine"` or `"euclidean"`.
+        projection_groups (`list[int]`, *optional*):
+            The projection that each codebook uses. By default each has its own.
+        codec (`str`, *optional*, defaults to `"descript/dac_44khz"`):
+            Where the codec is. `None` means the checkpoint's own `codec` folder.
+        codec_revision (`str`, *optional*):
+            The codec's commit on the Hub.
+        codec_adapter (`str`, *optional*):
+            The registered adapter that wraps the codec, if it is not the usual one for its kind.
+        codec_fingerprint (`str`, *optional*):
+            Names the codec's codebooks, so that another codec is refused.
+        hidden_size (`int`, *optional*, defaults to 1536):
+            The width of the transformer.
+        num_hidden_layers (`int`, *optional*, defaults to 12):
+            Its depth.
+        num_attention_heads (`int`, *optional*, defaults to 24):
+            Its heads.
+        intermediate_size (`int`, *optional*, defaults to 6144):
+            The width of its feed-forward layers.
+        dropout (`float`, *optional*, defaults to 0.1):
+            Its dropout.
+        initializer_range (`float`, *optional*, defaults to 0.02):
+            The standard deviation of new weights.
+        window (`int`, *optional*, defaults to 128):
+            The frames in a training crop, and so in one window at inference.
+        window_margin (`int`, *optional*, defaults to 8):
+            The frames at each inner edge of a window that serve as context only.
+        waveform_defaults (`dict`, *optional*):
+            For each number of given codebooks, the `decoding` and `num_codebooks` that `gir calibrate` chose.
+        conv_kernel_size (`int`, *optional*, defaults to 0):
+            DeBERTa's optional convolution beside its first layer. The paper has none.
+        aggregator (`str`, *optional*, defaults to `"attention"`):
+            How a frame's codebooks are summed up: `"attention"` or `"additive"`.
+        aggregator_heads (`int`, *optional*, defaults to 4):
+            The heads of that attention.
+        objective (`str`, *optional*, defaults to `"contrastive"`):
+            `"contrastive"` (negatives from the batch), `"codebook"` (negatives from the whole codebook),
+            `"cosine"` (regression) or `"residual"` (the sum of all that is missing).
+        correction_size (`int`, *optional*, defaults to 0):
+            The width of the correction that fine-tuning through the decoder adds to soft decoding.
+
+    Example:
+
+    ```python
+    >>> from gir_hf import GIRConfig
+    >>> config = GIRConfig(hidden_size=64, num_hidden_layers=2, num_attention_heads=2, intermediate_size=256)
+    ```
     """
 
     model_type = "gir"
+    choices: ClassVar = {
+        "aggregator": ("attention", "additive"),
+        "objective": ("contrastive", "codebook", "cosine", "residual"),
+    }
 
     aggregator: str = "attention"
     aggregator_heads: int = 4
     objective: str = "contrastive"
-    correction_size: int = 0  # above 0 once soft decoding has been fine-tuned through the decoder
-
-    def check(self) -> None:
-        super().check()
-        _check_choice("aggregator", self.aggregator, ("attention", "additive"))
-        _check_choice("objective", self.objective, ("contrastive", "codebook", "cosine", "residual"))
-        if self.hidden_size % self.aggregator_heads:
-            raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {self.aggregator_heads} heads.")
+    correction_size: int = 0
 
 
 class OneStepConfig(EncoderConfig):
     """The one-pass baselines. `objective` is `cosine` (a vector for each codebook) or `mse` (their sum)."""
 
     model_type = "gir_one_step"
+    choices: ClassVar = {"objective": ("cosine", "mse")}
 
     objective: str = "cosine"
-
-    def check(self) -> None:
-        super().check()
-        _check_choice("objective", self.objective, ("cosine", "mse"))
 
 
 class LlamaCEConfig(ResynthesisConfig):
@@ -129,7 +276,13 @@ class LlamaCEConfig(ResynthesisConfig):
 
     num_hidden_layers: int = 9
 
-    def llama(self) -> LlamaConfig:
-        tokens, positions = self.num_codebooks * self.codebook_size, self.num_codebooks * self.window
-        special = {"bos_token_id": None, "eos_token_id": None}
-        return LlamaConfig(vocab_size=tokens, max_position_embeddings=positions, **special, **self._size())
+
+def llama_config(config: LlamaCEConfig) -> LlamaConfig:
+    """Llama's settings at this model's size, with one token for each row of each codebook."""
+    return LlamaConfig(
+        **_transformer_size(config),
+        vocab_size=config.num_codebooks * config.codebook_size,
+        max_position_embeddings=config.num_codebooks * config.window,
+        bos_token_id=None,
+        eos_token_id=None,
+    )

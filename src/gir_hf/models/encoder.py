@@ -1,137 +1,159 @@
 """A faster forward pass over the weights of transformers' `DebertaV2Model`.
 
-The stock pass projects all 512 relative positions in every layer on every call, copies them for each clip, and
-gathers its scores from them. Here only the distances that occur are projected, once while the weights stand still,
-and the scores are read through a shifted view. The real frames of all clips lie end to end, so padding costs nothing.
+The stock pass projects all 512 relative positions in every layer on every call, copies them for
+each clip, and gathers its scores from them. Here only the distances that occur are projected, once
+while the weights stand still, and the scores are read through a shifted view. The real frames of
+all clips lie end to end, so padding costs nothing.
 """
 
 import math
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 from transformers import DebertaV2Model
-from transformers.models.deberta_v2.modeling_deberta_v2 import make_log_bucket_position
+from transformers.models.deberta_v2.modeling_deberta_v2 import DebertaV2Layer, make_log_bucket_position
 
-from gir_hf.models.configuration import EncoderConfig
-from gir_hf.models.precision import Derived, Linear
+from gir_hf.models.batches import Padding
+from gir_hf.models.configuration import EncoderConfig, deberta_config
+from gir_hf.models.kernels import Kernels, Linear
 
-CACHED_SCORES = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
-_Block = tuple[int, int]  # clips, and the frames of each
+SCORES_IN_CACHE = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
+SHORTEST_REACH = 128  # positions are prepared for a power of two of frames, at least this
 
 
 def build_deberta(config: EncoderConfig) -> DebertaV2Model:
-    deberta = DebertaV2Model(config.deberta())
-    deberta.embeddings.word_embeddings = None  # unused, which would stop DDP
+    """A DeBERTa-v3 that takes embeddings, and so has no table of words."""
+    deberta = DebertaV2Model(deberta_config(config))
+    deberta.embeddings.word_embeddings = None  # an unused parameter would stop DDP
     return deberta
 
 
+class _Block(NamedTuple):
+    """Neighbouring clips of one length, which attend together."""
+
+    clips: int
+    frames: int
+
+
 class _Layer(NamedTuple):
-    stock: Any
-    linears: list[Linear]  # query, key, value, attention output, feed-forward in (with GELU) and out
+    stock: DebertaV2Layer
+    query_key_value: list[Linear]
+    merge_heads: Linear
+    widen: Linear  # with GELU
+    narrow: Linear
     position_keys: Tensor  # (heads, head width, 2 * reach): distances reach - 1 down to -reach
     position_queries: Tensor  # the same, from 1 - reach up to reach
 
 
-def _prepare(deberta: Any, reach: int, derived: Derived) -> list[_Layer]:
-    encoder, layers = deberta.encoder, []
-    table, buckets = encoder.get_rel_embedding(), encoder.position_buckets
+def _prepare_layer(layer: DebertaV2Layer, position_table: Tensor, kernels: Kernels) -> _Layer:
+    attention = layer.attention.self
+    positions = attention.pos_dropout(position_table)
+    scale = (3 * attention.attention_head_size) ** -0.5
+
+    def by_head(projected: Tensor) -> Tensor:
+        return (scale * projected.unflatten(1, (attention.num_attention_heads, -1)).permute(1, 2, 0)).contiguous()
+
+    return _Layer(
+        stock=layer,
+        query_key_value=[kernels.linear(p) for p in (attention.query_proj, attention.key_proj, attention.value_proj)],
+        merge_heads=kernels.linear(layer.attention.output.dense),
+        widen=kernels.linear(layer.intermediate.dense, gelu=True),
+        narrow=kernels.linear(layer.output.dense),
+        position_keys=by_head(attention.key_proj(positions[:-1].flip(0))),
+        position_queries=by_head(attention.query_proj(positions[1:])),
+    )
+
+
+def _prepare(deberta: DebertaV2Model, reach: int, kernels: Kernels) -> list[_Layer]:
+    encoder = deberta.encoder
+    table = encoder.get_rel_embedding()
+    buckets = encoder.position_buckets
     distances = torch.arange(-reach, reach + 1, device=table.device)
     rows = make_log_bucket_position(distances, buckets, encoder.max_relative_positions).long() + buckets
     table = table[rows.clamp(0, 2 * buckets - 1)]
-    for layer in encoder.layer:
-        attention = layer.attention.self
-        positions, heads = attention.pos_dropout(table), (attention.num_attention_heads, -1)
-        scale = (3 * attention.attention_head_size) ** -0.5
-        keys = scale * attention.key_proj(positions[:-1].flip(0)).unflatten(1, heads).permute(1, 2, 0)
-        queries = scale * attention.query_proj(positions[1:]).unflatten(1, heads).permute(1, 2, 0)
-        parts = [attention.query_proj, attention.key_proj, attention.value_proj]
-        parts += [layer.attention.output.dense, layer.intermediate.dense, layer.output.dense]
-        linears = [derived.linear(part, gelu=part is layer.intermediate.dense) for part in parts]
-        layers.append(_Layer(layer, linears, keys.contiguous(), queries.contiguous()))
-    return layers
+    return [_prepare_layer(layer, table, kernels) for layer in encoder.layer]
 
 
-def _by_distance(content: Tensor, positions: Tensor) -> Tensor:
+def _layers(deberta: DebertaV2Model, frames: int, kernels: Kernels) -> list[_Layer]:
+    if kernels.must_use_own_forward(deberta):
+        return _prepare(deberta, frames, kernels)
+    reach = max(SHORTEST_REACH, 1 << (frames - 1).bit_length())
+    return kernels.prepared(deberta, lambda: _prepare(deberta, reach, kernels), reach)
+
+
+def _scores_by_distance(content: Tensor, positions: Tensor) -> Tensor:
     """Score (heads, batch, frames, width) against the positions, and put column frames - 1 + j - i at [i, j]."""
-    frames, reach = content.shape[2], positions.shape[-1] // 2
+    frames = content.shape[2]
+    reach = positions.shape[-1] // 2
     scores = content.flatten(1, 2) @ positions[..., reach - frames : reach + frames].to(content.dtype)
     shifted = scores.view(*content.shape[:2], -1)[..., frames - 1 : -1]
     return shifted.unflatten(-1, (frames, 2 * frames - 1))[..., :frames]
 
 
-def _blocks(lengths: list[int], heads: int, budget: float) -> list[_Block]:
-    """Neighbouring clips of one length attend together, as many as keep the position scores within `budget`."""
+def _blocks(lengths: list[int], heads: int, most_scores: float) -> list[_Block]:
     blocks = []
     for frames, same in groupby(lengths):
-        count = len(list(same))
-        most = int(min(count, max(1, budget / (2 * heads * frames**2))))
-        blocks += [(min(most, count - start), frames) for start in range(0, count, most)]
+        clips = len(list(same))
+        per_block = int(min(clips, max(1, most_scores / (2 * heads * frames**2))))
+        blocks += [_Block(min(per_block, clips - start), frames) for start in range(0, clips, per_block)]
     return blocks
 
 
-def _attend(layer: _Layer, block: _Block, *parts: Tensor) -> Tensor:
+def _attend(layer: _Layer, block: _Block, *projections: Tensor) -> Tensor:
     """A block's queries, keys and values, each (clips * frames, width) -> the same shape."""
-    shape = (*block, len(layer.position_keys), -1)
-    query, key, value = (part.view(shape).permute(2, 0, 1, 3) for part in parts)
-    bias = _by_distance(query, layer.position_keys) + _by_distance(key, layer.position_queries).mT
-    scale, dropout = (3 * query.shape[-1]) ** -0.5, layer.stock.attention.self.dropout
+    heads = len(layer.position_keys)
+    query, key, value = (part.view(*block, heads, -1).permute(2, 0, 1, 3) for part in projections)
+    bias = _scores_by_distance(query, layer.position_keys) + _scores_by_distance(key, layer.position_queries).mT
+    scale = (3 * query.shape[-1]) ** -0.5
     if bias.requires_grad or layer.stock.training:  # the fused kernels fall back to slower code for a trained bias
-        attended = dropout((query * scale @ key.mT + bias).softmax(-1)) @ value
+        weights = (query * scale @ key.mT + bias).softmax(-1)
+        attended = layer.stock.attention.self.dropout(weights) @ value
     else:
         attended = F.scaled_dot_product_attention(query, key, value, attn_mask=bias, scale=scale)
-    return attended.permute(1, 2, 0, 3).reshape(parts[0].shape)
+    return attended.permute(1, 2, 0, 3).reshape(projections[0].shape)
 
 
 def _run_layer(layer: _Layer, hidden: Tensor, blocks: list[_Block]) -> Tensor:
-    *projections, merge, widen, narrow = layer.linears
+    projections = [project(hidden) for project in layer.query_key_value]
     if len(blocks) == 1:
-        attended = _attend(layer, blocks[0], *(f(hidden) for f in projections))
+        attended = _attend(layer, blocks[0], *projections)
     else:
-        parts = (f(hidden).split([clips * frames for clips, frames in blocks]) for f in projections)
-        attended = torch.cat([_attend(layer, *each) for each in zip(blocks, *parts, strict=True)])
-    first, second = layer.stock.attention.output, layer.stock.output
-    hidden = first.LayerNorm(hidden + first.dropout(merge(attended)))
-    return second.LayerNorm(hidden + second.dropout(narrow(widen(hidden))))
+        sizes = [block.clips * block.frames for block in blocks]
+        by_block = zip(blocks, *(projection.split(sizes) for projection in projections), strict=True)
+        attended = torch.cat([_attend(layer, *block_and_parts) for block_and_parts in by_block])
+    after_attention = layer.stock.attention.output
+    hidden = after_attention.LayerNorm(hidden + after_attention.dropout(layer.merge_heads(attended)))
+    after_feed_forward = layer.stock.output
+    return after_feed_forward.LayerNorm(hidden + after_feed_forward.dropout(layer.narrow(layer.widen(hidden))))
 
 
-class Encoder:
-    """Runs a `DebertaV2Model`. It holds no weights of its own, only what can be derived from the model's."""
+def run_deberta(deberta: DebertaV2Model, embedded: Tensor, padding: Padding, kernels: Kernels) -> Tensor:
+    """(batch, frames, width) -> the last hidden state, of the same shape. What padding holds is undefined."""
+    if padding.lengths is None:
+        return deberta(inputs_embeds=embedded, attention_mask=padding.mask.long()).last_hidden_state
+    real_frames = padding.real_frames
 
-    def __init__(self, window: int) -> None:
-        self.window, self.derived = window, Derived()
+    def pack(padded: Tensor) -> Tensor:
+        return padded.flatten(0, 1) if real_frames is None else padded[real_frames]
 
-    def _layers(self, deberta: DebertaV2Model, frames: int) -> list[_Layer]:
-        if self.derived.is_live(deberta):
-            return _prepare(deberta, frames, self.derived)
-        reach = max(frames, self.window)
-        layers: list[_Layer] = self.derived.get(deberta, lambda: _prepare(deberta, reach, self.derived), reach)
-        return layers
+    def unpack(packed: Tensor) -> Tensor:
+        if real_frames is None:
+            return packed.view_as(embedded)
+        return packed.new_zeros(embedded.shape).index_put_(real_frames, packed)
 
-    def __call__(self, deberta: DebertaV2Model, embedded: Tensor, mask: Tensor) -> Tensor:
-        """(batch, frames, width), padded on the right as `mask` says -> the stock last hidden state, 0 in padding."""
-        lengths = mask.sum(1).tolist()
-        real = None if min(lengths) == mask.shape[1] else mask.nonzero(as_tuple=True)
-
-        def pack(padded: Tensor) -> Tensor:
-            return padded.flatten(0, 1) if real is None else padded[real]
-
-        def unpack(packed: Tensor) -> Tensor:
-            if real is None:
-                return packed.view_as(embedded)
-            return packed.new_zeros(embedded.shape).index_put_(real, packed)
-
-        budget = CACHED_SCORES if embedded.is_cpu else math.inf
-        blocks = _blocks(lengths, deberta.config.num_attention_heads, budget)
-        hidden = start = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
-        for index, layer in enumerate(self._layers(deberta, embedded.shape[1])):
-            if deberta.training and layer.stock.gradient_checkpointing:
-                hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
-            else:
-                hidden = _run_layer(layer, hidden, blocks)
-            if index == 0 and deberta.encoder.conv is not None:
-                hidden = pack(deberta.encoder.conv(unpack(start), unpack(hidden), mask.long()))
-        return unpack(hidden)
+    most_scores = SCORES_IN_CACHE if embedded.is_cpu else math.inf
+    blocks = _blocks(padding.lengths, deberta.config.num_attention_heads, most_scores)
+    normalised = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
+    hidden = normalised
+    for index, layer in enumerate(_layers(deberta, embedded.shape[1], kernels)):
+        if deberta.training and layer.stock.gradient_checkpointing:
+            hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
+        else:
+            hidden = _run_layer(layer, hidden, blocks)
+        if index == 0 and deberta.encoder.conv is not None:
+            hidden = pack(deberta.encoder.conv(unpack(normalised), unpack(hidden), padding.mask.long()))
+    return unpack(hidden)

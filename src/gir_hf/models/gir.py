@@ -1,6 +1,7 @@
-"""Geometric iterative retrieval: embed, aggregate, encode, project, look up, and again."""
+"""The paper's model (`paper.py`) with our additions: other objectives, sampling, and soft decoding."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,123 +9,160 @@ from transformers import initialization as init
 
 from gir_hf.core.codebooks import argmax
 from gir_hf.models.aggregator import AGGREGATORS, Memory
-from gir_hf.models.base import Completion, Gather, ResynthesisModel, draw
+from gir_hf.models.batches import Completion, Padding, WindowBatch, draw
 from gir_hf.models.configuration import GIRConfig
-from gir_hf.models.encoder import Encoder, build_deberta
-from gir_hf.models.objectives import Contrastive, WholeEuclideanCodebook, build_objective
+from gir_hf.models.kernels import Kernels
+from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
+from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
 
 
-class GIRForCodecResynthesis(ResynthesisModel):
-    """Predicts each next codebook's vector from all the earlier codebooks, over a window of frames."""
+class SoftStep(NamedTuple):
+    """One predicted codebook, under soft decoding."""
+
+    logits: Tensor  # (batch, frames, size)
+    vector: Tensor  # (batch, frames, dim): the expected row
+    latent: Tensor  # (batch, latent, frames): what it adds to the decoder's input
+
+
+class GIRForCodecResynthesis(IterativeRetrieval):
+    """Geometric iterative retrieval: predicts a codec's missing codebooks, one after another.
+
+    It holds the codec's codebooks and needs no codec. For sound, use [`Resynthesizer`].
+
+    Args:
+        config ([`GIRConfig`]):
+            The model's size and parts. The weights and codebooks of a new model are random.
+
+    Example:
+
+    ```python
+    >>> from gir_hf import GIRForCodecResynthesis
+    >>> model = GIRForCodecResynthesis.from_pretrained("pocket")
+    >>> model.generate([[[17, 903, 44]]]).shape
+    torch.Size([1, 9, 3])
+    ```
+    """
 
     config: GIRConfig
 
     def __init__(self, config: GIRConfig) -> None:
-        super().__init__(config)
-        # One table for each codebook, stacked: codebook k's code c is row k * size + c.
-        self.embeddings = nn.Embedding(config.num_codebooks * config.codebook_size, config.hidden_size)
-        self.aggregator = AGGREGATORS[config.aggregator](config)
-        self.deberta = build_deberta(config)
-        self.encoder = Encoder(config.window)
-        self.objective = build_objective(config)
-        self.head = nn.Linear(config.hidden_size, self.objective.width)
+        config.check()
+        super().__init__(config, AGGREGATORS[config.aggregator], objective_class(config))
         self.steering = Steering(config) if config.correction_size else None
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
-        if isinstance(module, Contrastive):
-            init.constant_(module.log_scale, module.start)
+        if isinstance(module, ContrastiveLoss | WholeCodebook):
+            init.constant_(module.log_scale, module.first_log_scale)
         if isinstance(module, WholeEuclideanCodebook):
             init.zeros_(module.prior)
 
-    def get_input_embeddings(self) -> nn.Module:
-        return self.embeddings
-
     @property
     def decodings(self) -> tuple[str, ...]:
+        """The values that `decoding` may take."""
         return ("nearest", "soft", "sample") if self.objective.has_distribution else ("nearest",)
 
-    def set_precision(self, dtype: str) -> None:
-        self.encoder.derived.precision = dtype
+    def _embedding_table(self, index: int) -> Tensor:
+        return self.embeddings.weight.chunk(self.codebooks.count)[index]
 
     @torch.no_grad()
     def start_from_vectors(self) -> None:
-        """Make each embedding a random linear image of its codebook vector, so that near codes start out near."""
-        for index, table in enumerate(self.embeddings.weight.chunk(self.codebooks.count)):
-            vectors = self.codebooks.table(index)
-            vectors = vectors - vectors.mean(0)
+        """Make each embedding a random linear image of its codebook's row, so that near codes start out near.
+
+        Example:
+
+        ```python
+        >>> model.start_from_vectors()
+        ```
+        """
+        for index in range(self.codebooks.count):
+            table = self.codebooks.table(index)
+            vectors = table - table.mean(0)
             if self.codebooks.distance == "euclidean":  # half the strong directions, half all of them alike
-                even = self.codebooks.whitened(index)
-                vectors = vectors / vectors.std() + even / even.std()
-            image = vectors @ torch.randn(vectors.shape[1], table.shape[1], device=table.device)
-            table.copy_(image / image.std())
+                evened = whitened(table)
+                vectors = vectors / vectors.std() + evened / evened.std()
+            image = vectors @ torch.randn(self.codebooks.dim, self.config.hidden_size, device=table.device)
+            self._embedding_table(index).copy_(image / image.std())
         nn.init.normal_(self.aggregator.get_parameter("position.weight"), std=0.5)
 
     def add_steering(self) -> None:
-        """Give soft decoding what fine-tuning through the decoder trains."""
+        """Add the gate and the correction that fine-tuning through the decoder trains, unless they are there.
+
+        Example:
+
+        ```python
+        >>> model.add_steering()
+        ```
+        """
         if self.steering is None:
             self.config.correction_size = min(CORRECTION_SIZE, self.config.latent_size)
             self.steering = Steering(self.config).to(self.device)
-            nn.init.normal_(self.steering.read.weight, std=0.02)
-            nn.init.zeros_(self.steering.read.bias)
-            nn.init.normal_(self.steering.correct.weight, std=0.02)
-            if self.codebooks.distance == "euclidean":  # there the expected vector is a good guess as it is
-                nn.init.constant_(self.steering.read.bias[:1], 3.0)
-                nn.init.zeros_(self.steering.correct.weight)
+            self.steering.start(self.codebooks.distance)
 
-    def _embed(self, codes: Tensor, start: int = 0) -> Tensor:
-        """(batch, k, frames) -> (batch, frames, k, width)."""
-        offsets = torch.arange(start, start + codes.shape[1], device=codes.device) * self.codebooks.size
-        return self.embeddings(codes.transpose(1, 2) + offsets)
+    def _complete(self, batch: WindowBatch) -> Completion:
+        if batch.decoding == "soft":
+            return self._complete_softly(batch)
+        if batch.decoding == "sample":
+            return self._complete_by_sampling(batch)
+        return super()._complete(batch)
 
-    def _encode(self, prefixes: Tensor, mask: Tensor) -> Tensor:
-        """(batch, frames, k, width) -> (batch, k, frames, width). The prefixes fold into the batch."""
-        count = prefixes.shape[2]
-        hidden = self.encoder(self.deberta, prefixes.transpose(1, 2).flatten(0, 1), mask.repeat_interleave(count, 0))
-        return hidden.unflatten(0, (-1, count))
+    def _next_logits(self, index: int, embedded: Tensor, memory: Memory, batch: WindowBatch) -> tuple[Tensor, Tensor]:
+        """The logits over codebook `index`, and the encoder's state that they were read from."""
+        prefix = self._aggregate(embedded, batch.kernels, memory)
+        hidden = self._encode(prefix, batch.padding, batch.kernels)[:, 0]
+        return self.objective.logits(self.codebooks, index, self._project(hidden)), hidden
 
-    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
-        predictions = self.head(self._encode(self.aggregator(self._embed(codes[:, :-1])), mask)).float()
-        with torch.autocast(codes.device.type, enabled=False):
-            return self.objective.loss(self.codebooks, predictions, codes, mask, gather), predictions
-
-    def steps(
-        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None = None
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each codebook up to `count`: the head's prediction, the codes, and the vectors for the decoder."""
+    def _complete_by_sampling(self, batch: WindowBatch) -> Completion:
         memory: Memory = []
-        embedded = self._embed(codes)
-        for index in range(codes.shape[1], count):
-            hidden = self._encode(self.aggregator(embedded, memory, self.encoder.derived), mask)[:, 0]
-            prediction, table = self.head(hidden).float(), self.codebooks.table(index)
-            if decoding == "soft":  # the expected vector goes to the decoder, the expected embedding to the next step
-                logits = self.objective.logits(self.codebooks, index, prediction)
-                weights, row = logits.softmax(-1), argmax(logits)
-                vector = (weights @ table).float()
-                if self.steering is not None:
-                    vector = torch.cat([vector, self.steering.read(hidden).float()], dim=-1)
-                if index + 1 < count:
-                    embeddings = self.embeddings.weight.chunk(self.codebooks.count)[index]
-                    embedded = (weights.to(embeddings.dtype) @ embeddings)[:, :, None]
-            else:
-                if decoding == "sample":
-                    row = draw(self.objective.logits(self.codebooks, index, prediction), generator)
-                else:
-                    row = self.objective.nearest(self.codebooks, index, prediction)
-                vector, embedded = table[row], self._embed(row[:, None], index)
-            yield prediction, row, vector
+        embedded = self._embed(batch.codes)
+        rows = []
+        for index in range(batch.num_given, batch.num_codebooks):
+            logits, _ = self._next_logits(index, embedded, memory, batch)
+            rows.append(draw(logits, batch.generator))
+            embedded = self._embed(rows[-1][:, None], index)
+        return self._completion_of(torch.stack(rows, dim=1), batch.num_given)
 
-    def _complete(
-        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
-    ) -> Completion:
-        _, rows, vectors = zip(*self.steps(codes, mask, count, decoding, generator), strict=True)
-        return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1))
+    def _soft_steps(self, batch: WindowBatch) -> Iterator[SoftStep]:
+        """The expected vector goes to the decoder, and the expected embedding to the next step."""
+        memory: Memory = []
+        embedded = self._embed(batch.codes)
+        for index in range(batch.num_given, batch.num_codebooks):
+            logits, hidden = self._next_logits(index, embedded, memory, batch)
+            weights = logits.softmax(-1)
+            vector = (weights @ self.codebooks.table(index)).float()
+            with torch.autocast(hidden.device.type, enabled=False):
+                latent = self.codebooks.project(index, vector)
+            if self.steering is not None:
+                latent = self.steering(latent, hidden, self.codebooks)
+            yield SoftStep(logits, vector, latent.mT)
+            if index + 1 < batch.num_codebooks:
+                table = self._embedding_table(index)
+                embedded = (weights.to(table.dtype) @ table)[:, :, None]
 
-    def _contribution(self, index: int, vectors: Tensor) -> Tensor:
-        expected, controls = vectors[..., : self.codebooks.dim], vectors[..., self.codebooks.dim :]
-        latent = self.codebooks.project(index, expected)
-        if self.steering is None or not controls.shape[-1]:
-            return latent
-        return self.steering(latent, controls, self.codebooks)
+    def _complete_softly(self, batch: WindowBatch) -> Completion:
+        steps = [(argmax(step.logits), step.vector, step.latent) for step in self._soft_steps(batch)]
+        rows, vectors, latents = zip(*steps, strict=True)
+        return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1), torch.stack(latents).sum(0))
+
+    def soft_steps(self, codes: Tensor, mask: Tensor, num_codebooks: int) -> list[SoftStep]:
+        """Decode training crops softly, with no check and no windows, and keep each step's logits for a loss.
+
+        Args:
+            codes (`torch.LongTensor` of shape `(batch_size, num_given, frames)`): The first codebooks.
+            mask (`torch.BoolTensor` of shape `(batch_size, frames)`): True for each crop's real frames.
+            num_codebooks (`int`): The given and the predicted codebooks together.
+
+        Returns:
+            `list[SoftStep]`: For each predicted codebook, its `logits` `(batch_size, frames, size)`, its expected
+            `vector`, and the `latent` `(batch_size, latent_size, frames)` that it adds to the decoder's input.
+
+        Example:
+
+        ```python
+        >>> steps = model.soft_steps(codes[:, :1, :40], torch.ones(1, 40, dtype=torch.bool), 3)
+        ```
+        """
+        padding = Padding.of(mask.sum(1).tolist(), mask.shape[1], mask.device)
+        return list(self._soft_steps(WindowBatch(codes, padding, num_codebooks, "soft", Kernels(self._kernel_cache))))

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from gir_hf.models.base import Completion, Gather, ResynthesisModel, masked_mean
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.batches import Completion, Gather, Padding, WindowBatch, masked_mean
 from gir_hf.models.configuration import OneStepConfig
-from gir_hf.models.encoder import Encoder, build_deberta
+from gir_hf.models.encoder import build_deberta, run_deberta
+from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_scale
 
 
@@ -16,38 +18,35 @@ class OneStepForCodecResynthesis(ResynthesisModel):
 
     def __init__(self, config: OneStepConfig) -> None:
         super().__init__(config)
-        self.targets = config.num_codebooks - 1 if config.objective == "cosine" else 1
-        width = config.codebook_dim if config.objective == "cosine" else config.latent_size
+        self.predicts_sum = config.objective == "mse"
+        self.num_targets = 1 if self.predicts_sum else config.num_codebooks - 1
+        target_width = config.latent_size if self.predicts_sum else config.codebook_dim
         self.embeddings = nn.Embedding(config.codebook_size, config.hidden_size)
         self.deberta = build_deberta(config)
-        self.encoder = Encoder(config.window)
-        self.head = nn.Linear(config.hidden_size, self.targets * width)
+        self.head = nn.Linear(config.hidden_size, self.num_targets * target_width)
         self.post_init()
 
-    def get_input_embeddings(self) -> nn.Module:
-        return self.embeddings
+    def _predict(self, codes: Tensor, padding: Padding, kernels: Kernels) -> Tensor:
+        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), padding, kernels)
+        return self.head(hidden).float().unflatten(-1, (self.num_targets, -1)).transpose(1, 2)
 
-    def set_precision(self, dtype: str) -> None:
-        self.encoder.derived.precision = dtype
-
-    def _predict(self, codes: Tensor, mask: Tensor) -> Tensor:
-        hidden = self.encoder(self.deberta, self.embeddings(codes[:, 0]), mask)
-        return self.head(hidden).float().unflatten(-1, (self.targets, -1)).transpose(1, 2)
-
-    def _loss(self, codes: Tensor, mask: Tensor, gather: Gather) -> tuple[Tensor, Tensor]:
-        predictions = self._predict(codes, mask)
+    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
+        predictions = self._predict(codes, padding, kernels)
         with torch.autocast(codes.device.type, enabled=False):
-            if self.config.objective == "cosine":
-                return masked_mean(cosine_loss(self.codebooks, predictions, codes), mask, gather), predictions
-            total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
-            return masked_mean((predictions - total[:, None]).square().mean(-1), mask, gather), predictions
+            if self.predicts_sum:
+                total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
+                losses = (predictions - total[:, None]).square().mean(-1)
+            else:
+                losses = cosine_loss(self.codebooks, predictions, codes)
+            return masked_mean(losses, padding.mask, gather), predictions
 
-    def _complete(
-        self, codes: Tensor, mask: Tensor, count: int, decoding: str, generator: torch.Generator | None
-    ) -> Completion:
-        predictions, given = self._predict(codes, mask), codes.shape[1]
-        if self.config.objective == "cosine":
-            rows = [nearest_direction(self.codebooks, k, predictions[:, k - 1]) for k in range(given, count)]
-            return self._hard(torch.stack(rows, dim=1), given)
-        rest = predictions[:, 0].mT * residual_scale(self.codebooks, 1) - self.codebooks.latent(codes[:, 1:], start=1)
-        return self._hard(self.codebooks.quantize(rest, start=given, stop=count), given)
+    def _complete(self, batch: WindowBatch) -> Completion:
+        predictions = self._predict(batch.codes, batch.padding, batch.kernels)
+        if self.predicts_sum:
+            total = predictions[:, 0].mT * residual_scale(self.codebooks, 1)
+            missing = total - self.codebooks.latent(batch.codes[:, 1:], start=1)
+            codes = self.codebooks.quantize(missing, start=batch.num_given, stop=batch.num_codebooks)
+        else:
+            indices = range(batch.num_given, batch.num_codebooks)
+            codes = torch.stack([nearest_direction(self.codebooks, k, predictions[:, k - 1]) for k in indices], dim=1)
+        return self._completion_of(codes, batch.num_given)

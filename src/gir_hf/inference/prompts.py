@@ -1,0 +1,175 @@
+"""Read and check a voice prompt, in any of the forms that people hold one in."""
+
+import hashlib
+import os
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias, Union
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from gir_hf.audio import AudioReader, as_rate, as_waveform
+from gir_hf.codecs.base import Codec
+from gir_hf.core.caching import TensorCache
+from gir_hf.core.codebooks import check_same_codec
+from gir_hf.core.codes import CodesLike, as_integers, check_codes
+from gir_hf.core.errors import GIRError
+from gir_hf.core.files import PathLike, check_input
+from gir_hf.core.windows import run
+from gir_hf.inference.encoding import encode_waveform
+from gir_hf.tokens import files as token_files
+
+SHORTEST_SECONDS = 1.0
+LONGEST_SECONDS = 60.0
+LEAST_SOUND_SECONDS = 0.4
+SILENCE = 10 ** (-60 / 20)  # the root mean square under which a frame holds no sound
+REMEMBERED_PROMPTS = 8
+
+
+class VoicePrompt:
+    """A speaker's voice, checked and encoded. [`Resynthesizer.prepare_prompt`] makes one.
+
+    What a restoration learns from it is kept with it, so each later call costs almost nothing more.
+
+    Args:
+        codes (`torch.LongTensor` of shape `(1, codebooks, frames)`): The prompt's codes.
+        fingerprint (`str`): The codec's.
+
+    Example:
+
+    ```python
+    >>> voice = gir.prepare_prompt("speech.wav")
+    >>> audio = gir.decode(codes[:, :1], prompt=voice)
+    ```
+    """
+
+    def __init__(self, codes: Tensor, fingerprint: str) -> None:
+        self.codes = codes
+        self.fingerprint = fingerprint
+        self.learned: TensorCache[object] = TensorCache()
+
+
+PromptLike: TypeAlias = Union[  # noqa: UP007  (CodesLike holds a forward reference)
+    VoicePrompt, PathLike, CodesLike, tuple[Tensor | ArrayLike, int], Mapping[str, object]
+]
+
+
+def _check_length(seconds: float, name: object) -> None:
+    if seconds < SHORTEST_SECONDS:
+        raise GIRError(
+            f"{name} lasts {seconds:.2f} s, too short for a voice prompt. Give at least {SHORTEST_SECONDS:.0f} s "
+            "of the speaker, and better 3 s or more."
+        )
+    if seconds > LONGEST_SECONDS + 1:
+        raise GIRError(f"{name} is longer than {LONGEST_SECONDS:.0f} s, the limit for a voice prompt. Cut it.")
+
+
+def _check_sound(pieces: Iterable[np.ndarray], rate: int, name: object) -> None:
+    """Stop reading the mono pieces as soon as they have held enough sound."""
+    block = rate // 50
+    loud_samples = 0
+    for piece in pieces:
+        blocks = piece[: len(piece) // block * block].reshape(-1, block)
+        loud_samples += block * int((blocks.std(axis=1) > SILENCE).sum())
+        if loud_samples >= LEAST_SOUND_SECONDS * rate:
+            return
+    raise GIRError(f"{name} is silent, or nearly so. Give a voice prompt in which the speaker talks.")
+
+
+def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object) -> Tensor:
+    _check_length(waveform.shape[1] / rate, name)
+    mono = waveform.mean(axis=0, keepdims=True)
+    _check_sound(mono, rate, name)
+    return encode_waveform(codec, mono, rate, codec.codebooks.count)
+
+
+@torch.no_grad()
+def _from_codes(values: object, codec: Codec, name: object) -> Tensor:
+    try:
+        channels = check_codes(values, size=codec.codebooks.size, most=codec.codebooks.count)
+    except GIRError as error:
+        raise GIRError(f"{name}: {error}") from None
+    if len(channels) > 2:
+        raise GIRError(f"{name} holds {len(channels)} clips, and a prompt is one speaker's. Give one clip.")
+    _check_length(channels.shape[2] / codec.frame_rate, name)
+    codes = torch.from_numpy(np.concatenate(list(channels), axis=1)).long()[None]  # stereo: one side, then the other
+    second = round(codec.frame_rate)
+    latents = map(codec.codebooks.latent, codes.to(codec.device).split(second, dim=2))
+    sound = (piece[0].cpu().numpy() for piece in run(codec.decoder(step=second), latents))
+    _check_sound(sound, codec.sampling_rate, name)
+    return codes
+
+
+def _from_file(path: Path, codec: Codec) -> Tensor:
+    name = f"The prompt {path.name}"
+    if path.suffix.lower() not in token_files.SUFFIXES:
+        reader = AudioReader(path, name)
+        limit = int((LONGEST_SECONDS + 1) * reader.rate)
+        _check_length(reader.length(limit=limit) / reader.rate, name)
+        return _from_waveform(reader.read(), reader.rate, codec, name)
+    tokens = token_files.read_tokens(path, name=name)
+    codebooks = codec.codebooks
+    if tokens.origin.fingerprint is not None:
+        check_same_codec((name.lower(), tokens.origin.fingerprint), ("the model", codebooks.fingerprint))
+    elif tokens.chunks is not None and codec.network.config.model_type != "dac":
+        raise GIRError(f"Wrong codec: {path.name} holds DAC's codes, and the model is not for DAC. Give its audio.")
+    arranged = token_files.arrange(
+        tokens, size=codebooks.size, most=codebooks.count, axes=None, layout=None, item=None, name=name
+    )
+    return _from_codes(arranged.codes, codec, name)
+
+
+def _as_audio(prompt: object) -> tuple[np.ndarray, int] | None:
+    """The waveform and the rate of a prompt that is a pair or a mapping of those."""
+    if isinstance(prompt, Mapping):
+        if not {"array", "sampling_rate"} <= prompt.keys():
+            raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate'.")
+        prompt = (prompt["array"], prompt["sampling_rate"])
+    if isinstance(prompt, tuple) and len(prompt) == 2 and np.ndim(prompt[1]) == 0:
+        rate = as_rate(prompt[1])
+        return as_waveform(prompt[0], rate), rate
+    return None
+
+
+def _digest(array: np.ndarray) -> Hashable:
+    return array.shape, hashlib.sha256(np.ascontiguousarray(array)).digest()
+
+
+class PromptReader:
+    """Turns any form of prompt into a `VoicePrompt`, and remembers the last few by their content."""
+
+    def __init__(self) -> None:
+        self._recent: OrderedDict[Hashable, VoicePrompt] = OrderedDict()
+
+    def read(self, prompt: PromptLike, codec: Codec) -> VoicePrompt:
+        """The prompt for this codec, worked on only if it is new."""
+        fingerprint = codec.codebooks.fingerprint
+        if isinstance(prompt, VoicePrompt):
+            check_same_codec(("the prompt", prompt.fingerprint), ("the model", fingerprint))
+            return prompt
+        key: Hashable
+        if isinstance(prompt, str | os.PathLike):
+            path = check_input(prompt)
+            status = path.stat()
+            key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            make_codes = partial(_from_file, path, codec)
+        elif audio := _as_audio(prompt):
+            key = (_digest(audio[0]), audio[1])
+            make_codes = partial(_from_waveform, *audio, codec, "The prompt")
+        else:
+            try:
+                codes = as_integers(prompt)
+            except GIRError as error:
+                raise GIRError(f"The prompt: {error} Give a waveform with its rate, as (waveform, rate).") from None
+            key = _digest(codes)
+            make_codes = partial(_from_codes, codes, codec, "The prompt")
+        voice = self._recent.pop(key, None) or VoicePrompt(make_codes(), fingerprint)
+        self._recent[key] = voice
+        if len(self._recent) > REMEMBERED_PROMPTS:
+            self._recent.popitem(last=False)
+        return voice

@@ -1,0 +1,17 @@
+"""The options of one call, as they travel from any entry point to the model. This module loads no torch."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gir_hf.inference.prompts import PromptLike
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to restore. What is left as `None` follows the checkpoint's own choice."""
+
+    num_codebooks: int | None = None  # the given and the predicted together
+    decoding: str | None = None  # nearest, soft or sample
+    seed: int | None = None  # for sample
+    prompt: "PromptLike | None" = None  # the same speaker, as audio or codes

@@ -1,0 +1,108 @@
+"""What goes into a model's pass over a batch of windows, and what comes out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gir_hf.core.windows import Window
+from gir_hf.models.kernels import Kernels
+
+Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
+
+
+def no_gather(tensor: Tensor) -> Tensor:
+    """The `Gather` of a single process."""
+    return tensor
+
+
+def masked_mean(losses: Tensor, mask: Tensor, gather: Gather) -> Tensor:
+    """The mean of (batch, targets, frames) losses over every process's real frames."""
+    return gather(losses.mean(1))[gather(mask)].mean()
+
+
+def draw(logits: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One sample from each distribution on the last axis."""
+    chance = torch.rand(*logits.shape[:-1], 1, generator=generator, device=logits.device)
+    cumulative = logits.float().softmax(-1).cumsum(-1)
+    return torch.searchsorted(cumulative, chance)[..., 0].clamp(max=logits.shape[-1] - 1)
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Which frames of a batch are real. It is worked out on the host, so that no loop waits for a GPU.
+
+    With a mask alone, as when a model is traced for export, the encoder takes its stock forward pass.
+    """
+
+    mask: Tensor  # (batch, frames)
+    lengths: list[int] | None = None
+    real_frames: tuple[Tensor, ...] | None = None  # their rows and columns, if any frame is padding
+
+    @classmethod
+    def of(cls, lengths: list[int], num_frames: int, device: torch.device) -> "Padding":
+        """For clips of these lengths, each padded on the right to `num_frames`."""
+        mask = torch.arange(num_frames) < torch.tensor(lengths)[:, None]
+        real_frames = None
+        if min(lengths) < num_frames:
+            real_frames = tuple(indices.to(device) for indices in mask.nonzero(as_tuple=True))
+        return cls(mask.to(device), lengths, real_frames)
+
+    def repeated(self, times: int) -> "Padding":
+        """For a batch in which each clip comes that many times in a row."""
+        if times == 1:
+            return self
+        if self.lengths is None:
+            return Padding(self.mask.repeat_interleave(times, 0))
+        lengths = [length for length in self.lengths for _ in range(times)]
+        return Padding.of(lengths, self.mask.shape[1], self.mask.device)
+
+
+@dataclass(frozen=True)
+class WindowBatch:
+    """Windows of given codes, and how to predict the rest of them."""
+
+    codes: Tensor  # (windows, given, frames)
+    padding: Padding
+    num_codebooks: int  # the given and the predicted together
+    decoding: str
+    kernels: Kernels
+    generator: torch.Generator | None = None
+
+    @property
+    def num_given(self) -> int:
+        """How many codebooks are given."""
+        return self.codes.shape[1]
+
+
+class Completion(NamedTuple):
+    """The predicted codebooks alone. Frames are the third axis of each part."""
+
+    codes: Tensor  # (batch, predicted, frames)
+    vectors: Tensor  # (batch, predicted, frames, dim); under soft decoding, they lie between the rows
+    latent: Tensor  # (batch, latent, frames): what they add to the decoder's input
+
+
+class ClipWindow(NamedTuple):
+    """One window of one clip of a batch."""
+
+    clip: int
+    window: Window
+
+
+def passes(windows: list[ClipWindow], most_windows: int) -> Iterator[list[ClipWindow]]:
+    """Share the windows out among passes, longest first, so that padding is never over half of a pass."""
+    group: list[ClipWindow] = []
+    real_frames = 0
+    for item in sorted(windows, key=lambda item: -item.window.length):
+        if group:
+            padded_frames = (len(group) + 1) * group[0].window.length
+            if len(group) == most_windows or padded_frames > 2 * (real_frames + item.window.length):
+                yield group
+                group = []
+                real_frames = 0
+        group.append(item)
+        real_frames += item.window.length
+    yield group
