@@ -1,4 +1,4 @@
-"""Each generator's raw output is built here from its published pattern, or by transformers' own delay functions."""
+"""Raw output built from each published pattern. test_generators.py reads that of real `generate` calls."""
 
 from types import SimpleNamespace
 
@@ -8,7 +8,7 @@ import torch
 from transformers import DiaProcessor, MoshiForConditionalGeneration, MusicgenForCausalLM
 
 from gir_hf import GIRError
-from gir_hf.tokens.layouts import LAYOUTS, LiveLayout, from_generator
+from gir_hf.tokens.layouts import LAYOUTS, Layout, LiveLayout, from_generator
 
 
 def staircase(codes, delays, before, end, after):
@@ -39,13 +39,21 @@ def moshi(codes):
     return np.concatenate([np.full((1, audio.shape[1]), 31_000), audio])
 
 
+def csm(codes):
+    """What follows the end is arbitrary, but with one codebook only padding can be told from sound."""
+    after = codes.T[:2] if len(codes) > 1 else np.full((2, 1), 2050)
+    return np.concatenate([codes.T, 0 * codes.T[:1], after])
+
+
 RAW = {
     "parler": lambda clip: staircase(clip[0], range(1, 10), 1025, 1024, 1024),
     "dia": lambda clip: dia(clip[0]),
     "zonos": lambda clip: staircase(clip[0], range(1, 10), 1025, 1024, -1),
     "musicgen": lambda clip: musicgen(clip[0], 1),
     "musicgen-stereo": lambda clip: musicgen(clip.swapaxes(0, 1).reshape(-1, clip.shape[2]), 2),
-    "csm": lambda clip: np.concatenate([clip[0].T, 0 * clip[0].T[:1], clip[0].T[:2]]),
+    "csm": lambda clip: csm(clip[0]),
+    "moshi-transformers": lambda clip: clip[0],
+    "moshi-step": lambda clip: np.pad(clip[0], ((1, 0), (0, 0)), constant_values=3),
     "moshi": lambda clip: moshi(clip[0]),
     "bark": lambda clip: np.pad(clip[0], ((0, 8 - clip.shape[1]), (0, 0)), constant_values=1024),
 }
@@ -54,12 +62,16 @@ RAW = {
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("seed", range(12))
 def test_round_trip_whole_and_live(name, seed):
-    layout, rng = LAYOUTS[name], np.random.default_rng(seed)
-    clip = rng.integers(1, layout.size, size=(layout.channels, rng.integers(1, layout.rows + 1), rng.integers(4, 40)))
+    layout = LAYOUTS[name]
+    rng = np.random.default_rng(seed)
+    count = rng.integers(1, len(layout.delays) + 1)
+    clip = rng.integers(1, layout.size, size=(layout.channels, count, rng.integers(4, 40)))
     raw = RAW[name](clip)
     assert np.array_equal(from_generator(raw, name, size=layout.size), [clip])
     assert np.array_equal(from_generator(np.stack([raw, raw]), name, size=layout.size), [clip, clip])
-    live, axis = LiveLayout(name, size=layout.size), 0 if layout.time_first else 1
+    assert np.array_equal(from_generator(raw, name, size=layout.size, keep=1), [clip[:, :1]])
+    live = LiveLayout(name, size=layout.size)
+    axis = 0 if layout.time_first else 1
     pieces = np.split(raw, np.unique(rng.integers(1, raw.shape[axis], size=6)), axis=axis)
     assert np.array_equal(np.concatenate([live.push(piece) for piece in pieces], axis=2), clip)
 
@@ -84,3 +96,90 @@ def test_wrong_layouts_are_refused():
     ]:
         with pytest.raises(GIRError, match=message):
             from_generator(raw, name, size=size)
+
+
+def random_codes(*shape, size=1024):
+    return np.random.default_rng(0).integers(4, size, size=shape)
+
+
+@pytest.mark.parametrize("name", ["musicgen", "musicgen-stereo", "parler"])
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+@pytest.mark.parametrize("batch_size", [1, 2, 4])
+def test_a_folded_batch_of_few_codebooks_stays_a_batch(name, count, batch_size):
+    layout = LAYOUTS[name]
+    clips = random_codes(batch_size, layout.channels, count, 12)
+    folded = np.concatenate([RAW[name](clip) for clip in clips])
+    assert np.array_equal(from_generator(folded, name, size=layout.size), clips)
+
+
+def test_aligned_rows_of_parler_may_end_one_after_the_other():
+    codes = random_codes(2, 12)
+    aligned = codes.copy()
+    aligned[0, 10:] = aligned[1, 11:] = 1024
+    assert np.array_equal(from_generator(aligned, "parler", size=1024)[0][0], codes[:, :10])
+
+
+def test_csm_with_one_codebook_plays_a_real_zero():
+    raw = np.array([5, 0, 0, 7, 2049, 9, 0, 2050, 2050])[:, None]
+    expected = [[[5, 0, 0, 7, 9]]]
+    assert from_generator(raw, "csm", size=2048)[0].tolist() == expected
+    live = LiveLayout("csm", size=2048)
+    assert np.concatenate([live.push(step[None]) for step in raw], axis=2).tolist() == expected
+
+
+def test_csm_as_a_list_of_frames_or_of_clips():
+    clips = random_codes(2, 9, 32, size=2048)
+    expected = clips.swapaxes(1, 2)[:, None]
+    assert np.array_equal(from_generator(list(torch.from_numpy(clips).unbind(1)), "csm", size=2048), expected)
+    assert np.array_equal(from_generator(list(clips), "csm", size=2048), expected)
+
+
+def test_a_stray_id_spoils_a_frame_only_in_a_codebook_that_is_kept():
+    raw = random_codes(6, 32, size=2048)
+    raw[2, 20] = 2049
+    raw[4, 1] = 2050
+    assert np.array_equal(from_generator(raw, "csm", size=2048, keep=4)[0][0], np.delete(raw, 4, 0)[:, :4].T)
+    assert from_generator(raw, "csm", size=2048)[0].shape == (1, 32, 4)
+
+
+def test_moshis_steps_are_aligned_already():
+    codes = random_codes(1, 8, 20, size=2048)
+    steps = list(torch.from_numpy(np.pad(codes, ((0, 0), (1, 0), (0, 0)))).split(1, dim=2))
+    assert np.array_equal(from_generator([None, *steps], "moshi-step", size=2048), [codes])
+
+
+def test_moshi_points_to_the_other_forms_only_where_there_is_no_text():
+    rows = random_codes(8, 20, size=2048)
+    with pytest.raises(GIRError, match="moshi-transformers.*moshi-step"):
+        from_generator(rows, "moshi", size=2048)
+    live = LiveLayout("moshi", size=2048)
+    with pytest.raises(GIRError, match="moshi-transformers"):
+        [live.push(step) for step in np.split(rows, 20, axis=1)]
+    for text in ([3] * 16 + [0, 262, 3, 1200], [*range(5, 24), 9000]):
+        rows[0] = text
+        assert np.array_equal(from_generator(rows, "moshi", size=2048)[0][0], rows[1:])
+
+
+def test_barks_coarse_output_must_be_whole_pairs():
+    for ids in ([10_000, 11_024, 10_001], [11_024, 10_000]):
+        with pytest.raises(GIRError, match="pairs of ids"):
+            from_generator([ids], "bark", size=1024)
+
+
+def test_a_layout_of_ones_own():
+    codes = random_codes(3, 10)
+    layout = Layout(delays=[1, 4, 2], end_ids=[-1], time_first=True)
+    raw = staircase(codes, layout.delays, 0, -1, -1).T
+    assert np.array_equal(from_generator(raw, layout, size=1024)[0][0], codes)
+    live = LiveLayout(layout, size=1024)
+    assert np.array_equal(np.concatenate([live.push(step[None]) for step in raw], axis=2)[0], codes)
+    for wrong in ({"delays": []}, {"delays": [0, -1]}, {"delays": [0.5]}, {"delays": [0], "end_ids": 1024}):
+        with pytest.raises(GIRError, match="A layout"):
+            Layout(**wrong)
+
+
+def test_a_layout_knows_its_codec():
+    LAYOUTS["parler"].check_codec("dac", 44_100)
+    for name, codec in [("parler", ("dac", 16_000)), ("bark", ("dac", 24_000)), ("musicgen", ("mimi", 24_000))]:
+        with pytest.raises(GIRError, match="Wrong codec"):
+            LAYOUTS[name].check_codec(*codec)

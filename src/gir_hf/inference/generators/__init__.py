@@ -1,0 +1,1 @@
+"""Plug into transformers' generators: `attaching` swaps their decoding for ours, and `streamer` listens."""
