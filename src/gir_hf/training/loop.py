@@ -16,7 +16,8 @@ from tqdm.auto import tqdm
 
 from gir_hf.core.devices import has_fast_bf16
 from gir_hf.core.errors import GIRError, option
-from gir_hf.models.base import Gather, ResynthesisModel, no_gather
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.batches import Gather, no_gather
 from gir_hf.training.budget import Budget, Stopwatch
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.phases.base import BatchRequest, Phase

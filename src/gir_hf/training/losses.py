@@ -6,8 +6,10 @@ from torch.nn import functional as F
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
+from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
-from gir_hf.models.base import Gather, ResynthesisModel, masked_mean, no_gather
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.batches import Gather, masked_mean, no_gather
 from gir_hf.models.gir import GIRForCodecResynthesis
 from gir_hf.training.spectral import DISTANCES
 
@@ -46,7 +48,7 @@ def sound_loss(
     if decoded_frames is not None:
         restored, target, mask = middles([restored, target, mask], mask, decoded_frames)
     real_samples = mask.repeat_interleave(codec.hop, dim=1)
-    with torch.autocast(target.device.type, enabled=False):
+    with true_fp32(target.device):
         with torch.no_grad():
             target_sound = codec.decode_latent(target.float()) * real_samples
         restored = torch.where(mask[:, None], restored.float(), target.float())
@@ -131,12 +133,12 @@ def decoder_loss(
     codes = audio_codes.long() * mask[:, None]
     given = codes[:, :num_given]
 
-    predictions, _, vectors = zip(*model.steps(given, mask, num_codebooks, "soft"), strict=True)
-    with torch.autocast(codes.device.type, enabled=False):
-        restored = model.codebooks.latent(given) + model.added_latent(torch.stack(vectors, 1), num_given)
+    steps = model.soft_steps(given, mask, num_codebooks)
+    with true_fp32(codes.device):
+        restored = model.codebooks.latent(given) + sum(step.latent.float() for step in steps)
         target = codec.codebooks.latent(codes)
-        logits = model.objective.logits(model.codebooks, num_given, predictions[0])
-        surprise = F.cross_entropy(logits.flatten(0, 1), codes[:, num_given].flatten(), reduction="none")
+        logits = steps[0].logits.float().flatten(0, 1)
+        surprise = F.cross_entropy(logits, codes[:, num_given].flatten(), reduction="none")
     token_loss = masked_mean(surprise.view_as(mask)[:, None], mask, gather)
     clip_losses = sound_loss(codec, restored, target, mask, distance=distance, decoded_frames=decoded_frames)
     return gather(clip_losses).mean() + token_weight * token_loss
