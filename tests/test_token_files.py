@@ -73,15 +73,15 @@ def test_json_reads_the_same_however_it_was_saved(encoding):
 
 def test_ambiguous_axes_and_entries_name_the_option(tmp_path):
     square = Tokens(CODES[0, :, :6], arranged=False)
-    with pytest.raises(GIRError, match="--axes kt or --axes tk"):
+    with pytest.raises(GIRError, match="axes= to kt or tk"):
         arranged(square)
     assert np.array_equal(arranged(square, "tk")[0], CODES[0, :, :6].T)
-    with pytest.raises(GIRError, match="--axes bkt or --axes kbt"):
+    with pytest.raises(GIRError, match="axes= to bkt or kbt"):
         arranged(Tokens(CODES[0][:, None], arranged=False))
     assert np.array_equal(arranged(Tokens(CODES[0][:, None], arranged=False), "kbt"), CODES[:1])
     assert np.array_equal(arranged(Tokens(CODES), item=1), CODES[1:])
     np.savez(tmp_path / "voice.npz", coarse_prompt=CODES[0], fine_prompt=CODES[1])
-    with pytest.raises(GIRError, match="--key"):
+    with pytest.raises(GIRError, match="key="):
         read_tokens(tmp_path / "voice.npz")
     assert np.array_equal(read_tokens(tmp_path / "voice.npz", key="fine_prompt").codes, CODES[1])
 
@@ -168,3 +168,19 @@ def test_stated_limits_are_refused_before_any_allocation(tmp_path):
             parse_tokens(data, suffix, name="x")
     with pytest.raises(GIRError, match="65 channels"):
         arranged(Tokens(np.zeros((65, 1, 20), int)))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fingerprint": "pocket"}, "'fingerprint'"),
+        ({"sampling_rate": 0}, "'sampling_rate'"),
+        ({"sampling_rate": None}, "a length and no sampling rate"),
+        ({"length": 2**60}, "'length'"),
+        ({"loudness": float("nan")}, "'loudness'"),
+    ],
+)
+def test_a_damaged_note_names_its_key(change, message):
+    data = json.dumps({"gir_hf": ORIGIN.as_note() | change, "codes": CODES.tolist()}).encode()
+    with pytest.raises(GIRError, match=message):
+        parse_tokens(data, ".json", name="x")

@@ -3,67 +3,76 @@
 import io
 import json
 import math
+import pickle
 import warnings
 import zipfile
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import safetensors.numpy
+from numpy.typing import ArrayLike
 
 from gir_hf.core.codes import as_integers
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import decode_text, parse_json
 from gir_hf.tokens import dac_file
-from gir_hf.tokens.record import MAX_BYTES, MAX_HEADER, Origin, Tokens, check_size
+from gir_hf.tokens.record import MAX_BYTES, NOTE, Origin, Tokens, check_size
 
-NOTE = "gir_hf"  # the key of what we record beside the codes
-TRAILER = b"\ngir_hf "  # an .npy has no place for it, but readers ignore what follows the array
+TRAILER = b"\ngir_hf "  # an .npy has no place for a note, but readers ignore what follows the array
 USUAL_KEYS = ("codes", "audio_codes", "tokens", "audio_tokens")
 MAX_JSON_BYTES = 1 << 26
+MAX_SAFETENSORS_HEADER = 1 << 16
 
 
-def _tokens(values: Any, note: Any, name: object) -> Tokens:
+def _tokens(values: ArrayLike, note: object, name: object) -> Tokens:
     try:
         codes = as_integers(values)
     except GIRError as error:
         raise GIRError(f"{name}: {error}") from None
     if note is None:
         return Tokens(codes, arranged=False)
-    origin = Origin.from_note(parse_json(note, name) if isinstance(note, str) else note, name)
-    return Tokens(codes, origin, arranged=codes.ndim == 3)
+    return Tokens(codes, Origin.from_note(note, name), arranged=codes.ndim == 3)
 
 
-def _choose(keys: Collection[Any], key: str | None, name: object) -> str:
-    names = [found for found in keys if isinstance(found, str) and found != NOTE]
-    usual = [found for wanted in USUAL_KEYS for found in names if found.strip().lower() == wanted]
-    matches = [found for found in names if found == key] if key else usual[:1] or names
+def _choose_entry(keys: Collection[object], key: str | None, name: object) -> str:
+    """The entry that was asked for, else one with a usual name, else the only one."""
+    entries = [entry for entry in keys if isinstance(entry, str) and entry != NOTE]
+    if key:
+        matches = [entry for entry in entries if entry == key]
+    else:
+        usual = [entry for wanted in USUAL_KEYS for entry in entries if entry.strip().lower() == wanted]
+        matches = usual[:1] or entries
     if len(matches) != 1:
-        raise GIRError(f"{name} holds the entries {names!s:.300}. Name the one with the codes with --key.")
+        raise GIRError(f"{name} holds the entries {entries!s:.300}. Name the one with the codes with {option('key')}.")
     return matches[0]
 
 
-def _npy(data: bytes, name: object) -> tuple[np.ndarray | None, bytes]:
-    """The array, or None for a pickled one, and the bytes after it."""
+def _parse_npy(data: bytes, name: object) -> tuple[np.ndarray | None, bytes]:
+    """The array, or `None` for a pickled one, and the bytes after it."""
     stream = io.BytesIO(data)
-    major = np.lib.format.read_magic(stream)[0]
-    read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    shape, column_major, dtype = read(stream)
+    if np.lib.format.read_magic(stream)[0] == 1:
+        shape, column_major, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, column_major, dtype = np.lib.format.read_array_header_2_0(stream)
+    start = stream.tell()
     if dtype.hasobject:
-        return None, data[stream.tell() :]
+        return None, data[start:]
     check_size(shape, name)
-    array = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
-    return array.reshape(shape, order="F" if column_major else "C"), data[stream.tell() + array.nbytes :]
+    flat = np.frombuffer(data, dtype, math.prod(shape), start)
+    return flat.reshape(shape, order="F" if column_major else "C"), data[start + flat.nbytes :]
 
 
-def read_npy(data: bytes, key: str | None, name: object) -> Tokens:
-    array, rest = _npy(data, name)
+def _read_npy(data: bytes, key: str | None, name: object) -> Tokens:
+    array, rest = _parse_npy(data, name)
     if array is None:
         return dac_file.unpack(rest, name)
-    return _tokens(array, rest[len(TRAILER) :].decode() if rest.startswith(TRAILER) else None, name)
+    if TRAILER in rest and not rest.startswith(TRAILER):
+        raise GIRError(f"{name} is damaged: its header does not match its size. Get it again.")
+    note = rest.removeprefix(TRAILER).decode() if rest.startswith(TRAILER) else None
+    return _tokens(array, note, name)
 
 
-def _archive(data: bytes, name: object) -> zipfile.ZipFile:
+def _open_zip(data: bytes, name: object) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise GIRError(
@@ -72,22 +81,21 @@ def _archive(data: bytes, name: object) -> zipfile.ZipFile:
     return archive
 
 
-def read_npz(data: bytes, key: str | None, name: object) -> Tokens:
-    archive = _archive(data, name)
+def _read_npz(data: bytes, key: str | None, name: object) -> Tokens:
+    archive = _open_zip(data, name)
     members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-    array = _npy(archive.read(members[_choose(members, key, name)]), name)[0]
+    array, _ = _parse_npy(archive.read(members[_choose_entry(members, key, name)]), name)
     if array is None:
         raise GIRError(f"{name} holds pickled objects, which are never opened. Save a plain integer array.")
-    return _tokens(array, str(_npy(archive.read(members[NOTE]), name)[0]) if NOTE in members else None, name)
+    note = str(_parse_npy(archive.read(members[NOTE]), name)[0]) if NOTE in members else None
+    return _tokens(array, note, name)
 
 
-def read_pt(data: bytes, key: str | None, name: object) -> Tokens:
-    import pickle
-
+def _read_pt(data: bytes, key: str | None, name: object) -> Tokens:
     import torch
 
     if data.startswith(b"PK"):
-        _archive(data, name)
+        _open_zip(data, name)
     try:
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -95,77 +103,91 @@ def read_pt(data: bytes, key: str | None, name: object) -> Tokens:
             f"{name} is damaged, or holds more than tensors, and nothing in it was run. "
             "Save the codes alone: torch.save(codes, path)."
         ) from None
-    note = content.get(NOTE) if isinstance(content, dict) else None
-    content = content[_choose(content, key, name)] if isinstance(content, dict) else content
-    tensors = content if isinstance(content, list | tuple) else [content]
+    note = None
+    if isinstance(content, dict):
+        note = content.get(NOTE)
+        content = content[_choose_entry(content, key, name)]
+    tensors = list(content) if isinstance(content, list | tuple) else [content]
     if not tensors or not all(isinstance(tensor, torch.Tensor) for tensor in tensors):
         raise GIRError(f"{name} holds no tensor of codes. Save one: torch.save(codes, path).")
     check_size((len(tensors), *tensors[0].shape), name)
-    return _tokens(content if isinstance(content, torch.Tensor) else torch.stack(list(tensors)), note, name)
+    return _tokens(content if isinstance(content, torch.Tensor) else torch.stack(tensors), note, name)
 
 
-def read_safetensors(data: bytes, key: str | None, name: object) -> Tokens:
-    size = int.from_bytes(data[:8], "little")
-    if size > MAX_HEADER:
-        raise GIRError(f"{name} declares a header of {size} bytes, past the limit of {MAX_HEADER}. Is it a token file?")
-    note = (parse_json(data[8 : 8 + size].decode(), name).get("__metadata__") or {}).get(NOTE)
+def _read_safetensors(data: bytes, key: str | None, name: object) -> Tokens:
+    header_size = int.from_bytes(data[:8], "little")
+    if header_size > MAX_SAFETENSORS_HEADER:
+        raise GIRError(
+            f"{name} declares a header of {header_size} bytes, past the limit of "
+            f"{MAX_SAFETENSORS_HEADER}. Is it a token file?"
+        )
     arrays = safetensors.numpy.load(data)
-    array = arrays[_choose(arrays, key, name)]
+    array = arrays[_choose_entry(arrays, key, name)]
     check_size(array.shape, name)
-    return _tokens(array, note, name)
+    metadata = json.loads(data[8 : 8 + header_size]).get("__metadata__") or {}
+    return _tokens(array, metadata.get(NOTE), name)
 
 
-def _has_truth_values(values: Any) -> bool:
+def _has_truth_values(values: object) -> bool:
     return type(values) is bool or (type(values) is list and any(map(_has_truth_values, values)))
 
 
-def read_json(data: bytes, key: str | None, name: object) -> Tokens:
+def _read_json(data: bytes, key: str | None, name: object) -> Tokens:
     if len(data) > MAX_JSON_BYTES:
         raise GIRError(f"{name} is larger than {MAX_JSON_BYTES >> 20} MB, the limit for JSON. Save it as .npy.")
     text = decode_text(data)
     content = parse_json(text, name)
-    note = content.get(NOTE) if isinstance(content, dict) else None
-    values = content[_choose(content, key, name)] if isinstance(content, dict) else content
-    if not isinstance(values, list) or (("true" in text or "false" in text) and _has_truth_values(values)):
+    note = None
+    if isinstance(content, dict):
+        note = content.get(NOTE)
+        content = content[_choose_entry(content, key, name)]
+    mentions_truth = "true" in text or "false" in text  # spares the slow walk
+    if not isinstance(content, list) or (mentions_truth and _has_truth_values(content)):
         raise GIRError(f"{name} must hold nested lists of integers, alone or under the key 'codes'.")
-    return _tokens(values, note, name)
+    return _tokens(content, note, name)
 
 
 READERS = {
-    ".npy": read_npy,
-    ".dac": read_npy,
-    ".npz": read_npz,
-    ".pt": read_pt,
-    ".pth": read_pt,
-    ".safetensors": read_safetensors,
-    ".json": read_json,
+    ".npy": _read_npy,
+    ".dac": _read_npy,
+    ".npz": _read_npz,
+    ".pt": _read_pt,
+    ".pth": _read_pt,
+    ".safetensors": _read_safetensors,
+    ".json": _read_json,
 }
 
 
-def read(data: bytes, suffix: str, key: str | None, name: object) -> Tokens:
+def unpack(data: bytes, suffix: str, key: str | None, name: object) -> Tokens:
+    """Read a file's bytes. `key` names the entry with the codes, and errors call the file `name`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return READERS[suffix](data, key, name)
     except GIRError:
         raise
     except Exception:  # each library has errors of its own for a broken file
-        raise GIRError(f"{name} is cut off or damaged, or is not a {suffix} file. Save or copy it again.") from None
+        raise GIRError(
+            f"{name} is cut off or damaged, or is not a {suffix} file. Save or copy it again.",
+        ) from None
 
 
-def write(tokens: Tokens, suffix: str, size: int) -> bytes:
+def pack(tokens: Tokens, suffix: str, size: int) -> bytes:
+    """Give a file's bytes. `size` is the number of codes in a codebook."""
     codes = np.ascontiguousarray(tokens.codes, dtype=np.int16 if size <= 1 << 15 else np.int32)
-    note, buffer = json.dumps(tokens.origin.as_note()), io.BytesIO()
+    note = tokens.origin.as_note()
+    text = json.dumps(note)
+    buffer = io.BytesIO()
     if suffix == ".npy":
         np.save(buffer, codes)
-        buffer.write(TRAILER + note.encode())
+        buffer.write(TRAILER + text.encode())
     elif suffix == ".npz":
-        np.savez(buffer, codes=codes, gir_hf=np.array(note))
+        np.savez(buffer, codes=codes, gir_hf=np.array(text))
     elif suffix == ".safetensors":
-        buffer.write(safetensors.numpy.save({"codes": codes}, metadata={NOTE: note}))
+        buffer.write(safetensors.numpy.save({"codes": codes}, metadata={NOTE: text}))
     elif suffix == ".json":
-        buffer.write(json.dumps({NOTE: tokens.origin.as_note(), "codes": codes.tolist()}).encode() + b"\n")
+        buffer.write(json.dumps({NOTE: note, "codes": codes.tolist()}).encode() + b"\n")
     else:
         import torch
 
-        torch.save({"codes": torch.from_numpy(codes).long(), NOTE: note}, buffer)
+        torch.save({"codes": torch.from_numpy(codes).long(), NOTE: text}, buffer)
     return buffer.getvalue()

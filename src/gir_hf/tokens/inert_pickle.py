@@ -18,6 +18,8 @@ ALLOWED |= {("numpy", "ndarray"), ("numpy", "dtype")}
 LITERAL = re.compile(r"BININT[12]?|LONG1|BINFLOAT|(SHORT_)?BIN(UNICODE|BYTES)8?|BYTEARRAY8")
 CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
 
+Content = dict[str, Any]  # plain values, and a `Call` for each array
+
 
 @dataclass(eq=False, repr=False)
 class Call:
@@ -28,7 +30,7 @@ class Call:
     state: Any = None
 
 
-def _named(module: Any, name: Any, source: object) -> Call:
+def _named(module: object, name: object, source: object) -> Call:
     if not (isinstance(module, str) and isinstance(name, str)):
         raise ValueError("a class name is not text")
     if (module, name) not in ALLOWED:
@@ -39,14 +41,14 @@ def _named(module: Any, name: Any, source: object) -> Call:
     return Call(name)
 
 
-def load(data: bytes, source: object) -> Any:
-    """Damage raises ValueError, TypeError or LookupError."""
+def _load(data: bytes, source: object) -> Any:
     stack: list[Any] = []
     marks: list[int] = []
-    memo: dict[Any, Any] = {}
+    memo: dict[object, object] = {}
 
     def take(start: int) -> list[Any]:
-        taken, stack[start:] = stack[start:], []
+        taken = stack[start:]
+        del stack[start:]
         return taken
 
     for number, (operation, argument, _) in enumerate(pickletools.genops(io.BytesIO(data))):
@@ -87,16 +89,28 @@ def load(data: bytes, source: object) -> Any:
     return stack[-1]
 
 
-def _numeric_type(call: Any) -> np.dtype:
-    kind, order = call.arguments[0], call.state[1]
+def load_dictionary(data: bytes, source: object) -> Content:
+    """Read the dictionary that `numpy.save` pickles inside an array of no axes.
+
+    Damage raises `ValueError`, `TypeError`, `LookupError` or `AttributeError`.
+    """
+    *_, items = _load(data, source).state
+    if not isinstance(items[0], dict):
+        raise ValueError("the pickle holds no dictionary")
+    return items[0]
+
+
+def _numeric_type(call: Call) -> np.dtype:
+    kind = call.arguments[0]
+    order = call.state[1]
     if not (isinstance(kind, str) and re.fullmatch("[iuf][1248]|b1", kind) and isinstance(order, str)):
         raise ValueError("an array is not numeric")
     return np.dtype(">" + kind if order == ">" else "<" + kind)
 
 
-def as_array(value: Any, source: object) -> np.ndarray:
-    """A pickled number, NumPy scalar or numeric array, built from its raw bytes."""
-    if type(value) in (int, float, bool):
+def as_array(value: Call | float, source: object) -> np.ndarray:
+    """Build a pickled number, NumPy scalar or numeric array from its raw bytes."""
+    if isinstance(value, int | float):
         return np.asarray(value)
     if value.name == "scalar":
         return np.frombuffer(value.arguments[1], _numeric_type(value.arguments[0])).reshape(())
@@ -104,4 +118,5 @@ def as_array(value: Any, source: object) -> np.ndarray:
     if not isinstance(shape, tuple) or not all(type(n) is int for n in shape):
         raise ValueError("an array has no shape")
     check_size(shape, source)
-    return np.frombuffer(raw, _numeric_type(dtype)).reshape(shape, order="F" if column_major is True else "C")
+    flat = np.frombuffer(raw, _numeric_type(dtype))
+    return flat.reshape(shape, order="F" if column_major is True else "C")

@@ -1,31 +1,49 @@
-"""What a token file holds."""
+"""What a token file holds, and the schema of the note that we store beside its codes."""
 
 import math
-import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Annotated, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from gir_hf.audio import check_format
+from gir_hf.audio.waveforms import MAX_RATE, MIN_RATE
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import check_version
+from gir_hf.core.files import parse_json
+from gir_hf.core.schemas import Stored, check_stored
 
 FORMAT_VERSION = 1
+NOTE = "gir_hf"  # the key of what we record beside the codes
 MAX_CODES = 1 << 26  # a day of mono DAC with all nine codebooks
+MAX_AXES = 8
 MAX_BYTES = 8 * MAX_CODES + (1 << 20)
-MAX_HEADER = 1 << 16
 
 
-def check_size(shape: Any, name: object) -> None:
-    if (
-        len(shape) > 8
-        or any(type(n) is not int or not 0 <= n <= MAX_CODES for n in shape)
-        or math.prod(shape) > MAX_CODES
-    ):
+def check_size(shape: Sequence[object], name: object) -> None:
+    """Refuse a shape that a file declares, before anything of that size is allocated."""
+    sizes = [size for size in shape if type(size) is int and 0 <= size <= MAX_CODES]
+    if len(shape) > MAX_AXES or len(sizes) < len(shape) or math.prod(sizes) > MAX_CODES:
         raise GIRError(
             f"{name} declares an array of shape {shape!s:.80}, past the limit of {MAX_CODES} codes. Split it."
         )
+
+
+class Note(Stored):
+    """The stored form of `Origin`, in every token format."""
+
+    NEWEST_VERSION = FORMAT_VERSION
+
+    fingerprint: Annotated[str, Field(pattern="^[0-9a-f]{16}$")] | None
+    sampling_rate: Annotated[int, Field(ge=MIN_RATE, le=MAX_RATE)] | None
+    length: Annotated[int, Field(gt=0, lt=1 << 48)] | None
+    loudness: Annotated[float, Field(gt=-200, lt=100)] | None
+
+    @model_validator(mode="after")
+    def _length_has_a_rate(self) -> Self:
+        if self.length is not None and self.sampling_rate is None:
+            raise ValueError("it has a length and no sampling rate")
+        return self
 
 
 @dataclass(frozen=True)
@@ -37,31 +55,25 @@ class Origin:
     length: int | None = None  # in samples at `sampling_rate`
     loudness: float | None = None  # in LUFS, if the audio was brought to -16 before encoding
 
-    def check(self, name: object) -> "Origin":
-        if self.sampling_rate is not None:
-            check_format(self.sampling_rate, 1, name)
-        valid = {
-            "fingerprint": lambda value: isinstance(value, str) and re.fullmatch("[0-9a-f]{16}", value),
-            "length": lambda value: type(value) is int and 0 < value < 1 << 48 and self.sampling_rate,
-            "loudness": lambda value: type(value) in (int, float) and -200 < value < 100,
-        }
-        for key, test in valid.items():
-            if (value := getattr(self, key)) is not None and not test(value):
-                raise GIRError(f"{name} is damaged: its {key} is {value!r:.40}. Write it again.")
-        return self
-
-    def as_note(self) -> dict[str, Any]:
+    def as_note(self) -> dict[str, object]:
+        """Give the values to store."""
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 
     @classmethod
-    def from_note(cls, note: Any, name: object) -> "Origin":
-        check_version(note.get("format_version") if isinstance(note, dict) else None, FORMAT_VERSION, name)
-        return cls(**{key: note.get(key) for key in cls.__dataclass_fields__}).check(name)
+    def from_note(cls, stored: object, name: object) -> Self:
+        """Check and read a stored note, as a dictionary or as JSON text. Errors call the file `name`."""
+        value = parse_json(stored, name) if isinstance(stored, str) else stored
+        note = check_stored(value, Note, name, remedy="Write it again.")
+        return cls(note.fingerprint, note.sampling_rate, note.length, note.loudness)
+
+    def checked(self, name: object) -> Self:
+        """Hold values that were read from a header to the same schema as a note."""
+        return self.from_note(self.as_note(), name)
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """A .dac file's frames come in chunks that are decoded alone. Unpadded ones overlap, so they are no timeline."""
+    """A .dac file's frames come in chunks that are decoded alone. Unpadded ones overlap."""
 
     frames: int
     padded: bool
@@ -79,4 +91,5 @@ class Tokens:
 
     @property
     def is_timeline(self) -> bool:
+        """Whether each frame follows the one before it, with no joins between chunks."""
         return self.chunks is None or (self.chunks.padded and self.chunks.frames >= self.codes.shape[2])
