@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import tarfile
 from pathlib import Path
@@ -9,9 +10,15 @@ import pyloudnorm
 import pytest
 import soundfile
 
+from gir_hf import Codec, GIRError
+from gir_hf.audio import AudioReader
+from gir_hf.core.locks import locked
 from gir_hf.data.batches import Mix
 from gir_hf.data.opening import open_corpus
-from gir_hf.tokenizing import encoding
+from gir_hf.tokenizing import encoding, job, shards
+from gir_hf.tokenizing.options import Options
+
+RELEASED = Path(__file__).with_name("released")
 
 
 def rows(folder, split):
@@ -156,3 +163,141 @@ def test_someone_elses_tokens_by_column_and_codec(gir, streaming, pocket):
     assert "--column and --codec" in gir("train", *options, "-o", "run", code=1).err
     gir("train", *options, "-o", "run", "--column", "tokens", "--codec", "pocket", *["--streaming"] * streaming)
     assert json.loads(Path("run/config.json").read_text())["num_codebooks"] == 4
+
+
+@pytest.fixture
+def few(gir, audio_folder):
+    shutil.copytree(audio_folder / "speaker0", "in")
+    return sorted(Path("in").iterdir())
+
+
+def stop_before_assembly(gir, monkeypatch, *arguments):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "assemble", interrupt)
+        gir("tokenize", *arguments, code=1)
+
+
+def change_and_hide_it(path):
+    before = path.stat()
+    soundfile.write(path, soundfile.read(path)[0][::-1], 16_000)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+
+
+def test_a_second_job_on_one_output_is_refused(gir, few):
+    with locked(Path("corpus")):
+        assert "Another job" in gir("tokenize", "in", "-o", "corpus", code=1).err
+
+
+def test_a_source_that_changes_and_keeps_its_size_and_time_is_noticed(gir, few, monkeypatch):
+    stop_before_assembly(gir, monkeypatch, "in", "-o", "resumed")
+    change_and_hide_it(few[0])
+    assert "has changed" in gir("tokenize", "in", "-o", "resumed").err
+    gir("tokenize", "in", "-o", "fresh")
+    assert Path("resumed/corpus.json").read_text() == Path("fresh/corpus.json").read_text()
+    change_and_hide_it(few[0])
+    assert "has changed" in gir("tokenize", "in", "-o", "resumed", code=1).err
+
+
+def test_resuming_redoes_only_a_damaged_shard_and_gives_the_unbroken_corpus(gir, few, monkeypatch):
+    monkeypatch.setattr(shards, "RECORDINGS_PER_SHARD", 2)
+    gir("tokenize", "in", "-o", "unbroken")
+    stop_before_assembly(gir, monkeypatch, "in", "-o", "resumed")
+    shard = Path("resumed/.work/part-000000-000001.arrow")
+    shard.write_bytes(shard.read_bytes()[:-200] + bytes(200))
+    redone = []
+    add = encoding.ShardEncoder.add
+    monkeypatch.setattr(
+        encoding.ShardEncoder, "add", lambda *arguments, **names: redone.append(names["id"]) or add(*arguments, **names)
+    )
+    gir("tokenize", "in", "-o", "resumed")
+    assert redone == [path.name for path in few[2:4]]
+    assert Path("resumed/corpus.json").read_text() == Path("unbroken/corpus.json").read_text()
+
+
+def test_work_in_the_first_releases_form_is_resumed_not_redone(gir, few, monkeypatch):
+    stop_before_assembly(gir, monkeypatch, "in", "-o", "corpus")
+    Path("corpus/.work/part-000000.source").unlink()
+    Path("corpus/.work/part-000000-000000.json").write_text('{"skipped": []}')
+    monkeypatch.delattr(encoding.ShardEncoder, "add")
+    gir("tokenize", "in", "-o", "corpus")
+    assert len(contents("corpus")) == len(few)
+
+
+def test_a_cut_off_file_is_used_and_listed(gir, few):
+    few[0].write_bytes(few[0].read_bytes()[:9000])
+    Path("in/notes.txt").touch()
+    said = gir("tokenize", "in", "-o", "in/corpus", "--codebooks", 1)
+    assert "1 damaged" in said.out
+    assert "notes.txt" in said.err
+    assert [entry["id"] for entry in open_corpus("in/corpus").record["damaged"]] == [few[0].name]
+
+
+@pytest.mark.parametrize("kind", ["mimi", "dac"])
+def test_batches_give_the_codes_of_each_clip_alone(kind, speech, tmp_path, monkeypatch):
+    import tiny
+
+    codec = Codec.wrap(getattr(tiny, kind)())
+    monkeypatch.setattr(encoding, "CPU_BATCH_SAMPLES", 60_000)
+    encoder = encoding.ShardEncoder(codec, Options(codebooks=3))
+    batch_sizes = []
+    encode = encoder._encode
+    monkeypatch.setattr(encoder, "_encode", lambda pieces: batch_sizes.append(len(codes := encode(pieces))) or codes)
+    paths = [tmp_path / f"{length}.wav" for length in (21_000, 500, 20_000, 40_000, 19_990, 19_000)]
+    for index, path in enumerate(paths):
+        soundfile.write(path, speech[9000 * index :][: int(path.stem)], codec.sampling_rate)
+        encoder.add(AudioReader(path), id=path.name, group="")
+    for path, table in zip(paths, encoder.finish(), strict=True):
+        assert table["codes"][0].as_py() == codec.encode(path, num_codebooks=3)[0].T.ravel().tolist()
+    assert max(batch_sizes) == 2
+
+
+def test_audio_folders_and_web_data_sets_give_what_the_folder_gives(gir, few):
+    speakers = {path.name: f"speaker{index % 2}" for index, path in enumerate(few)}
+    gir("tokenize", "in", "-o", "plain", "--codebooks", 1)
+    Path("web").mkdir()
+    with tarfile.open("web/train-0.tar", "w") as archive:
+        for path in few:
+            Path("label.json").write_text(json.dumps({"speaker": speakers[path.name]}))
+            archive.add(path, path.name)
+            archive.add("label.json", f"{path.stem}.json")
+    Path("in/metadata.csv").write_text("file_name,speaker\n" + "".join(f"{n},{s}\n" for n, s in speakers.items()))
+    for source in ("in", "web"):
+        gir("tokenize", source, "-o", f"from-{source}", "--codebooks", 1, "--split-by", "speaker")
+        assert contents(f"from-{source}") == contents("plain")
+        sides = [open_corpus(f"from-{source}").clips(split).table["group"] for split in ("train", "validation")]
+        assert sorted(side.unique().to_pylist() for side in sides) == [["speaker0"], ["speaker1"]]
+
+
+def test_a_data_set_cannot_make_the_reader_open_an_address(gir, few):
+    cells = [str(few[0]), f"file://{few[1].absolute()}", f"zip://a.wav::file://{few[1].absolute()}"]
+    datasets.Dataset.from_dict({"audio": cells}).to_parquet("set/train.parquet")
+    assert gir("tokenize", "set", "-o", "corpus", "--codebooks", 1).err.count("was not opened") == 2
+    assert len(contents("corpus")) == 1
+
+
+@pytest.mark.parametrize("age", ["new", "first release"])
+def test_a_shard_with_wiped_or_foreign_codes_is_refused(age, corpus, tmp_path):
+    folder = shutil.copytree(corpus if age == "new" else RELEASED / "corpus", tmp_path / "corpus")
+    shard = next(folder.glob("data/train-*"))
+    data = shard.read_bytes()
+    codes = open_corpus(str(folder)).clips("train").table["codes"].chunks[0].flatten().to_numpy().tobytes()
+    damages = [bytes(len(data)), data.replace(codes, bytes(len(codes))), data.replace(codes, b"\x7f" * len(codes))]
+    if age == "new":
+        damages.append(data.replace(codes, codes[2:4] + codes[:2] + codes[4:]))
+    for damaged in damages:
+        shard.write_bytes(damaged)
+        with pytest.raises(GIRError, match="damaged train shards"):
+            open_corpus(str(folder))
+
+
+def test_each_missing_key_of_a_corpus_is_named(tmp_path):
+    folder = shutil.copytree(RELEASED / "corpus", tmp_path / "corpus")
+    record = json.loads((folder / "corpus.json").read_text())
+    for key in record.keys() - {"format_version"}:
+        (folder / "corpus.json").write_text(json.dumps({name: record[name] for name in record if name != key}))
+        with pytest.raises(GIRError, match=f"'{key}' is missing"):
+            open_corpus(str(folder))

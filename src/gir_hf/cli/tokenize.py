@@ -1,38 +1,43 @@
 """gir tokenize."""
 
+import argparse
 import logging
 from pathlib import Path
-from typing import Any
 
-from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options, pick, positive
+from gir_hf.cli.options import Commands, add_command, add_hardware, add_hub, count, hub_options, pick, positive
 from gir_hf.core.errors import require
 from gir_hf.core.locations import for_other_repository
+from gir_hf.tokenizing.options import Options
 
 log = logging.getLogger(__name__)
 
 
-def _tokenize(options: Any) -> None:
+def _tokenize(options: argparse.Namespace) -> None:
     require("train", "Tokenising")
+    corpus_options = pick(options, Options)
     from gir_hf.codecs.base import Codec
-    from gir_hf.tokenizing.job import Options, tokenize
+    from gir_hf.tokenizing.job import tokenize
 
     hub = hub_options(options)
     codec = Codec.from_pretrained(options.codec, **for_other_repository(hub, options.codec_revision))
-    record = tokenize(options.audio, options.output, codec, pick(options, Options), device=options.device, hub=hub)
-    if record is not None:
-        for entry in record["skipped"]:
-            log.warning("skipped: %s", entry["reason"])
-        for split, size in record["splits"].items():
-            print(f"{split}: {size['rows']} rows, {size['frames'] / record['frame_rate'] / 60:.1f} minutes")
-        print(f"{len(record['skipped'])} skipped. Next: gir train --data {options.output} --output RUN")
+    record = tokenize(options.audio, options.output, codec, corpus_options, device=options.device, hub=hub)
+    if record is None:  # not the main process
+        return
+    for problem in record.skipped:
+        log.warning("skipped: %s", problem.reason)
+    for split, size in record.splits:
+        print(f"{split}: {size.rows} rows, {size.frames / record.frame_rate / 60:.1f} minutes")
+    damaged = f", {len(record.damaged)} damaged and used in part" if record.damaged else ""
+    print(f"{len(record.skipped)} skipped{damaged}. Next: gir train --data {options.output} --output RUN")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
+    """Add `gir tokenize`."""
     parser = add_command(
         commands, "tokenize", _tokenize, "turn audio into a corpus of codes", "The same command resumes a stopped run."
     )
     add = parser.add_argument
-    add("audio", nargs="+", metavar="AUDIO", help="folders, tar files, or data sets by folder or Hub id")
+    add("audio", nargs="+", metavar="AUDIO", help="audio files, folders, tar files, or data sets by folder or Hub id")
     add("-o", "--output", type=Path, required=True, metavar="CORPUS", help="the folder to make")
     add("--codec", default="pocket", help="pocket (default), a Hub id, a folder or a weights.pth")
     add("--codec-revision", metavar="REVISION", help="branch, tag or commit of the codec")

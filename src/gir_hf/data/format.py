@@ -1,16 +1,20 @@
 """A corpus on disk: shards of rows under data/, corpus.json, codebooks.safetensors and a card."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
+from pydantic import Field
 
 from gir_hf.core.files import atomic
+from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
+from gir_hf.data.integrity import Tally
 
 FORMAT_VERSION = 1
-RECORD, GEOMETRY = "corpus.json", "codebooks.safetensors"
+RECORD = "corpus.json"
+GEOMETRY = "codebooks.safetensors"
 SPLITS = ("train", "validation")
 FRAMES_PER_SHARD = 1 << 22
 SCHEMA = pa.schema(
@@ -25,41 +29,110 @@ SCHEMA = pa.schema(
 )
 
 
-def as_table(rows: list[dict[str, Any]]) -> pa.Table:
-    """Rows whose `codes` are (codebooks, frames) arrays."""
-    flat = [row | {"frames": row["codes"].shape[1], "codes": row["codes"].T.astype(np.int16).ravel()} for row in rows]
-    return pa.Table.from_pylist(flat, SCHEMA)
+class StoredOptions(Schema):
+    """The options of `gir tokenize` that shape a corpus."""
+
+    codebooks: PositiveCount
+    validation: float
+    seed: int
+    split_by: str
+    normalize: bool
+    augment: Count
+    column: str
+    subset: str | None
+    split: str
+
+
+class JobRecord(Stored):
+    """What a corpus is made of. It is stored alone while the job runs."""
+
+    NEWEST_VERSION = FORMAT_VERSION
+
+    input: str  # a digest of the sources' names and sizes
+    codec_fingerprint: str
+    options: StoredOptions
+
+
+class Problem(Schema):
+    """What was wrong with one recording."""
+
+    id: str
+    reason: str
+
+
+class SplitRecord(Schema):
+    """The size of a split. The first release stored no checksum."""
+
+    rows: Count
+    frames: Count
+    checksum: str | None = None
+
+
+class Splits(Schema):
+    """Both sides of a corpus."""
+
+    train: SplitRecord
+    validation: SplitRecord
+
+
+class CorpusRecord(JobRecord):
+    """corpus.json. The fields with defaults came after the first release."""
+
+    codec: str | None
+    codec_revision: str | None
+    num_codebooks: PositiveCount
+    frame_rate: Annotated[float, Field(ge=0.01, le=1e6)]
+    digest: str  # by which a run knows its data again
+    splits: Splits
+    skipped: list[Problem]
+    damaged: list[Problem] = Field(default_factory=list)  # used, as far as they could be decoded
+    input_content: str | None = None  # a digest of the sources' bytes
+    geometry_checksum: str | None = None
+
+
+def as_table(rows: Iterable[Mapping[str, object]]) -> pa.Table:
+    """Make a table of rows whose `codes` are (codebooks, frames) arrays."""
+    flat_rows = []
+    for row in rows:
+        codes = np.asarray(row["codes"], dtype=np.int16)
+        flat_rows.append({**row, "frames": codes.shape[1], "codes": codes.T.ravel()})
+    return pa.Table.from_pylist(flat_rows, SCHEMA)
 
 
 def write_arrow(path: Path, tables: Iterable[pa.Table]) -> None:
-    with atomic(path) as scratch, pa.OSFile(str(scratch), "wb") as sink, pa.ipc.new_stream(sink, SCHEMA) as writer:
+    """Write tables as one shard, atomically."""
+    with (
+        atomic(path) as scratch,
+        pa.OSFile(str(scratch), "wb") as sink,
+        pa.ipc.new_stream(sink, SCHEMA) as writer,
+    ):
         for table in tables:
             writer.write_table(table)
 
 
 def read_arrow(path: Path) -> pa.Table:
+    """Map a shard into memory."""
     return pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
 
 
-def shards(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    held, frames = [], 0
+def _as_shards(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    waiting = []
+    frames = 0
     for table in tables:
-        held.append(table)
+        waiting.append(table)
         frames += int(table["frames"].to_numpy().sum())
         if frames >= FRAMES_PER_SHARD:
-            yield pa.concat_tables(held).combine_chunks()
-            held, frames = [], 0
+            yield pa.concat_tables(waiting).combine_chunks()
+            waiting = []
+            frames = 0
     if frames:
-        yield pa.concat_tables(held).combine_chunks()
+        yield pa.concat_tables(waiting).combine_chunks()
 
 
-def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> dict[str, int]:
-    """Write one split's shards, and count what they hold."""
-    counts = {"rows": 0, "frames": 0}
-    for index, shard in enumerate(shards(tables)):
+def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> dict[str, int | str]:
+    """Write one split's shards. Returns the values of its `SplitRecord`."""
+    tally = Tally()
+    for index, shard in enumerate(_as_shards(tables)):
         write_arrow(folder / "data" / f"{split}-{index:05d}.arrow", [shard])
-        counts = {
-            "rows": counts["rows"] + len(shard),
-            "frames": counts["frames"] + int(shard["frames"].to_numpy().sum()),
-        }
-    return counts
+        tally.add(shard)
+    return {"rows": tally.rows, "frames": tally.frames, "checksum": tally.checksum}

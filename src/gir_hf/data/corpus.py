@@ -1,0 +1,66 @@
+"""An open corpus."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+from datasets import IterableDataset
+
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.files import JSONObject
+from gir_hf.core.locations import downloading
+from gir_hf.data.clips import CodeRows
+from gir_hf.data.format import as_table
+from gir_hf.data.integrity import check_not_zeroed, check_rows
+
+POOL_SHARDS = 4  # a streamed corpus holds this many shards in memory,
+POOL_STEPS = 2_000  # for this many steps
+
+
+@dataclass
+class Corpus:
+    """Codes to train or to measure on. `open_corpus` makes one.
+
+    Attributes:
+        name (`str`): Its path or Hub id.
+        codebooks (`Codebooks`): The vectors behind its codes.
+        record (`dict`):
+            The checked content of corpus.json. For someone else's data set it has only `codec`,
+            `codec_revision` and `digest`.
+        splits (`dict`): Each split whole, or as a stream of shards.
+    """
+
+    name: str
+    codebooks: Codebooks
+    record: JSONObject
+    splits: dict[str, CodeRows | IterableDataset]
+    _pools: dict[str, tuple[list[int], CodeRows]] = field(default_factory=dict)
+
+    def clips(self, split: str, *, seed: int = 0, step: int = 0) -> CodeRows:
+        """Give the rows to draw from at `step`.
+
+        For a stream they are a few shards, chosen by seed and step alone, so a run resumes exactly.
+        """
+        source = self.splits.get(split)
+        if source is None:
+            return CodeRows(as_table([]), self.codebooks.count)
+        if isinstance(source, CodeRows):
+            return source
+        rng = np.random.default_rng([seed, step // POOL_STEPS])
+        shards = sorted(rng.permutation(source.num_shards)[:POOL_SHARDS].tolist())
+        if split not in self._pools or self._pools[split][0] != shards:
+            self._pools[split] = (shards, self._download(source, shards))
+        return self._pools[split][1]
+
+    def _download(self, source: IterableDataset, shards: list[int]) -> CodeRows:
+        with downloading(self.name):
+            parts = [source.shard(source.num_shards, index).with_format("arrow") for index in shards]
+            tables = [batch for part in parts for batch in part.iter(batch_size=1024) if len(batch)]
+        try:
+            table = pa.concat_tables(tables or [as_table([])])
+            check_rows(table, count=self.codebooks.count, size=self.codebooks.size)
+            check_not_zeroed(table, count=self.codebooks.count)
+        except (ValueError, KeyError, pa.ArrowException) as error:
+            raise GIRError(f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.") from None
+        return CodeRows(table, self.codebooks.count)
