@@ -8,11 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import recordings
 import soundfile
 import torch
 
 from gir_hf.audio import AudioReader
 from gir_hf.core.locations import bundled
+from gir_hf.core.locks import locked
+from gir_hf.inference.request import Request
 from gir_hf.tokens.files import read_tokens
 
 
@@ -49,8 +52,18 @@ def test_encode_then_restore_needs_no_model_name(gir, wav, suffix):
     assert Path("a.wav").read_bytes() == Path("b.wav").read_bytes()
 
 
-def test_token_output_is_nearest_with_all_codebooks(gir, wav, pocket):
-    gir("restore", wav, "-o", "full.npy", "--keep", 2)
+def test_token_output_is_the_restored_latent_quantised_again(gir, wav, pocket):
+    assert "quantised to 9" in gir("restore", wav, "-o", "full.npy").err
+    codes = torch.from_numpy(np.load("full.npy")).long()
+    assert codes.shape[:2] == (2, 9)
+    assert torch.equal(codes[:, :1], pocket.encode(soundfile.read(wav)[0], sampling_rate=22_050, keep=1))
+    restored = pocket.prepare(1, Request()).latent(codes[:, :1])
+    assert torch.equal(codes, pocket.codec.requantize(restored, codes[:, :1], 9))
+    assert not torch.equal(codes, pocket.model.generate(codes[:, :1]))
+
+
+def test_nearest_token_output_is_the_models_own_rows(gir, wav, pocket):
+    gir("restore", wav, "-o", "full.npy", "--keep", 2, "--decoding", "nearest")
     codes = torch.from_numpy(np.load("full.npy")).long()
     assert torch.equal(codes, pocket.model.generate(codes[:, :2]))
     assert codes.shape[:2] == (2, 9)
@@ -83,6 +96,7 @@ def test_bad_input_gets_a_clear_error_and_leaves_nothing(gir, wav, dac_model, po
     np.save("many.npy", np.ones((12, 20), int))
     gir("encode", wav, "-o", "pocket.gir", "--keep", 1)
     dac_print = json.loads((dac_model / "config.json").read_text())["codec_fingerprint"]
+    Path("loop.wav").symlink_to("loop.wav")
     before = listing()
     for arguments, messages in [
         (["missing.wav"], ["missing.wav is missing"]),
@@ -94,10 +108,14 @@ def test_bad_input_gets_a_clear_error_and_leaves_nothing(gir, wav, dac_model, po
         (["range.npy", "--model", "pocket"], ["Code 1024 at [0, 0, 0]", "--layout"]),
         (["many.npy", "--model", "pocket"], ["Too many codebooks"]),
         ([wav, "--codebooks", 10], ["choose 1 to 9"]),
-        ([wav, "--keep", 10], ["10 given"]),
+        ([wav, "--keep", 10], ["--keep is 10", "1 to 9"]),
         (["pocket.gir", "--keep", 2], ["more than the 1"]),
         (["pocket.gir", "--model", dac_model], ["Wrong codec", dac_print, pocket.codec.codebooks.fingerprint]),
         ([wav, "--codec", dac_model / "codec"], ["Wrong codec", dac_print]),
+        ([wav, "--prompt", "missing.wav"], ["missing.wav is missing"]),
+        ([wav, "--prompt", "text.wav"], ["prompt text.wav is not audio"]),
+        (["loop.wav"], ["loop.wav is missing"]),
+        (["loop.wav/x.npy"], ["x.npy is missing"]),
         ([wav, "--model", "pocketful"], ["bundled name (mimi, pocket)"]),
         ([wav, "--device", "cuda:77"], ["--device cpu"]),
     ]:
@@ -106,6 +124,9 @@ def test_bad_input_gets_a_clear_error_and_leaves_nothing(gir, wav, dac_model, po
         assert listing() == before
     assert ".flac" in gir("restore", wav, "-o", "out.xyz", code=1).err
     assert "at least 1" in gir("restore", wav, "-o", "out.wav", "--keep", 0, code=2).err
+    assert "2**64" in gir("restore", wav, "-o", "out.wav", "--seed", 2**64, code=2).err
+    for output in ("loop.wav/out.wav", "loop.wav/out"):
+        assert "loop.wav" in gir("restore", "." if output.endswith("out") else wav, "-o", output, code=1).err
 
 
 def test_an_existing_output_is_kept_unless_asked(gir, wav):
@@ -126,7 +147,7 @@ def test_a_folder_is_mirrored_past_bad_files_and_resumed(gir, wav, speech):
     Path("in/deep/bad.mp3").write_text("no")
     error = gir("restore", "in", "-o", "in/out", code=1).err
     assert "failed: in/deep/bad.mp3" in error
-    made = sorted(Path("in/out").rglob("*.*"))
+    made = sorted(Path("in/out").rglob("[!.]*.*"))
     assert [str(path.relative_to("in/out")) for path in made] == ["a.flac.wav", "a.ogg.wav", "deep/b.wav", "long.wav"]
     gir("restore", "in/deep/b.gir", "-o", "alone.wav")
     np.testing.assert_allclose(soundfile.read("in/out/deep/b.wav")[0], soundfile.read("alone.wav")[0], atol=1e-4)
@@ -162,3 +183,93 @@ def test_a_bad_live_line_is_named_and_leaves_no_file(gir, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"1 2\n" * 60 + b"3 1024\n")))
     assert "Line 61" in gir("restore", "-", "-o", "out.wav", "--model", "pocket", code=1).err
     assert listing() == []
+
+
+def pipe_in(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+
+
+def test_a_prompt_serves_files_folders_and_pipes_as_it_serves_python(gir, pocket, speech, monkeypatch):
+    Path("in").mkdir()
+    for name in ("in/a.wav", "in/b.wav"):
+        soundfile.write(name, speech[20_000:28_000], 16_000)
+    soundfile.write("voice.wav", speech[40_000:72_000], 16_000)
+    source = soundfile.read("in/a.wav")[0]
+    expected = pocket.resynthesize(source, sampling_rate=16_000, prompt="voice.wav")[0]
+    assert (expected - pocket.resynthesize(source, sampling_rate=16_000)[0]).abs().max() > 0.003
+    gir("encode", "voice.wav", "-o", "voice.gir", "--keep", 9)
+    assert "prompt's voice" in gir("restore", "in/a.wav", "-o", "file.wav", "--prompt", "voice.wav").err
+    gir("restore", "in", "-o", "out", "--prompt", "voice.gir")
+    pipe_in(monkeypatch, Path("in/a.wav").read_bytes())
+    gir("restore", "-", "-o", "piped.wav", "--prompt", "voice.wav")
+    for name in ("file.wav", "out/b.wav", "piped.wav"):
+        np.testing.assert_allclose(soundfile.read(name)[0], expected, atol=2e-4)
+
+    codes = pocket.encode(source, sampling_rate=16_000, keep=1)
+    pipe_in(monkeypatch, "".join(f"{code}\n" for code in codes.ravel().tolist()).encode())
+    gir("restore", "-", "-o", "live.wav", "--model", "pocket", "--prompt", "voice.wav")
+    stream = pocket.stream(prompt="voice.wav")
+    live = torch.cat([stream.push(codes), stream.flush()], dim=1)[0]
+    np.testing.assert_allclose(soundfile.read("live.wav")[0], live, atol=2e-4)
+
+    soundfile.write("silence.wav", np.zeros(48_000), 16_000)
+    assert gir("restore", "in", "-o", "none", "--prompt", "silence.wav", code=1).err.count("silent") == 1
+    assert not Path("none").exists()
+
+
+def test_a_token_file_may_hold_more_codebooks_than_the_model_predicts(gir):
+    import tiny
+
+    from gir_hf import Codec, Resynthesizer
+
+    codec = Codec.wrap(tiny.mimi())
+    Resynthesizer(tiny.lively("gir-plus", codec.codebooks.first(8)), codec).save_pretrained("model")
+    codes = tiny.codes(1, 12, 15, size=2048)
+    np.save("all.npy", codes.numpy())
+    assert "12 codebooks as given" in gir("restore", "all.npy", "-o", "out.wav", "--model", "model").err
+    np.testing.assert_allclose(soundfile.read("out.wav")[0], codec.decode(codes)[0].clamp(-1, 1), atol=1e-4)
+    gir("restore", "all.npy", "-o", "same.npy", "--model", "model")
+    assert np.array_equal(np.load("same.npy"), codes)
+
+
+def test_an_output_never_replaces_an_input(gir, speech):
+    Path("m/rock/rock").mkdir(parents=True)
+    for number, name in enumerate(("m/a.wav", "m/rock/a.wav", "m/rock/rock/a.wav"), 1):
+        soundfile.write(name, speech[: 3000 * number], 16_000)
+    Path("link.wav").symlink_to("m/a.wav")
+    before = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    for arguments in (
+        ["m", "-o", "m/rock"],
+        ["m/rock", "-o", "m"],
+        ["m/a.wav", "-o", "m/rock/../a.wav"],
+        ["link.wav", "-o", "m/a.wav"],
+        ["m/rock/a.wav", "-o", "m/a.wav", "--prompt", "m/a.wav"],
+    ):
+        assert "never replaces" in gir("restore", *arguments, "--overwrite", code=1).err
+    assert "passed over 2 (in the output folder)" in gir("restore", "m", "-o", "m/rock").err
+    assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
+
+
+def test_our_own_results_among_the_inputs_may_be_replaced(gir, speech):
+    Path("in").mkdir()
+    soundfile.write("in/a.wav", speech[:3000], 16_000)
+    gir("restore", "in", "-o", "in/out")
+    said = gir("restore", "in", "-o", "in/out", "--overwrite").err
+    assert "1 written" in said
+    assert "passed over" not in said
+    soundfile.write("in/out/a.wav", speech[:4000], 16_000)  # now it is the user's
+    assert "never replaces" in gir("restore", "in", "-o", "in/out", "--overwrite", code=1).err
+
+
+def test_a_folder_is_locked_cleared_and_accounted_for(gir):
+    Path("in").mkdir()
+    Path("in/memo.m4a").write_bytes(recordings.encode(recordings.melody(0.3), "ipod", "aac"))
+    Path("in/cut.wav").write_bytes(recordings.saved(recordings.melody(0.3), "WAV")[:9000])
+    Path("in/notes.txt").touch()
+    with locked(Path("out")):
+        assert "Another job" in gir("restore", "in", "-o", "out", code=1).err
+        Path("out/.partial-0badc0de.wav").touch()
+    said = gir("restore", "in", "-o", "out").err
+    assert "in/notes.txt" in said
+    assert "warning: in/cut.wav is cut off" in said
+    assert sorted(path.name for path in Path("out").iterdir()) == ["cut.wav", "memo.wav"]

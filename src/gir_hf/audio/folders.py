@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gir_hf.core.files import FOLDER_LOCK, PARTIAL
+from gir_hf.core.files import FOLDER_LOCK, PARTIAL, RECEIPTS
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Pa
             listing.passed_over[f"folder: {error.strerror}"].append(current)
             continue
         for path in entries:
-            if path.name.startswith((PARTIAL, FOLDER_LOCK)):
+            if path.name.startswith((PARTIAL, FOLDER_LOCK, RECEIPTS)):
                 continue
             if not os.path.isdir(path):  # noqa: PTH112  (`Path.is_dir` raises where access is denied)
                 if path.suffix.lower() in wanted:

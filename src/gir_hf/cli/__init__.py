@@ -8,6 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from tqdm.auto import tqdm
+
 from gir_hf.cli import demo, export, listen, measure, restore, share, study, tokenize, train
 from gir_hf.core.errors import GIRError, naming_flags
 from gir_hf.core.version import __version__
@@ -17,12 +19,13 @@ class _Messages(logging.Handler):
     """Writes above any progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        from tqdm.auto import tqdm
-
-        tqdm.write(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+        """Write one message on standard error."""
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Make the parser of all the subcommands."""
     parser = argparse.ArgumentParser(
         prog="gir",
         description="Restore the sound of a neural audio codec from its first codebooks.",
@@ -36,13 +39,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 failed or stopped early, 2 wrong usage."""
+    """Run a command. Exit codes: 0 done, 1 failed or stopped early, 2 wrong usage."""
     options = build_parser().parse_args(arguments)
     if arguments is None:  # importing torch makes a million objects, which the collector would walk again and again
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     logger = logging.getLogger("gir_hf")
-    logger.handlers, logger.propagate = [_Messages()], False
+    logger.handlers = [_Messages()]
+    logger.propagate = False
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
         with naming_flags():

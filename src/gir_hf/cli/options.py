@@ -2,60 +2,101 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any
+from dataclasses import fields
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from gir_hf.core.locations import HubOptions
+from gir_hf.inference.files.choice import LoadingOptions
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # what `add_subparsers` gives
+Dataclass = TypeVar("Dataclass", bound="DataclassInstance")
 
 DECODINGS = ("nearest", "soft", "sample")
+DTYPES = ("auto", "fp32", "bf16", "int8")
+MAX_SEED = (1 << 64) - 1
 
 
 def positive(text: str) -> int:
+    """Parse a whole number of at least 1."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'")
     return int(text)
 
 
 def count(text: str) -> int:
-    return 0 if text == "0" else positive(text)
+    """Parse a whole number of at least 0."""
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, not '{text}'")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    """Parse a seed that torch can take."""
+    if not text.isdecimal() or int(text) > MAX_SEED:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 2**64 - 1, not '{text}'")
+    return int(text)
 
 
 def amount(text: str) -> float:
+    """Parse a finite number of at least 0."""
     if not 0 <= float(text) < float("inf"):
         raise argparse.ArgumentTypeError(f"must be a number of at least 0, not '{text}'")
     return float(text)
 
 
-def add_command(commands: Any, name: str, run: Callable[[Any], int | None], summary: str, more: str = "") -> Any:
+def add_command(
+    commands: Commands,
+    name: str,
+    run: Callable[[argparse.Namespace], int | None],
+    summary: str,
+    more: str = "",
+) -> argparse.ArgumentParser:
+    """Add a subcommand. `summary` shows in the list of commands, and `more` in its own help too."""
     description = f"{summary[0].upper()}{summary[1:]}. {more}"
     parser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
     parser.set_defaults(run=run, usage_error=parser.error)
     return parser
 
 
-def add_hardware(parser: Any, *, dtype: bool = True) -> None:
-    group = parser.add_argument_group("hardware")
-    group.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+def add_hardware(parser: argparse.ArgumentParser, *, dtype: bool = True) -> None:
+    """Add --device, and --dtype for a command that runs a model."""
+    add = parser.add_argument_group("hardware").add_argument
+    add("--device", default="auto", help="cpu, cuda, cuda:1, mps, ... (default: a GPU if there is one)")
     if dtype:
-        choices = ("auto", "fp32", "bf16", "int8")
-        group.add_argument("--dtype", default="auto", choices=choices, help="the model's precision (default: auto)")
+        add("--dtype", default="auto", choices=DTYPES, help="the model's precision (default: auto)")
 
 
-def add_hub(parser: Any) -> None:
-    group = parser.add_argument_group("Hub", "The token comes from `hf auth login` or HF_TOKEN.")
-    group.add_argument("--revision", help="branch, tag or commit of the model or data set")
-    group.add_argument("--cache-dir", metavar="DIR", help="where downloads are kept")
-    group.add_argument("--local-files-only", action="store_true", help="use only what is downloaded already")
+def add_hub(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `hub_options` reads."""
+    add = parser.add_argument_group("Hub", "The token comes from `hf auth login` or HF_TOKEN.").add_argument
+    add("--revision", help="branch, tag or commit of the model or data set")
+    add("--cache-dir", metavar="DIR", help="where downloads are kept")
+    add("--local-files-only", action="store_true", help="use only what is downloaded already")
 
 
-def hub_options(options: Any) -> HubOptions:
-    return {"revision": options.revision, "cache_dir": options.cache_dir, "local_files_only": options.local_files_only}
+def hub_options(options: argparse.Namespace) -> HubOptions:
+    """Give the keywords of a download."""
+    return {
+        "revision": options.revision,
+        "cache_dir": options.cache_dir,
+        "local_files_only": options.local_files_only,
+    }
 
 
-def loading_options(options: Any) -> dict[str, Any]:
-    """The keywords of `Resynthesizer.from_pretrained`."""
-    return {"codec": options.codec, "device": options.device, "dtype": options.dtype, **hub_options(options)}
+def loading_options(options: argparse.Namespace) -> LoadingOptions:
+    """Give the keywords of `Resynthesizer.from_pretrained`."""
+    return {
+        "codec": options.codec,
+        "device": options.device,
+        "dtype": getattr(options, "dtype", "auto"),
+        **hub_options(options),
+    }
 
 
-def pick(options: Any, kind: Any) -> Any:
-    """A dataclass filled from the options of the same names."""
-    return kind(**{name: getattr(options, name) for name in kind.__dataclass_fields__ if hasattr(options, name)})
+def pick(options: argparse.Namespace, kind: type[Dataclass]) -> Dataclass:
+    """Fill a dataclass from the options of the same names."""
+    names = [field.name for field in fields(kind) if hasattr(options, field.name)]
+    return kind(**{name: getattr(options, name) for name in names})

@@ -1,11 +1,13 @@
 """gir restore, gir encode."""
 
+import argparse
 import logging
 from pathlib import Path
-from typing import Any
 
+from gir_hf.audio import AudioReader
 from gir_hf.cli.options import (
     DECODINGS,
+    Commands,
     add_command,
     add_hardware,
     add_hub,
@@ -15,75 +17,84 @@ from gir_hf.cli.options import (
     loading_options,
     pick,
     positive,
+    seed,
 )
+from gir_hf.core.files import check_input
 from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.job import OUTPUTS, Job, Request, check_target, save_tokens
+from gir_hf.inference.files.folder import FolderJob
+from gir_hf.inference.files.job import Job
+from gir_hf.inference.files.options import FileOptions
+from gir_hf.inference.files.pipe import restore_pipe
+from gir_hf.inference.files.targets import OUTPUTS, check_target
+from gir_hf.inference.request import Request
 from gir_hf.tokens.files import AXES, SUFFIXES
 from gir_hf.tokens.layouts import LAYOUTS
 
 log = logging.getLogger(__name__)
+STANDARD_INPUT = 0  # its descriptor
 
 
-def _restore_folder(options: Any, request: Request, models: Models) -> int:
-    from gir_hf.inference.files.folder import restore_folder
-
-    if options.output == "-":
-        options.usage_error("a folder cannot go to standard output; give -o a folder")
-    outcome = restore_folder(Path(options.input), Path(options.output), f".{options.format}", request, models)
+def _restore_folder(job: FolderJob) -> int:
+    outcome = job.run()
     for note, files in outcome.restored.items():
         log.info("%d file%s: %s.", files, "s" * (files > 1), note)
     for failure in outcome.failures:
         log.info("failed: %s", failure)
-    done = outcome.restored.total()
-    log.info("%d written, %d there already, %d failed.", done, outcome.kept, len(outcome.failures))
+    written = outcome.restored.total()
+    log.info("%d written, %d there already, %d failed.", written, outcome.kept, len(outcome.failures))
     return int(bool(outcome.failures))
 
 
-def _restore(options: Any) -> int:
-    request, models = pick(options, Request), Models(options.model, loading_options(options))
-    if options.input != "-" and Path(options.input).is_dir():
-        return _restore_folder(options, request, models)
+def _restore(options: argparse.Namespace) -> int:
+    models = Models(options.model, loading_options(options))
+    file_options = pick(options, FileOptions)
+    prompt = options.prompt and check_input(options.prompt)
+    request = Request(options.codebooks, options.decoding, options.seed, prompt)
+    source = None if options.input == "-" else Path(options.input)
     target = None if options.output == "-" else Path(options.output)
+    if source is not None and source.is_dir():
+        if target is None:
+            return options.usage_error("a folder cannot go to standard output; give -o a folder")
+        return _restore_folder(FolderJob(source, target, f".{options.format}", models, file_options, request))
     if target is not None:
-        check_target(target, OUTPUTS, overwrite=options.overwrite)
-    if options.input == "-":
-        from gir_hf.inference.files.pipe import restore_pipe
-
-        note = restore_pipe(target, request, models)
+        check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
+    if source is None:
+        note = restore_pipe(target, models, file_options, request)
     else:
-        job = Job.load(Path(options.input), target.suffix.lower() if target else "", request, models)
+        job = Job.load(source, target.suffix.lower() if target else "", models, file_options, request)
         job.write(target)
         note = job.note
     log.info("%s: %s.", target or "standard output", note)
     return 0
 
 
-def _encode(options: Any) -> None:
-    from gir_hf.audio import AudioReader
-
-    check_target(options.output, SUFFIXES, overwrite=options.overwrite)
+def _encode(options: argparse.Namespace) -> None:
+    output = options.output
+    check_target(output, SUFFIXES, overwrite=options.overwrite, inputs=[options.input])
     reader = AudioReader(options.input)
     from gir_hf.codecs.base import Codec
     from gir_hf.core.devices import pick_device
-    from gir_hf.inference.files.sound import encode_file
+    from gir_hf.inference.files.encoding import encode_file, save_tokens
 
     if options.model:
-        gir = Models(options.model, {"codec": options.codec, "device": options.device, **hub_options(options)}).get()
-        codec, usual = gir.codec, gir.num_codebooks
+        gir = Models(options.model, loading_options(options)).get()
+        codec = gir.codec
+        keep = options.keep or gir.num_codebooks
     else:
-        codec = Codec.from_pretrained(options.codec or "pocket", **hub_options(options)).to(pick_device(options.device))
-        usual = codec.default_codebooks
-    kept = codec.codebooks.first(options.keep or usual).count
-    tokens = encode_file(reader, codec, kept, as_dac=options.output.suffix.lower() == ".dac")
-    save_tokens(options.output, tokens, codec)
-    size, seconds = options.output.stat().st_size, (tokens.origin.length or 1) / reader.rate
+        codec = Codec.from_pretrained(options.codec or "pocket", **hub_options(options))
+        codec.to(pick_device(options.device))
+        keep = options.keep or codec.default_codebooks
+    tokens = encode_file(reader, codec, keep, as_dac=output.suffix.lower() == ".dac")
+    save_tokens(output, tokens, codec)
+    size = output.stat().st_size
+    seconds = (tokens.origin.length or 1) / reader.rate
     print(
-        f"{options.output}: {kept} codebook{'s' * (kept > 1)}, {seconds:.2f} s in {size} bytes, "
+        f"{output}: {keep} codebook{'s' * (keep > 1)}, {seconds:.2f} s in {size} bytes, "
         f"{8 * size / seconds / 1000:.3f} kbit/s with its header"
     )
 
 
-def add_commands(commands: Any) -> None:
+def _add_restore(commands: Commands) -> None:
     parser = add_command(
         commands,
         "restore",
@@ -92,15 +103,22 @@ def add_commands(commands: Any) -> None:
         "Audio is encoded and cut to --keep codebooks first. The output is audio or tokens, by its suffix.",
     )
     add = parser.add_argument
-    add("input", metavar="IN", help="an audio file, a token file, a folder of them, or - for standard input")
+    add("input", metavar="IN", help="an audio or video file, a token file, a folder of them, or - for standard input")
     add("-o", "--output", required=True, metavar="OUT", help=f"{' '.join(OUTPUTS)}, a folder, or - for WAV")
     add("--model", metavar="NAME", help="bundled name, folder or Hub id (default: pocket, or what the tokens fit)")
     add("--keep", type=positive, metavar="N", help="codebooks to start from (default: 1 of audio, all of tokens)")
+    add(
+        "--prompt",
+        type=Path,
+        metavar="VOICE",
+        help="3 to 60 s of the same speaker, as audio or a token file, to keep the voice; "
+        "use a voice only with its owner's consent",
+    )
     add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: the model's choice)")
-    add("--decoding", choices=DECODINGS, help="default: the model's choice for audio, nearest for tokens")
-    add("--seed", type=count, help="seed of --decoding sample")
+    add("--decoding", choices=DECODINGS, help="default: the model's choice; nearest is the paper's rule")
+    add("--seed", type=seed, help="seed of --decoding sample")
     add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
-    add("--overwrite", action="store_true", help="replace outputs that exist")
+    add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
     formats = [suffix[1:] for suffix in OUTPUTS]
     add("--format", default="wav", choices=formats, metavar="SUFFIX", help="for a folder's outputs (default: wav)")
     add = parser.add_argument_group("token input").add_argument
@@ -112,9 +130,11 @@ def add_commands(commands: Any) -> None:
     add_hardware(parser)
     add_hub(parser)
 
+
+def _add_encode(commands: Commands) -> None:
     parser = add_command(commands, "encode", _encode, "turn audio into a token file", ".gir is the smallest.")
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="an audio file")
+    add("input", type=Path, metavar="IN", help="an audio or video file")
     add("-o", "--output", type=Path, required=True, metavar="CODES", help=" ".join(SUFFIXES))
     add("--keep", type=positive, metavar="N", help="codebooks to keep (default: all of DAC's, 8 of the others')")
     add("--codec", metavar="NAME", help="pocket (default), a Hub id, a folder or a weights.pth")
@@ -122,3 +142,9 @@ def add_commands(commands: Any) -> None:
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add_hardware(parser, dtype=False)
     add_hub(parser)
+
+
+def add_commands(commands: Commands) -> None:
+    """Add `gir restore` and `gir encode`."""
+    _add_restore(commands)
+    _add_encode(commands)

@@ -1,133 +1,151 @@
 """Restore one file."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
 
 from gir_hf import audio
 from gir_hf.core.codes import check_codes
-from gir_hf.core.errors import GIRError
-from gir_hf.core.files import check_output
+from gir_hf.core.errors import GIRError, option
 from gir_hf.inference.files.choice import Models
+from gir_hf.inference.files.options import FileOptions
+from gir_hf.inference.request import Request
 from gir_hf.tokens import files as token_files
-from gir_hf.tokens.record import Origin, Tokens
+from gir_hf.tokens.record import Tokens
 
-if TYPE_CHECKING:  # imported when needed, so that a bad path or file is refused before torch loads
-    from torch import Tensor
-
-    from gir_hf.codecs.base import Codec
-    from gir_hf.inference.resynthesizer import Plan, Resynthesizer
+# What needs torch is imported where it is used, so that a bad file is refused before torch loads.
+if TYPE_CHECKING:
+    from gir_hf.inference.restoration import Restoration
+    from gir_hf.inference.resynthesizer import Resynthesizer
 
 log = logging.getLogger(__name__)
-OUTPUTS = (*audio.WRITABLE, *token_files.SUFFIXES)
-
-
-@dataclass(frozen=True)
-class Request:
-    keep: int | None = None
-    codebooks: int | None = None
-    decoding: str | None = None
-    seed: int | None = None
-    layout: str | None = None
-    axes: str | None = None
-    key: str | None = None
-    item: int | None = None
-    look_ahead: float = 320  # milliseconds
-    overwrite: bool = False
-
-
-def check_target(path: Path, suffixes: tuple[str, ...], *, overwrite: bool) -> None:
-    check_output(path, overwrite=overwrite)
-    if path.suffix.lower() not in suffixes:
-        raise GIRError(f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}")
-
-
-def save_tokens(path: Path, tokens: Tokens, codec: "Codec") -> None:
-    origin = replace(tokens.origin, fingerprint=codec.codebooks.fingerprint)
-    if path.suffix.lower() == ".dac":
-        if codec.network.config.model_type != "dac":
-            log.warning("%s holds the codes of %s: gir can play it, and DAC cannot.", path, codec.name)
-        if origin.loudness is None or origin.length is None:
-            origin = _as_played(tokens, origin, codec)
-    token_files.write_tokens(path, replace(tokens, origin=origin), size=codec.codebooks.size)
-
-
-def _as_played(tokens: Tokens, origin: Origin, codec: "Codec") -> Origin:
-    """A .dac file must state a length and a loudness. For bare codes, those of their own decode."""
-    import torch
-
-    from gir_hf.audio.loudness import measure
-    from gir_hf.core.windows import run
-
-    latents = map(codec.codebooks.latent, torch.from_numpy(tokens.codes).to(codec.device).split(1024, dim=2))
-    level = measure((piece.cpu().numpy() for piece in run(codec.decoder(), latents)), codec.sampling_rate)[0]
-    rate = origin.sampling_rate or codec.sampling_rate
-    most = max(1, (tokens.codes.shape[2] * codec.hop - 10) * rate // codec.sampling_rate)
-    return replace(origin, sampling_rate=rate, length=min(origin.length or most, most), loudness=level)
 
 
 @dataclass
 class Job:
-    """An input that has been read, checked and cut to its given codebooks."""
+    """An input that has been read, checked and cut to its given codebooks.
+
+    Attributes:
+        gir: The model and its codec.
+        tokens: The given codes, as (channels, codebooks, frames), and where they came from.
+        restoration: How they are restored.
+        note: That, in words.
+        decoded: The codec's (channels, samples) output, if a batch has made it already.
+    """
 
     gir: "Resynthesizer"
     tokens: Tokens
-    plan: "Plan"
+    restoration: "Restoration"
     note: str
+    decoded: np.ndarray | None = None
 
     @classmethod
-    def of(cls, gir: "Resynthesizer", tokens: Tokens, suffix: str, request: Request) -> "Job":
-        return cls(gir, tokens, *_plan(gir, tokens.codes.shape[1], suffix, request))
+    def of(cls, gir: "Resynthesizer", tokens: Tokens, suffix: str, request: Request) -> Self:
+        """Make the job for codes that are checked already. `suffix` is the output's."""
+        restoration = gir.prepare(tokens.codes.shape[1], request)
+        return cls(gir, tokens, restoration, _describe(restoration, request, suffix))
 
     @classmethod
-    def load(cls, source: Path, suffix: str, request: Request, models: Models, name: object = None) -> "Job":
-        """`suffix` is the output's."""
+    def load(
+        cls,
+        source: Path,
+        suffix: str,
+        models: Models,
+        options: FileOptions = FileOptions(),  # noqa: B008  (frozen)
+        request: Request = Request(),  # noqa: B008  (frozen)
+        name: object = None,
+    ) -> Self:
+        """Read a token file, or encode an audio file. `suffix` is the output's, and errors say `name`."""
         name = name or source
         if source.suffix.lower() in token_files.SUFFIXES:
-            tokens = token_files.read_tokens(source, key=request.key, name=name)
-            gir = models.for_tokens(tokens, name)
-            books = gir.codec.codebooks
-            found = {"axes": request.axes, "layout": request.layout, "item": request.item}
-            tokens = token_files.arrange(tokens, size=books.size, most=books.count, name=name, **found)  # type: ignore[arg-type]
-            if (request.keep or 0) > tokens.codes.shape[1]:
-                raise GIRError(f"--keep {request.keep} is more than the {tokens.codes.shape[1]} codebooks of {name}.")
-            try:
-                codes = check_codes(tokens.codes[:, : request.keep], size=books.size, most=gir.num_codebooks)
-            except GIRError as error:
-                raise GIRError(f"{name}: {error}") from None
-            return cls.of(gir, replace(tokens, codes=codes), suffix, request)
-        reader, gir = audio.AudioReader(source, name), models.get()
-        plan, note = _plan(gir, request.keep or 1, suffix, request)
-        from gir_hf.inference.files.sound import encode_file
+            found = token_files.read_tokens(source, key=options.key, name=name)
+            gir = models.for_tokens(found, name)
+            return cls.of(gir, _given_tokens(found, gir, options, name), suffix, request)
+        reader = audio.AudioReader(source, name)
+        gir = models.get()
+        keep = options.keep or 1
+        gir.prepare(keep, request)  # so that a bad request is refused before the long work
+        from gir_hf.inference.files.encoding import encode_file
 
-        return cls(gir, encode_file(reader, gir.codec, plan.given, as_dac=suffix == ".dac"), plan, note)
+        return cls.of(gir, encode_file(reader, gir.codec, keep, as_dac=suffix == ".dac"), suffix, request)
 
-    def write(self, target: Path | None, decoded: "Tensor | None" = None) -> None:
-        """Write audio or tokens by the suffix; with no target, WAV on standard output."""
-        import torch
+    def sound(self) -> tuple[Iterator[np.ndarray], int]:
+        """Give the restored audio in blocks of (channels, samples), and its rate: the source's, if known."""
+        from gir_hf.inference.files.results import restored_sound
 
-        from gir_hf.inference.files.sound import chunks_of, sound_of, with_progress
+        return restored_sound(self.restoration, self.tokens, self.decoded)
 
+    def write(self, target: Path | None) -> None:
+        """Write audio or tokens, by the suffix. With no target, write WAV on standard output."""
         if target is not None and target.suffix.lower() in token_files.SUFFIXES:
-            completed = (piece for chunk in chunks_of(self.tokens) for piece in self.gir._generate(chunk, self.plan))
-            pieces = with_progress(completed, "Restoring", self.tokens.codes.shape[2], self.gir.codec.frame_rate)
-            save_tokens(target, replace(self.tokens, codes=torch.cat(list(pieces), dim=2).numpy()), self.gir.codec)
-            return
-        blocks, rate = sound_of(self.gir, self.tokens, self.plan, decoded)
-        if target is None:
-            audio.write_pipe(blocks, rate=rate, channels=len(self.tokens.codes))
-        elif clipped := audio.write_audio(target, blocks, rate=rate, channels=len(self.tokens.codes)):
-            log.warning("%d samples of %s were beyond full scale and were clipped.", clipped, target)
+            from gir_hf.inference.files.encoding import save_tokens
+            from gir_hf.inference.files.results import restored_tokens
+
+            save_tokens(target, restored_tokens(self.restoration, self.tokens), self.gir.codec)
+        else:
+            blocks, rate = self.sound()
+            write_sound(target, blocks, rate=rate, channels=len(self.tokens.codes))
 
 
-def _plan(gir: "Resynthesizer", given: int, suffix: str, request: Request) -> tuple["Plan", str]:
-    count, decoding = request.codebooks, request.decoding
-    if suffix in token_files.SUFFIXES:
-        count, decoding = count or gir.num_codebooks, decoding or "nearest"
-    plan = gir._plan(given, count, decoding, request.seed)
-    if plan.count > given:
-        return plan, f"restored from {given} to {plan.count} codebooks, {plan.decoding} decoding"
-    if count is None and given < gir.num_codebooks:
-        return plan, f"nothing predicted: from {given} codebooks this model does not beat the plain decode"
-    return plan, f"nothing predicted: {given} codebook{'s' * (given > 1)} as given"
+def write_sound(target: Path | None, blocks: Iterator[np.ndarray], *, rate: int, channels: int) -> None:
+    """Write an audio file, or with no target WAV on standard output."""
+    if target is None:
+        audio.write_pipe(blocks, rate=rate, channels=channels)
+    elif clipped := audio.write_audio(target, blocks, rate=rate, channels=channels):
+        log.warning("%d samples of %s were beyond full scale and were clipped.", clipped, target)
+
+
+def decode_together(jobs: list[Job]) -> None:
+    """Fill in `decoded` for short jobs that are restored alike, with one batch through the model."""
+    import torch
+
+    channels = [torch.from_numpy(channel) for job in jobs for channel in job.tokens.codes]
+    sounds = iter(jobs[0].restoration.sound_of_clips(channels))
+    for job in jobs:
+        job.decoded = np.stack([next(sounds).numpy() for _ in job.tokens.codes])
+
+
+def _given_tokens(found: Tokens, gir: "Resynthesizer", options: FileOptions, name: object) -> Tokens:
+    codebooks = gir.codec.codebooks
+    tokens = token_files.arrange(
+        found,
+        size=codebooks.size,
+        most=codebooks.count,
+        axes=options.axes,
+        layout=options.layout,
+        item=options.item,
+        name=name,
+    )
+    held = tokens.codes.shape[1]
+    if options.keep is not None and options.keep > held:
+        raise GIRError(f"{option('keep')} {options.keep} is more than the {held} codebooks of {name}.")
+    try:
+        codes = check_codes(tokens.codes[:, : options.keep], size=codebooks.size, most=codebooks.count)
+    except GIRError as error:
+        raise GIRError(f"{name}: {error}") from None
+    return replace(tokens, codes=codes)
+
+
+def _describe(restoration: "Restoration", request: Request, suffix: str) -> str:
+    given = restoration.num_given
+    total = restoration.num_codebooks
+    gives_tokens = suffix in token_files.SUFFIXES
+    if gives_tokens and not restoration.quantizes_again:
+        total = restoration.num_token_codebooks
+    if total > given:
+        note = f"restored from {given} to {total} codebooks, {restoration.decoding} decoding"
+    elif request.num_codebooks is None and given < restoration.model.codebooks.count:
+        note = f"nothing predicted: from {given} codebooks this model does not beat the plain decode"
+    else:
+        note = f"nothing predicted: {given} codebook{'s' * (given > 1)} as given"
+    if gives_tokens and restoration.num_token_codebooks == given:
+        return note
+    if restoration.uses_prompt:
+        note += ", with the prompt's voice"
+    if gives_tokens and restoration.quantizes_again:
+        note += f", then quantised to {restoration.num_token_codebooks} codebooks"
+    return note
