@@ -92,6 +92,7 @@ def arrange(
     axes: str | None = None,
     layout: str | None = None,
     item: int | None = None,
+    keep: int | None = None,
     name: object,
 ) -> Tokens:
     """Bring the codes of a file to (channels, codebooks, frames).
@@ -103,12 +104,13 @@ def arrange(
         axes (`str`, *optional*): One of `AXES`, for a shape that could be read in two ways.
         layout (`str`, *optional*): The generator whose raw output this is.
         item (`int`, *optional*): One item of a batch. Without it, the batch becomes the channels.
+        keep (`int`, *optional*): How many codebooks to keep, if not all.
         name: What errors call the file.
     """
     if tokens.codes.size == 0:
         raise GIRError(f"{name} holds no codes: its shape is {tokens.codes.shape}. Give at least one frame.")
     if layout is not None:
-        items = from_generator(tokens.codes, layout, size=size)
+        items = from_generator(tokens.codes, layout, size=size, keep=keep)
     else:
         batch = _as_batch(tokens, axes, most, name)
         items = [batch] if item is None else list(batch[:, np.newaxis])
@@ -118,5 +120,7 @@ def arrange(
     if item is not None and item >= len(items):
         raise GIRError(f"{name} has no item {item}. {remedy}")
     codes = items[item or 0]
+    if keep is not None and keep > codes.shape[1]:
+        raise GIRError(f"{option('keep')} is {keep}, more than the {codes.shape[1]} codebooks of {name}.")
     check_channels(len(codes), name)
-    return replace(tokens, codes=codes, arranged=True)
+    return replace(tokens, codes=codes[:, :keep], arranged=True)

@@ -10,11 +10,12 @@ import numpy as np
 
 from gir_hf import audio
 from gir_hf.core.codes import check_codes
-from gir_hf.core.errors import GIRError, option
+from gir_hf.core.errors import GIRError
 from gir_hf.inference.files.choice import Models
 from gir_hf.inference.files.options import FileOptions
 from gir_hf.inference.request import Request
 from gir_hf.tokens import files as token_files
+from gir_hf.tokens.layouts import find_layout
 from gir_hf.tokens.record import Tokens
 
 # What needs torch is imported where it is used, so that a bad file is refused before torch loads.
@@ -111,6 +112,8 @@ def decode_together(jobs: list[Job]) -> None:
 
 def _given_tokens(found: Tokens, gir: "Resynthesizer", options: FileOptions, name: object) -> Tokens:
     codebooks = gir.codec.codebooks
+    if options.layout is not None:
+        find_layout(options.layout).check_codec(gir.codec.family, gir.codec.sampling_rate)
     tokens = token_files.arrange(
         found,
         size=codebooks.size,
@@ -118,13 +121,11 @@ def _given_tokens(found: Tokens, gir: "Resynthesizer", options: FileOptions, nam
         axes=options.axes,
         layout=options.layout,
         item=options.item,
+        keep=options.keep,
         name=name,
     )
-    held = tokens.codes.shape[1]
-    if options.keep is not None and options.keep > held:
-        raise GIRError(f"{option('keep')} {options.keep} is more than the {held} codebooks of {name}.")
     try:
-        codes = check_codes(tokens.codes[:, : options.keep], size=codebooks.size, most=codebooks.count)
+        codes = check_codes(tokens.codes, size=codebooks.size, most=codebooks.count)
     except GIRError as error:
         raise GIRError(f"{name}: {error}") from None
     return replace(tokens, codes=codes)

@@ -19,7 +19,7 @@ from gir_hf.inference.files.choice import Models, unknown_codec
 from gir_hf.inference.files.job import Job, write_sound
 from gir_hf.inference.files.options import FileOptions
 from gir_hf.inference.request import Request
-from gir_hf.tokens.layouts import LAYOUTS
+from gir_hf.tokens.layouts import find_layout
 
 NAME = "standard input"
 MAX_LINE = 1 << 14
@@ -56,11 +56,11 @@ def _restore_live(
     if models.name is None:
         raise unknown_codec(NAME)
     gir = models.get()
-    layout = LAYOUTS.get(options.layout or "")
-    rows = options.keep and (options.keep * layout.channels + layout.text_rows if layout else options.keep)
+    layout = find_layout(options.layout) if options.layout else None
     stream = gir.stream(
         look_ahead=options.look_ahead / 1000,
-        layout=options.layout,
+        layout=layout,
+        keep=options.keep if layout else None,
         prompt=request.prompt,
         num_codebooks=request.num_codebooks,
         decoding=request.decoding,
@@ -71,7 +71,7 @@ def _restore_live(
         for number, line in enumerate(lines, 1):
             if not line.strip():
                 continue
-            frame = parse_frame(line, number)[:, :rows]
+            frame = parse_frame(line, number)[:, : None if layout else options.keep]
             try:
                 sound = stream.push(frame[:, None] if layout and layout.time_first else frame[..., None])
             except GIRError as error:
