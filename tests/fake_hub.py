@@ -33,6 +33,8 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply({})
         if self.headers.get("Authorization") != f"Bearer {TOKEN}":
             return self.reply({"error": f"bad {self.headers.get('Authorization')}"}, 403)
+        if b'"a100-large"' in body[:200]:  # the hardware that this account has not paid for
+            return self.reply({"error": "Add a payment method"}, 402)
         if path == "/api/repos/create":
             asked = json.loads(body)
             kind, name = asked.get("type") or "model", f"{asked['organization']}/{asked['name']}"
@@ -46,6 +48,9 @@ class Handler(BaseHTTPRequestHandler):
                 {"objects": [o | {"actions": {"upload": {"href": f"{hub.url}/blobs/{o['oid']}"}}} for o in objects]}
             )
         kind, name, action = re.match(r"/api/(\w+)s/([^/]+/[^/]+)/(\w+)", path).groups()
+        if action == "hardware":
+            hub.hardware[name] = json.loads(body)["flavor"]
+            return self.reply({"stage": "BUILDING", "hardware": {"requested": hub.hardware[name]}})
         if action == "preupload":
             modes = {f["path"]: "lfs" if f["size"] > 50_000 else "regular" for f in json.loads(body)["files"]}
             return self.reply(
@@ -73,7 +78,8 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply({}, 404, X_Error_Code="RevisionNotFound")
         files = repo[commit]
         if action in (None, "revision"):
-            return self.reply({"id": name, "sha": commit, "siblings": [{"rfilename": file} for file in files]})
+            siblings = [{"rfilename": file} for file in files]
+            return self.reply({"id": name, "sha": commit, "private": private, "siblings": siblings})
         if action in ("tree", "paths-info"):
             entries = [
                 {"type": "file", "path": f, "size": len(d), "oid": hashlib.sha1(d).hexdigest()}
@@ -105,7 +111,11 @@ class Handler(BaseHTTPRequestHandler):
 class Hub(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.url, self.repos, self.blobs, self.downloads = f"http://127.0.0.1:{self.server_port}", {}, {}, []
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.repos = {}
+        self.blobs = {}
+        self.hardware = {}
+        self.downloads = []
 
     def files(self, kind, name):
         return self.repos[kind, name][self.repos[kind, name]["main"]]

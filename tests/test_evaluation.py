@@ -1,6 +1,8 @@
 import csv
 import json
 import re
+from collections import defaultdict
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +10,21 @@ import pytest
 import soundfile
 import tiny
 import torch
+from zimtohrli import mos_from_signals
 
-from gir_hf import Resynthesizer
+from gir_hf import Codec, Resynthesizer
+from gir_hf.audio import resample
 from gir_hf.core.codebooks import Neighbours
+from gir_hf.core.locks import locked
 from gir_hf.data.opening import open_corpus
-from gir_hf.evaluation.calibration import calibrate
-from gir_hf.evaluation.clips import EvaluationSet, choose
+from gir_hf.evaluation.clips import choose
+from gir_hf.evaluation.mean_table import MeanTable
 from gir_hf.evaluation.page import progression_plot
-from gir_hf.evaluation.systems import MeanTable
-from gir_hf.metrics import lsd
+from gir_hf.evaluation.prompts import speaker_of
+from gir_hf.evaluation.report import Summary, read_report
+from gir_hf.evaluation.summaries import ratio_of_means
+from gir_hf.evaluation.verdict import verdicts
+from gir_hf.metrics import base, lsd, panel
 
 
 def report(folder):
@@ -32,6 +40,7 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
         soundfile.write(f"odd/{name}", speech[20_000:36_000], 16_000)
     Path("odd/broken.wav").write_text("no")
     arguments = ["evaluate", "pocket", "pocket@sample@3", "--speech", audio_folder, "--data", "odd", "--clips", 3]
+    arguments += ["--judges", "none"]
     printed = gir(*arguments, "--embedder", small_whisper, "-o", "a").out
     gir(*arguments, "--embedder", small_whisper, "-o", "b")
     found = report("a")
@@ -59,6 +68,10 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     assert [curve["1"]["mean"], curve[str(pooled["num_codebooks"])]["mean"]] == pytest.approx(
         [plain.mean(), restored.mean()], abs=1e-3
     )
+    pooled_plain = next(r for r in found["results"] if (r["set"], r["system"]) == ("pooled", "plain"))
+    assert pooled["fad_minus_plain"]["mean"] == pytest.approx(pooled["fad"] - pooled_plain["fad"])
+    assert pooled["fad_minus_plain"]["interval"] > 0
+    assert pooled["lsd_change"]["mean"] == pytest.approx(restored.mean() / plain.mean() - 1, abs=1e-4)
     assert list(pooled["accuracy"]) == list("23456789")
 
     page = Path("a/report.html").read_text()
@@ -67,13 +80,14 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.{5})', page))
     for text in (page, printed, json.dumps(found)):
         assert all(words in text for words in ("too few", "whisper (last encoder layer", "broken.wav"))
+    assert all("No judge scored" in " ".join(text.split()) for text in (page, printed))
     assert "--overwrite" in gir(*arguments, "-o", "a", code=1).err
 
 
 def test_a_model_scored_at_two_depths_gets_one_curve(gir, audio_folder):
     models = ["pocket@soft@2", "pocket@soft@3", "pocket@nearest@2"]
     gir("evaluate", *models, "--data", audio_folder, "--clips", 1, "--seconds", 0.5, "--embedder", "none", "-o", "a")
-    legend = progression_plot(report("a"), audio_folder.name).legends[0]
+    legend = progression_plot(read_report(Path("a")), audio_folder.name, "lsd").legends[0]
     drawn = [text.get_text().strip() for text in legend.get_texts()]
     assert drawn == ["pocket@soft@2, soft", "pocket@nearest@2, nearest", "plain decode"]
 
@@ -115,13 +129,128 @@ def test_token_noise_swaps_its_share_for_near_neighbours():
         assert (cosines > cosines[new]).sum() <= 8
 
 
-def test_calibration_keeps_what_helps_and_predicts_nothing_otherwise(pocket, audio_folder):
-    sets = [EvaluationSet.from_folder(audio_folder, pocket.codec, 9, clips=6, seconds=1)]
-    untrained = Resynthesizer(tiny.lively("gir", pocket.codec.codebooks.first(3)), pocket.codec)
-    assert [choice["num_codebooks"] for choice in calibrate(untrained, sets).values()] == [1, 2]
-    first = calibrate(pocket, sets)["1"]
-    assert first["decoding"] == "soft"
-    assert first["num_codebooks"] > 1
+def clip_scores(folder, metric):
+    """From clips.csv: {(given, system): {clip: score}}."""
+    scores = defaultdict(dict)
+    with Path(folder, "clips.csv").open(encoding="utf-8-sig") as file:
+        for row in csv.DictReader(file):
+            scores[int(row["given"]), row["system"]][row["clip"]] = float(row[metric])
+    return scores
+
+
+def test_prompts_tokens_a_baseline_and_the_gap_come_from_one_command(gir, pocket, speech):
+    Path("voices").mkdir()
+    starts = {"a-1": 8_000, "a-2": 36_000, "a-3": 64_000, "b-1": 88_000}
+    sounds = {f"{name}.wav": speech[start : start + 24_000] for name, start in starts.items()}
+    for name, sound in (sounds | {"c-1.wav": 1e-5 * speech[:16_000]}).items():
+        soundfile.write(f"voices/{name}", sound, 16_000, "FLOAT")
+    Path("voices/notes.txt").write_text("no sound")
+    systems = ["pocket", "pocket@prompt1.5@from1", "pocket@from1@tokens", "--baseline", "pocket@soft@2"]
+    options = ["--keep", 1, 7, "--judges", "zimtohrli", "--no-progression", "--embedder", "none", "--examples", 0]
+    printed = gir("evaluate", *systems, "--data", "voices", *options, "-o", "a").out
+    found = read_report(Path("a"))
+    results = {(result.given, result.system): result for result in found.results}
+    assert [system for given, system in results if given == 7] == ["plain", "baseline", "pocket"]
+    assert (found.sets[0].clips, found.sets[0].silent_clips, found.sets[0].judged_against) == (4, 1, "original")
+    for words in ("1 silent clip", "notes.txt", "no voice prompt for 1 clip", "Against the baseline it is"):
+        assert words in " ".join(printed.split())
+
+    def judge(name, sound):
+        return mos_from_signals(
+            *(resample(np.asarray(x)[None, :24_000], 16_000, 48_000)[0] for x in (sounds[name], sound))
+        )
+
+    codes = {name: pocket.encode(sound, sampling_rate=16_000) for name, sound in sounds.items()}
+    scores = clip_scores("a", "zimtohrli")
+    prompted = scores[1, "pocket@prompt1.5@from1"]
+    assert list(prompted) == ["a-1.wav", "a-2.wav", "a-3.wav"]
+    expected = judge("a-3.wav", pocket.decode(codes["a-3.wav"][:, :1], prompt=codes["a-1.wav"])[0])
+    assert prompted["a-3.wav"] == pytest.approx(expected, abs=1e-3)
+    gir("restore", "voices/b-1.wav", "--model", "pocket", "--keep", 1, "-o", "b.npy")
+    expected = judge("b-1.wav", pocket.codec.decode(np.load("b.npy"))[0])
+    assert scores[1, "pocket@from1@tokens"]["b-1.wav"] == pytest.approx(expected, abs=1e-3)
+
+    plain, restored, old = (np.array(list(scores[1, name].values())) for name in ("plain", "pocket", "baseline"))
+    full = np.array([judge(name, pocket.codec.decode(clip)[0]) for name, clip in codes.items()])
+    share = results[1, "pocket"].gap_closed["zimtohrli"]
+    assert share.mean == pytest.approx((restored - plain).mean() / (full - plain).mean(), abs=1e-3)
+    assert results[1, "pocket"].minus_first["zimtohrli"].mean == pytest.approx((restored - old).mean(), abs=1e-4)
+    assert results[1, "pocket@prompt1.5@from1"].minus_plain["zimtohrli"].count == 3
+    assert results[1, "pocket@from1@tokens"].gain_kept["zimtohrli"].count == 4
+    assert not results[1, "pocket"].accuracy
+
+
+def test_a_corpus_is_judged_against_its_full_decode_and_a_missing_judge_is_named(gir, corpus, monkeypatch):
+    codec = Codec.from_pretrained("pocket")
+    Resynthesizer(tiny.lively("gir", codec.codebooks.first(3)), codec).save_pretrained("model")
+    monkeypatch.setattr(base, "find_spec", lambda name: None if name == "resemblyzer" else find_spec(name))
+    monkeypatch.setattr(panel, "_load", panel._load.__wrapped__)
+    options = ["--judges", "zimtohrli", "speaker_similarity", "--clips", 2, "--embedder", "none", "--examples", 0]
+    printed = gir("evaluate", "./model", "--speech", corpus, *options, "--no-progression", "-o", "a").out
+    assert "judged against the full decode" in printed
+    assert re.search("Speaker similarity is missing.*pip install --no-deps resemblyzer", printed)
+    assert read_report(Path("a")).sets[0].full_decode["zimtohrli"].mean == pytest.approx(5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("pocket@promt3", "no option @promt3"),
+        ("pocket@from2", "Add that to --keep"),
+        ("pocket --judges mos", "--judges has no judge 'mos'"),
+        ("pocket@prompt30 --judges none --no-progression", "less than 30 s in other recordings"),
+    ],
+)
+def test_a_wrong_request_is_explained_and_leaves_no_folder(gir, audio_folder, arguments, message):
+    options = ["--data", audio_folder, "--clips", 1, "--embedder", "none", "--examples", 0, "-o", "a"]
+    assert message in gir("evaluate", *arguments.split(), *options, code=1).err
+    assert not Path("a").exists()
+
+
+def test_a_second_job_on_one_folder_is_refused(gir, audio_folder):
+    with locked(Path("a")):
+        assert "Another job" in gir("evaluate", "pocket", "--data", audio_folder, "-o", "a", code=1).err
+        assert "Another job" in gir("calibrate", "a", "--data", audio_folder, code=1).err
+
+
+def test_speakers_are_told_apart_by_prefix_and_by_folder():
+    same = [
+        ("19-198-0.flac", "19-227-4.flac"),
+        ("19/198/19-198-0.flac", "19/227/19-227-4.flac"),
+        ("a/1.wav", "a/2.wav"),
+    ]
+    assert all(speaker_of(first) == speaker_of(second) is not None for first, second in same)
+    assert speaker_of("ann/take_1.wav") != speaker_of("bob/take_1.wav")
+    assert speaker_of("p225_001.wav") != speaker_of("p226_001.wav")
+    assert speaker_of("1.wav") is None
+
+
+def test_a_shares_interval_agrees_with_the_bootstrap():
+    rng = np.random.default_rng(0)
+    gap = rng.normal(2, 0.7, 200)
+    gain = 0.6 * gap + rng.normal(0, 0.3, 200)
+    draws = rng.integers(200, size=(4000, 200))
+    spread = (gain[draws].sum(1) / gap[draws].sum(1)).std()
+    assert ratio_of_means(gain, gap).interval == pytest.approx(1.96 * spread, rel=0.05)
+
+
+def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
+    found = read_report(Path(__file__).parent / "released" / "report").model_copy(deep=True)
+    plain = found.results[0]
+    plain.scores |= {"zimtohrli": Summary.of([2, 3]), "wer": Summary.of([0, 1])}
+
+    def rival(name, zimtohrli, wer):
+        gains = {"zimtohrli": zimtohrli, "wer": wer}
+        differences = {metric: Summary(mean=gain, interval=0.05, count=50) for metric, gain in gains.items()}
+        return plain.model_copy(update={"system": name, "minus_plain": differences})
+
+    found.results = [plain, rival("small", 0.1, 0), rival("garbled", 0.9, 0.06), rival("good", 0.3, -0.01)]
+    (verdict,) = verdicts(found)
+    assert verdict.headline.endswith("from 1 codebook, good wins.")
+    assert "better in Zimtohrli by 0.30 ± 0.05; not clearly different in Word error rate" in verdict.details[0]
+    assert verdict.details[1].endswith(": small.")
+    found.results = [plain, found.results[2]]
+    assert re.search("no system clearly beats.*worse in Word error rate by 0.060", str(verdicts(found)[0]))
 
 
 def test_a_study_trains_every_recipe_reports_and_resumes(gir, corpus):

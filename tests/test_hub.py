@@ -1,6 +1,7 @@
 """The real clients, in fresh processes, against a loopback stand-in."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from gir_hf import Codec, GIRError, load_model
 from gir_hf.core.locations import bundled
 from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for
+from gir_hf.hub.records import read_credits
 
 ROOT = Path(__file__).parents[1]
 PREAMBLE = """
@@ -53,7 +55,7 @@ gir("publish corpus me/tokens --license cc0-1.0")
 gir("{train} --data corpus -o local")
 gir("{train} --data me/tokens -o streamed --streaming --codec ./dac --push-to me/pushed --private")
 gir("{train} --data me/tokens:2 -o downloaded --codec ./dac")
-gir("evaluate downloaded --data me/tokens --embedder none --clips 2 --examples 0 -o report")
+gir("evaluate downloaded --data me/tokens --embedder none --no-progression --clips 2 --examples 0 -o report")
 gir("publish downloaded me/model --report report --sources sources.txt --license mit")
 gir("publish local me/never --report pocket", 1)
 load_model("local").push_to_hub("me/method")
@@ -82,6 +84,8 @@ gir("publish {ROOT / "spaces_demo"} me/space")
     assert [listed["lsd_plain"], listed["lsd_restored"]] == [
         round(measured[i]["scores"]["lsd"]["mean"], 3) for i in (0, -1)
     ]
+    assert listed["zimtohrli_restored"] == round(measured[-1]["scores"]["zimtohrli"]["mean"], 3)
+    assert "judged against the full decode" in text
     assert "&#60;script&#62;Ünï" in text
     assert "No evaluation was published" in hub.files("model", "me/method")["README.md"].decode()
     published = [data for key in hub.repos if key[0] != "space" for data in hub.files(*key).values()]
@@ -142,6 +146,52 @@ with pytest.raises(GIRError, match="Wrong codec"):
     assert sorted(hub.files("model", "me/model")) == ["README.md", "config.json", "model.safetensors"]
 
 
+def test_privacy_hardware_and_payment(hub, gir):
+    Path("space").mkdir()
+    Path("space/app.py").write_text("pass")
+    printed = python(
+        hub,
+        """
+gir("publish pocket me/open")
+gir("publish pocket me/open --private --revision other", 1)
+for _ in range(2):
+    gir("publish pocket me/closed --private")
+from gir_hf.hub import cards; cards.PACKAGE /= "templates"  # a small upload
+gir("publish space me/space --hardware cpu-basic")
+gir("publish space me/space --hardware cpu-upgrade")
+gir("publish space me/space --hardware a100-large", 1)
+gir("publish space me/unpaid --hardware a100-large", 1)
+""",
+        "home",
+    )
+    assert "me/open exists and is public, so nothing was uploaded" in printed
+    assert len(hub.repos["model", "me/open"]) - 3 == 1
+    assert "README.md" in hub.files("model", "me/closed")
+    assert hub.hardware == {"me/space": "cpu-upgrade"}
+    assert printed.count("status 402: Add a payment method") == printed.count("another --hardware") == 2
+    assert "is for a Space" in gir("publish", "pocket", "me/x", "--hardware", "cpu-basic", code=1).err
+    assert "cpu-upgrade" in gir("publish", "space", "me/x", "--hardware", "fast", code=1).err
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "message"),
+    [
+        ("report.json", lambda record: record["results"][0].pop("scores"), "'results.0.scores' is missing"),
+        ("report.json", lambda record: record.update(format_version=99), "format version 99"),
+        ("run.json", lambda record: record.pop("parameters"), "'parameters' is missing"),
+        ("credits.json", lambda record: record.update(sources="one"), "'sources' is 'one'"),
+    ],
+)
+def test_a_damaged_record_is_named_before_the_hub_is_asked(gir, file, damage, message):
+    shutil.copytree(bundled("models")["pocket"], "model")
+    record = json.loads(Path("model", file).read_text(encoding="utf-8"))
+    damage(record)
+    Path("model", file).write_text(json.dumps(record))
+    complaint = gir("publish", "./model", "me/x", code=1).err
+    assert file in complaint
+    assert message in complaint
+
+
 def test_a_dry_run_lists_the_files_without_a_token_or_a_network(gir, dac_model):
     listed = [line.split()[1] for line in gir("publish", dac_model, "me/x", "--dry-run").out.splitlines()]
     assert listed == ["README.md", "codec/config.json", "codec/model.safetensors", "config.json", "model.safetensors"]
@@ -165,10 +215,10 @@ def test_the_pipeline_restores_a_file(pocket, audio_folder):
 @pytest.mark.parametrize("name", bundled("models"))
 def test_the_committed_cards_are_current_and_a_report_fits_only_its_own_weights(name, dac_model):
     folder = bundled("models")[name]
-    credits = json.loads((folder / "credits.json").read_text(encoding="utf-8"))
+    credits = read_credits(folder)
     text = card_for(load_model(name), name, folder, folder, credits)
     assert (ROOT / "hub_cards" / f"{name}.md").read_text(encoding="utf-8") == text
     assert ModelCard(text).data.license == "cc-by-sa-4.0"
     assert (ROOT / "spaces_demo" / "README.md").read_text(encoding="utf-8") == cards.space_card()
     with pytest.raises(GIRError, match="did not score these weights"):
-        card_for(load_model(dac_model), "x", None, folder, {})
+        card_for(load_model(dac_model), "x", None, folder, credits)

@@ -38,8 +38,7 @@ def test_distill_mos_equals_the_packages_own_call(speech, length):
 def test_a_judge_prefers_the_clean_sound_and_takes_a_few_samples(speech, judge):
     sound = speech[RATE : 3 * RATE]
     reference = against(judge, sound)
-    clean, *hissing = (reference.score(noisy(sound, level))[judge] for level in (0, 0.01, 0.1))
-    assert clean > max(hissing)
+    assert reference.score(sound)[judge] > reference.score(noisy(sound, 0.1))[judge] + 0.1
     assert math.isfinite(against(judge, sound[:50]).score(sound[:50])[judge])
 
 

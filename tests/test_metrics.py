@@ -60,6 +60,15 @@ def test_fad_of_too_few_vectors_is_real_and_warns():
         assert 0 <= fad(few[0], few[0]) < 1e-3
 
 
+@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
+def test_fad_refuses_what_is_not_finite(bad):
+    vectors = np.random.default_rng(0).standard_normal((2, 50, 4))
+    vectors[0, 7, 1] = bad
+    for pair in (vectors, vectors[::-1]):
+        with pytest.raises(GIRError, match="NaN or infinite"):
+            fad(*pair)
+
+
 def test_silence_is_finite_or_undefined_and_undefined_is_not_averaged(speech):
     silence = np.zeros(16_000)
     assert lsd(silence, silence) == 0

@@ -1,7 +1,8 @@
 """gir evaluate, gir calibrate."""
 
+import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gir_hf.cli.options import (
     DECODINGS,
@@ -15,77 +16,109 @@ from gir_hf.cli.options import (
     pick,
     positive,
 )
-from gir_hf.core.errors import require
-from gir_hf.core.files import check_folder, read_json, write_json
+from gir_hf.core.errors import GIRError, require
+from gir_hf.core.files import read_json, write_json
+from gir_hf.core.locations import for_other_repository
+
+if TYPE_CHECKING:
+    from gir_hf.evaluation.report import Report
+
+SETS = "corpora (their validation splits) or folders of audio"
+SYSTEMS = """Options may follow a model's name, as in pocket@nearest@9 or mimi@prompt3@from1,2.
+@nearest, @soft or @sample is the decoding, and @K the codebooks to end with.
+@promptN gives it N seconds of another recording of the same speaker.
+@tokens scores its token output, decoded plainly. @fromN,N scores it from only these of --keep."""
 
 
-def show_report(report: dict[str, Any], folder: Path) -> None:
+def show_report(report: "Report", folder: Path) -> None:
+    """Print the tables, the verdict, and where the files are."""
     from gir_hf.evaluation.tables import terminal_report
 
-    print(
-        f"{terminal_report(report)}\nThe report is {folder / 'report.html'}, with report.json and clips.csv beside it."
-    )
+    print(terminal_report(report))
+    print(f"The report is {folder / 'report.html'}, with report.json and clips.csv beside it.")
 
 
-def _evaluate(options: Any) -> None:
+def _evaluate(options: argparse.Namespace) -> None:
     if not options.data and not options.speech:
         options.usage_error("give --data or --speech: a corpus or a folder of audio")
     require("eval", "Evaluating")
     from gir_hf.evaluation.run import Protocol, evaluate
 
-    check_folder(options.output, overwrite=options.overwrite)
-    loading, hub = loading_options(options), hub_options(options)
-    show_report(
-        evaluate(options.models, pick(options, Protocol), options.output, loading=loading, hub=hub), options.output
+    report = evaluate(
+        options.models,
+        pick(options, Protocol),
+        options.output,
+        loading=loading_options(options),
+        hub=hub_options(options),
+        overwrite=options.overwrite,
     )
+    show_report(report, options.output)
 
 
-def _calibrate(options: Any) -> None:
+def _calibrate(options: argparse.Namespace) -> None:
     if not options.data and not options.speech:
         options.usage_error("give --data or --speech: validation audio or a corpus, never the test set")
     require("train", "Calibrating")
+    from gir_hf.core.locks import locked
     from gir_hf.evaluation.calibration import calibrate
     from gir_hf.evaluation.clips import open_sets
     from gir_hf.inference.resynthesizer import Resynthesizer
 
-    gir = Resynthesizer.from_pretrained(options.checkpoint, **loading_options(options))
-    drawing = {"clips": options.clips, "seconds": options.seconds, "seed": 42, "hub": hub_options(options)}
-    defaults = calibrate(gir, open_sets(options.data, options.speech, gir.codec, gir.num_codebooks, **drawing))
-    path = options.checkpoint / "config.json"
-    write_json(path, read_json(path) | {"waveform_defaults": defaults})
+    if not options.checkpoint.is_dir():
+        raise GIRError(f"{options.checkpoint} is not a folder. Give a finished run or a checkpoint on this disk.")
+    hub = hub_options(options)
+    with locked(options.checkpoint):
+        gir = Resynthesizer.from_pretrained(options.checkpoint, **loading_options(options))
+        sets = open_sets(
+            options.data,
+            options.speech,
+            gir.codec,
+            gir.num_codebooks,
+            clips=options.clips,
+            seconds=options.seconds,
+            seed=42,
+            hub=hub,
+        )
+        chosen = calibrate(gir, sets, judges=options.judges, keep=options.keep, hub=for_other_repository(hub, None))
+        defaults = {**(gir.model.config.waveform_defaults or {}), **chosen}
+        path = options.checkpoint / "config.json"
+        write_json(path, {**read_json(path), "waveform_defaults": defaults})
 
 
-def add_sets(parser: Any, flag: str, text: str, clips: int, seconds: float) -> None:
-    many = {"nargs": "+", "action": "extend", "default": [], "metavar": "SET"}
-    parser.add_argument(flag, help=text, **many)
-    parser.add_argument("--speech", help="more such sets, which hold speech and get its metrics too", **many)
-    parser.add_argument("--clips", type=positive, default=clips, metavar="N", help=f"from each set (default: {clips})")
-    parser.add_argument("--seconds", type=amount, default=seconds, help=f"the longest clip (default: {seconds:g})")
-
-
-def add_report(parser: Any) -> None:
-    text = "FAD's: a Whisper id or folder (default: %(default)s), vggish:FILE, or none"
-    parser.add_argument("--embedder", default="openai/whisper-tiny", metavar="NAME", help=text)
-    parser.add_argument("--examples", type=count, default=2, metavar="N", help="to play, from each set (default: 2)")
-
-
-def add_commands(commands: Any) -> None:
-    sets = "corpora (their validation splits) or folders of audio"
-    parser = add_command(commands, "evaluate", _evaluate, "score checkpoints beside the plain decode")
+def add_sets(parser: argparse.ArgumentParser, flag: str, text: str, clips: int, seconds: float) -> None:
+    """Add the options that say what is scored, and by which judges. `flag` is for sets of any sound."""
     add = parser.add_argument
-    add("models", nargs="+", metavar="MODEL", help="a checkpoint, or MODEL@DECODING@K, as in pocket@nearest@9")
+    speech = "more such sets, which hold speech and get its judges and metrics too"
+    for name, explanation in ((flag, text), ("--speech", speech)):
+        add(name, nargs="+", action="extend", default=[], metavar="SET", help=explanation)
+    add("--clips", type=positive, default=clips, metavar="N", help=f"from each set (default: {clips})")
+    add("--seconds", type=amount, default=seconds, help=f"the longest clip (default: {seconds:g})")
+    judges = "all that are installed (the default), none, or names: distill_mos, zimtohrli, speaker_similarity, wer"
+    add("--judges", nargs="+", default=["all"], metavar="NAME", help=judges)
+
+
+def add_report(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what a report holds beside the scores."""
+    add = parser.add_argument
+    embedder = "FAD's: a Whisper id or folder (default: %(default)s), vggish:FILE, or none"
+    add("--embedder", default="openai/whisper-tiny", metavar="NAME", help=embedder)
+    add("--examples", type=count, default=2, metavar="N", help="to play, from each set (default: 2)")
+    progression = "save time: leave out token accuracy and the decode at every number of codebooks"
+    add("--no-progression", dest="progression", action="store_false", help=progression)
+
+
+def _add_evaluate(commands: "argparse._SubParsersAction") -> None:
+    parser = add_command(commands, "evaluate", _evaluate, "score checkpoints beside the plain decode", SYSTEMS)
+    add = parser.add_argument
+    add("models", nargs="+", metavar="MODEL", help="a bundled name, a folder or a Hub id, with any @options")
     add("-o", "--output", type=Path, required=True, metavar="REPORT", help="the folder to make")
-    add_sets(parser, "--data", sets, 500, 10.0)
+    add_sets(parser, "--data", SETS, 500, 10.0)
     add("--keep", type=positive, nargs="+", default=[1], metavar="N", help="numbers of given codebooks (default: 1)")
+    add("--baseline", metavar="MODEL", help="one more model, such as the last release, to pair the others with")
     add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: each model's choice)")
     add("--decoding", choices=DECODINGS, help="default: each model's choice; nearest is the paper's rule")
-    add(
-        "--table-data",
-        nargs="+",
-        default=[],
-        metavar="CORPUS",
-        help="fit the table baseline on these (default: --data)",
-    )
+    table = "fit the system 'table', which has no network, on these (default: --data)"
+    add("--table-data", nargs="+", default=[], metavar="CORPUS", help=table)
     add("--token-noise", type=amount, default=0.0, metavar="SHARE", help="swap given tokens for near neighbours")
     add("--seed", type=count, default=42, help="seed of the clips (default: 42)")
     add_report(parser)
@@ -94,10 +127,25 @@ def add_commands(commands: Any) -> None:
     add_hardware(parser)
     add_hub(parser)
 
+
+def _add_calibrate(commands: "argparse._SubParsersAction") -> None:
     summary = "choose a checkpoint's waveform defaults again"
-    parser = add_command(commands, "calibrate", _calibrate, summary, "It rewrites them in the folder's config.json.")
-    parser.add_argument("checkpoint", type=Path, metavar="FOLDER", help="a finished run or a checkpoint")
-    add_sets(parser, "--data", sets, 32, 5.0)
-    parser.add_argument("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
+    more = (
+        "A way of restoring is chosen only if, on every set, one judge finds it better than the plain decode "
+        "and none finds it worse. The choices are written into the folder's config.json."
+    )
+    parser = add_command(commands, "calibrate", _calibrate, summary, more)
+    add = parser.add_argument
+    add("checkpoint", type=Path, metavar="FOLDER", help="a finished run or a checkpoint")
+    add_sets(parser, "--data", SETS, 32, 5.0)
+    keep = "choose for these numbers of given codebooks, and leave the others as they are (default: all)"
+    add("--keep", type=positive, nargs="+", metavar="N", help=keep)
+    add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
     add_hardware(parser)
     add_hub(parser)
+
+
+def add_commands(commands: "argparse._SubParsersAction") -> None:
+    """Add `evaluate` and `calibrate`."""
+    _add_evaluate(commands)
+    _add_calibrate(commands)

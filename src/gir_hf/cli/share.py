@@ -1,43 +1,51 @@
 """gir publish."""
 
+import argparse
 from pathlib import Path
-from typing import Any
 
 from gir_hf.cli.options import add_command
 from gir_hf.core.errors import GIRError, require
 from gir_hf.core.locations import find_local
 
 
-def _publish(options: Any) -> None:
-    from gir_hf.hub import publishing
-
+def _publish(options: argparse.Namespace) -> None:
     folder = find_local(options.folder, "models")
     if folder is None or not folder.is_dir():
         raise GIRError(f"{options.folder} is not a folder. Give a run, a checkpoint, a corpus or spaces_demo.")
-    where = {"private": options.private, "revision": options.revision, "dry_run": options.dry_run}
-    destination = publishing.Destination(options.repo_id, **where)
-    credits = publishing.read_credits(folder, options.license, options.sources)
+    from gir_hf.hub import publishing
+    from gir_hf.hub.destination import Destination
+    from gir_hf.hub.records import read_credits
+    from gir_hf.inference.resynthesizer import Resynthesizer
+
+    destination = Destination(
+        options.repo_id,
+        private=options.private,
+        revision=options.revision,
+        dry_run=options.dry_run,
+        hardware=options.hardware,
+    )
+    credits = read_credits(folder, options.license, options.sources)
     if (folder / "app.py").is_file():
         print(publishing.publish_space(folder, destination))
     elif (folder / "corpus.json").is_file():
         require("train", "Publishing a corpus")
         print(publishing.publish_corpus(folder, destination, credits))
     else:
-        from gir_hf.inference.resynthesizer import Resynthesizer
-
         gir = Resynthesizer.from_pretrained(folder, codec=options.codec, device="cpu")
         print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
+    """Add `publish`."""
     more = "The token comes from `hf auth login` or HF_TOKEN."
     parser = add_command(commands, "publish", _publish, "upload a checkpoint, a corpus or the Space to the Hub", more)
     add = parser.add_argument
     add("folder", metavar="FOLDER", help="a run or checkpoint, a corpus, or spaces_demo")
     add("repo_id", metavar="REPO_ID", help="owner/name")
     add("--dry-run", action="store_true", help="list the files, and send nothing")
-    add("--private", action="store_true", help="if the repository is new, make it private")
+    add("--private", action="store_true", help="make a new repository private, and refuse one that is public")
     add("--revision", metavar="BRANCH", help="commit to this branch")
+    add("--hardware", metavar="NAME", help="what a Space runs on, such as cpu-upgrade; the Hub may charge for it")
     add("--report", type=Path, help="a `gir evaluate` folder, whose figures go in the card")
     add("--license", metavar="ID", help="the licence for the card, such as cc-by-4.0")
     add("--sources", type=Path, metavar="FILE", help="the training audio for the card: a source and its licence a line")

@@ -1,78 +1,220 @@
-"""Choose, on validation clips, how a checkpoint makes waveforms from each number of given codebooks."""
+"""Choose, on validation clips, how a checkpoint makes waveforms from each number of given codebooks.
+
+Judging is slow. So the candidates are few, a handful of clips ranks them, only the leaders meet all the
+clips, and one that is clearly losing is dropped on the way.
+"""
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypedDict
 
 import numpy as np
-import torch
-from torch import Tensor
-from tqdm.auto import tqdm
 
-from gir_hf.core.errors import GIRError
-from gir_hf.core.statistics import Mean
-from gir_hf.core.windows import run_whole
+from gir_hf.core.errors import GIRError, option
+from gir_hf.core.locations import HubOptions
+from gir_hf.evaluation import rule
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.evaluation.report import FULL, ORIGINAL, Summaries
+from gir_hf.evaluation.scoring import Scores
+from gir_hf.evaluation.summaries import subtract, summarise
+from gir_hf.evaluation.systems import Checkpoint, Usage, play
+from gir_hf.evaluation.verdict import counted, describe, listed
 from gir_hf.inference.resynthesizer import Resynthesizer
-from gir_hf.metrics import lsd, si_sdr, stoi
+from gir_hf.metrics.panel import Panel, Reference
+from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
 
 log = logging.getLogger(__name__)
-PASS_COST = 0.001  # the share of LSD that one more pass of the encoder must save
-PHASELESS = -15.0  # below this SI-SDR the decoder invents the phase, and the metric says nothing
+MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown to help
+SCREENING_CLIPS = 6  # of each set, to rank the candidates; a loser is also looked for after every so many
+FINALISTS = 2
+EARLY_CONFIDENCE = 0.99  # there are many early looks, so each must be surer than the last one
+PASS_COST = 0.01  # the merit that one more pass of the model must earn
 
 
-def render(gir: Resynthesizer, codes: Tensor, vectors: Tensor) -> np.ndarray:
-    """The mono sound of given codes plus predicted vectors."""
-    return run_whole(gir.codec.decoder(), [gir._latent(codes, vectors)])[0].cpu().numpy()
+class Choice(NamedTuple):
+    """A way to make a waveform. With as many codebooks as were given, it is the plain decode."""
+
+    decoding: str
+    num_codebooks: int
 
 
-def _scores(sound: np.ndarray, reference: np.ndarray, clip: Excerpt, rate: int, speech: bool) -> np.ndarray:
-    clarity = stoi(sound, reference, sampling_rate=rate) if speech else np.nan
-    return np.array([lsd(sound, reference, band=clip.band), si_sdr(sound, reference), clarity])
+class WaveformDefault(TypedDict):
+    """A choice, as a config stores it."""
+
+    decoding: str
+    num_codebooks: int
 
 
-def _candidates(gir: Resynthesizer, codes: Tensor) -> Iterator[tuple[str, int, np.ndarray]]:
-    given, most = codes.shape[1], gir.num_codebooks
-    for decoding in (name for name in ("nearest", "soft") if name in gir.model.decodings):
-        vectors = gir.model.complete(codes, decoding=decoding).vectors
-        for count in sorted({*range(given + 1, min(given + (5 if decoding == "soft" else 2), most)), most}):
-            yield decoding, count, render(gir, codes, vectors[:, : count - given])
+@dataclass
+class _Clip:
+    excerpt: Excerpt
+    reference: Reference
+    sounds: dict[Choice, np.ndarray] = field(default_factory=dict)  # from the present number of given codebooks
 
 
-def _helps(plain: np.ndarray, restored: np.ndarray) -> bool:
-    """Rows are clips of one set. LSD must fall beyond doubt, and SI-SDR and STOI must not fall on average."""
-    distance, ratio, clarity = (Mean.of(column) for column in (restored - plain).T)
-    phase_holds = ratio.mean >= 0 or Mean.of(plain[:, 1]).mean < PHASELESS
-    return distance.interval is not None and distance.mean + distance.interval < 0 and phase_holds and clarity.mean >= 0
+def _candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None) -> list[Choice]:
+    total = gir.num_codebooks
+    decoding = "soft" if "soft" in gir.model.decodings else "nearest"
+    if most_predicted is not None:
+        return [Choice(decoding, min(num_given + most_predicted, total))]
+    choices = [Choice(decoding, min(count, total)) for count in (num_given + 1, num_given + 2, total)]
+    return list(dict.fromkeys([*choices, Choice("nearest", total)]))
 
 
-@torch.no_grad()
-def calibrate(gir: Resynthesizer, sets: list[EvaluationSet]) -> dict[str, dict[str, Any]]:
-    """The lowest LSD among the choices that help on every set. Where none does, nothing is predicted."""
-    plain: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
-    tried: dict[tuple[int, str, int], dict[int, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
-    clips = ((index, clip) for index, clip_set in enumerate(sets) for clip in clip_set.read())
-    for index, clip in tqdm(clips, "Choosing defaults", sum(s.size for s in sets), unit=" clips", disable=None):
-        reference = gir.codec.decode(clip.codes[:, : gir.num_codebooks])[0].cpu().numpy()
-        context = (reference, clip, gir.sampling_rate, sets[index].speech)
-        for given in range(1, gir.num_codebooks):
-            plain[given, index].append(_scores(gir.codec.decode(clip.codes[:, :given])[0].cpu().numpy(), *context))
-            for decoding, count, sound in _candidates(gir, clip.codes[:, :given]):
-                tried[given, decoding, count][index].append(_scores(sound, *context))
-    if not plain:
-        raise GIRError("There are no validation clips to choose on.")
-    defaults = {}
-    for given in range(1, gir.num_codebooks):
-        ranked = [(1.0, "soft" if "soft" in gir.model.decodings else "nearest", given)]
-        for (start, decoding, count), by_set in tried.items():
-            pairs = [(np.array(plain[start, index]), np.array(rows)) for index, rows in by_set.items()]
-            if start == given and all(_helps(*pair) for pair in pairs):
-                ratio = np.mean([restored[:, 0].mean() / before[:, 0].mean() for before, restored in pairs])
-                ranked.append((float(ratio) + PASS_COST * (count - given), decoding, count))
-        _, decoding, count = min(ranked)
-        defaults[str(given)] = {"decoding": decoding, "num_codebooks": count}
-        log.info(
-            "From %d: %s.", given, f"{decoding}, to {count}" if count > given else "nothing beats the plain decode"
+def _read_clips(gir: Resynthesizer, clip_set: EvaluationSet, judges: Panel) -> list[_Clip]:
+    """In a seeded order, so that the first few are not all of one speaker."""
+    has_judge = any(clip_set.speech or not METRICS[name].speech_only for name in judges.names)
+    panel = judges if has_judge else Panel(rule.FALLBACK)
+    clips = []
+    for excerpt in clip_set.read():
+        heard = excerpt.original
+        if heard is None:
+            heard = play(gir.codec, gir.codec.codebooks.latent(excerpt.codes[:, : gir.num_codebooks]))
+            if not clip_set.admits(heard):
+                continue
+        reference = panel.against(heard, sampling_rate=gir.sampling_rate, speech=clip_set.speech, band=excerpt.band)
+        clips.append(_Clip(excerpt, reference))
+    for reason in clip_set.skipped:
+        log.warning("Skipped in %s: %s", clip_set.name, reason)
+    if clip_set.num_silent:
+        log.warning("Left out of %s for silence: %s.", clip_set.name, counted(clip_set.num_silent, "clip"))
+    if len(clips) < MIN_CLIPS:
+        raise GIRError(
+            f"{clip_set.name} gives {counted(len(clips), 'clip')} with sound: too few to decide. "
+            f"Give at least {MIN_CLIPS}, with more audio or a larger {option('clips')}."
         )
+    labels = listed([METRICS[name].label for name in clips[0].reference.scorers])
+    against = ORIGINAL if clip_set.corpus is None else FULL
+    if has_judge:
+        log.info("%s is judged against the %s by %s.", clip_set.name, against, labels)
+    else:
+        log.warning(
+            "No judge is at hand for %s, so %s decide, though they follow the ear poorly.", clip_set.name, labels
+        )
+    return [clips[index] for index in np.random.default_rng(0).permutation(len(clips))]
+
+
+class _Trial:
+    """The candidates for one number of given codebooks, each against the plain decode."""
+
+    def __init__(
+        self, gir: Resynthesizer, sets: list[list[_Clip]], plain: Choice, out_of_time: Callable[[], bool]
+    ) -> None:
+        self.gir = gir
+        self.sets = sets
+        self.plain = plain
+        self.num_given = plain.num_codebooks
+        self.out_of_time = out_of_time
+        for clips in sets:
+            for clip in clips:
+                clip.sounds.clear()
+
+    def _scores(self, clip: _Clip, choice: Choice, screening: bool) -> Scores:
+        if choice not in clip.sounds:
+            system = Checkpoint("candidate", self.gir, Usage(choice.decoding, choice.num_codebooks))
+            clip.sounds[choice] = system.sound(clip.excerpt, self.num_given, seed=0)
+        quick = [name for name in clip.reference.scorers if not METRICS[name].is_slow]
+        return clip.reference.score(clip.sounds[choice], metrics=quick if screening and quick else None)
+
+    def _differences(self, choice: Choice, num_clips: int, *, screening: bool = False) -> list[Summaries]:
+        """For each set, the paired differences on its first clips, in the metrics that decide."""
+        by_set = []
+        for clips in self.sets:
+            plain = [self._scores(clip, self.plain, screening) for clip in clips[:num_clips]]
+            restored = [self._scores(clip, choice, screening) for clip in clips[:num_clips]]
+            differences = summarise(map(subtract, restored, plain))
+            by_set.append({name: differences[name] for name in rule.deciding_metrics(summarise(plain))})
+        return by_set
+
+    def finalists(self, candidates: list[Choice]) -> list[Choice]:
+        """The leaders on a few clips by the quick judges, best first."""
+        if len(candidates) == 1:
+            return candidates
+        screened = {}
+        for choice in candidates:
+            if self.out_of_time():
+                break
+            differences = self._differences(choice, SCREENING_CLIPS, screening=True)
+            if not _clearly_loses(differences):
+                screened[choice] = differences
+        if not screened:
+            return []
+        merits = np.mean([rule.merits(rivals) for rivals in zip(*screened.values(), strict=True)], axis=0)
+        merits -= [PASS_COST * choice.num_codebooks for choice in screened]
+        ranked = [list(screened)[index] for index in np.argsort(-merits, kind="stable")]
+        return ranked[:FINALISTS]
+
+    def test(self, choice: Choice) -> list[Summaries] | None:
+        """Its differences on each set if it helps on all of them. When time is up, the clips so far decide."""
+        differences = None
+        for num_clips in range(MIN_CLIPS, max(map(len, self.sets)) + 1):
+            if self.out_of_time():
+                break
+            differences = self._differences(choice, num_clips)
+            if num_clips % SCREENING_CLIPS == 0 and _clearly_loses(differences):
+                return None
+        return differences if differences and all(map(rule.helps, differences)) else None
+
+
+def _clearly_loses(by_set: list[Summaries]) -> bool:
+    return any(
+        rule.direction(metric, difference, EARLY_CONFIDENCE) == rule.WORSE
+        for differences in by_set
+        for metric, difference in differences.items()
+    )
+
+
+def _choose(trial: _Trial, candidates: list[Choice], set_names: list[str]) -> Choice:
+    for choice in trial.finalists(candidates):
+        if by_set := trial.test(choice):
+            log.info("From %d: %s, to %d.", trial.num_given, choice.decoding, choice.num_codebooks)
+            for name, differences in zip(set_names, by_set, strict=True):
+                log.info("  On %s it is %s.", name, describe(differences))
+            return choice
+    reason = "time ran out, so nothing is predicted" if trial.out_of_time() else "nothing beats the plain decode"
+    log.info("From %d: %s.", trial.num_given, reason)
+    return trial.plain
+
+
+def calibrate(
+    gir: Resynthesizer,
+    sets: Sequence[EvaluationSet],
+    *,
+    judges: Iterable[str] = JUDGES,
+    keep: Iterable[int] | None = None,
+    most_predicted: int | None = None,
+    out_of_time: Callable[[], bool] | None = None,
+    hub: HubOptions | None = None,
+) -> dict[str, WaveformDefault]:
+    """Choose the waveform defaults. Where no candidate helps on every set, nothing is predicted.
+
+    Args:
+        gir: The model and its codec.
+        sets: Validation clips, at least `MIN_CLIPS` in each.
+        judges: Those that decide. Where none applies or can be loaded, LSD and SI-SDR do.
+        keep: The numbers of given codebooks to choose for. The default is all.
+        most_predicted: Try only this many predicted codebooks, such as the depth that was trained.
+        out_of_time: Asked between clips. Once it is true, the remaining numbers predict nothing.
+        hub: For the download of a judge.
+
+    Returns:
+        The config's `waveform_defaults`: for each number of given codebooks, as text, its choice.
+    """
+    counts = sorted(set(range(1, gir.num_codebooks) if keep is None else keep))
+    if counts and not 1 <= counts[0] <= counts[-1] < gir.num_codebooks:
+        raise GIRError(f"{option('keep')} takes numbers from 1 to {gir.num_codebooks - 1} for this model.")
+    if not sets:
+        raise GIRError("There are no validation clips to choose on.")
+    speech = any(clip_set.speech for clip_set in sets)
+    panel = Panel(choose_judges(judges), speech=speech, device=str(gir.codec.device), **hub or {})
+    for name, reason in panel.missing.items():
+        log.warning("%s is missing, so the others decide. %s", METRICS[name].label, reason)
+    clips = [_read_clips(gir, clip_set, panel) for clip_set in sets]
+    defaults = {}
+    for num_given in counts:
+        candidates = _candidates(gir, num_given, most_predicted)
+        trial = _Trial(gir, clips, Choice(candidates[0].decoding, num_given), out_of_time or (lambda: False))
+        choice = _choose(trial, candidates, [clip_set.name for clip_set in sets])
+        defaults[str(num_given)] = WaveformDefault(decoding=choice.decoding, num_codebooks=choice.num_codebooks)
     return defaults

@@ -2,8 +2,8 @@
 
 import base64
 import io
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -13,8 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from gir_hf.audio import to_pcm16
 from gir_hf.core.files import write_text
-from gir_hf.evaluation.pictures import as_text, png, spectrograms
-from gir_hf.evaluation.tables import LABELS, accuracy_table, notes, set_tables, training_tables
+from gir_hf.core.tables import Table
+from gir_hf.evaluation import tables
+from gir_hf.evaluation.pictures import as_text, bare_spectrograms, png
+from gir_hf.evaluation.report import POOLED, Report, Result, SetRecord
+from gir_hf.evaluation.verdict import verdicts
+from gir_hf.metrics.registry import METRICS
 
 EXAMPLE_SECONDS = 5
 
@@ -30,49 +34,84 @@ def _playable(sound: np.ndarray, rate: int) -> str:
 
 
 class Example:
-    """The first seconds of one clip, as each system made it."""
+    """The first seconds of one clip, as each system made it: a player and a spectrogram for each."""
 
     def __init__(self, set_name: str, name: str, sounds: dict[str, np.ndarray], rate: int) -> None:
-        short = {label: sound[: EXAMPLE_SECONDS * rate] for label, sound in sounds.items()}
-        self.set_name, self.name = set_name, name
-        self.picture = _inline(png(spectrograms(short, rate, columns=min(3, len(short)), width=3.6), 90), "image/png")
-        self.players = {label: _playable(sound, rate) for label, sound in short.items()}
+        length = min(EXAMPLE_SECONDS * rate, *map(len, sounds.values()))
+        starts = {label: sound[:length] for label, sound in sounds.items()}
+        self.set_name = set_name
+        self.name = name
+        self.seconds = length / rate
+        self.kilohertz = rate / 2000
+        self.players = {label: _playable(sound, rate) for label, sound in starts.items()}
+        self.pictures = {label: _inline(data, "image/jpeg") for label, data in bare_spectrograms(starts, rate).items()}
 
 
-def progression_plot(report: dict[str, Any], name: str) -> Figure:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    results: list[dict[str, Any]] = []
-    for result in report["results"]:  # one model scored at two K has one curve, and a copy would hide it
-        if (
-            result["set"] == name
-            and result["accuracy"]
-            and all(result["progression"] != r["progression"] for r in results)
-        ):
+def _curves(report: Report, set_name: str) -> list[Result]:
+    """One model that was scored at two K has one curve, and a copy would hide it."""
+    results: list[Result] = []
+    for result in report.results_on(set_name):
+        if result.accuracy and all(result.progression != other.progression for other in results):
             results.append(result)
-    for panel, metric in zip(figure.subplots(1, 2), ("lsd", "si_sdr"), strict=True):
-        for result in results:
-            points = {int(k): s["mean"] for k, s in result["progression"][metric].items() if s["mean"] is not None}
-            label = as_text(f" {result['system']}, {result['decoding']}")
-            panel.plot(list(points), list(points.values()), marker="o", markersize=4, label=label)
-        if points:
-            panel.axhline(points[min(points)], color="0.4", linestyle="--", linewidth=1, label=" plain decode")
-        panel.set(xlabel="K, codebooks decoded", ylabel=f"{LABELS[metric][0]} (dB)")
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        panel.grid(alpha=0.3)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return results
+
+
+def progression_plot(report: Report, set_name: str, metric: str) -> Figure:
+    """One metric against the number of codebooks decoded, narrow enough for a phone."""
+    results = _curves(report, set_name)
+    figure = Figure(figsize=(4.2, 2.9 + 0.22 * len(results)), layout="constrained")
+    panel = figure.subplots()
+    for result in results:
+        points = {int(count): s.mean for count, s in result.progression[metric].items() if s.mean is not None}
+        label = as_text(f" {result.system}, {result.decoding}")  # a label that starts with _ would be hidden
+        panel.plot(list(points), list(points.values()), marker="o", markersize=4, label=label)
+    plain = results[0].progression[metric][str(results[0].given)].mean
+    if plain is not None:
+        panel.axhline(plain, color="0.4", linestyle="--", linewidth=1, label=" plain decode")
+    panel.set(xlabel="K, codebooks decoded", ylabel=f"{METRICS[metric].heading} (dB)")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.grid(alpha=0.3)
+    figure.legend(loc="outside lower left", frameon=False)
     return figure
 
 
-def write_page(path: Path, report: dict[str, Any], examples: list[Example]) -> None:
-    sections = [
-        {
-            "name": found["name"],
-            "tables": [*set_tables(report, found), accuracy_table(report, found["name"])],
-            "plot": _inline(png(progression_plot(report, found["name"])), "image/png"),
-            "examples": [example for example in examples if example.set_name == found["name"]],
-        }
-        for found in sorted(report["sets"], key=lambda found: found["name"] != "pooled")
-    ]
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("gir_hf"), autoescape=True, trim_blocks=True)
-    parts = {"report": report, "sections": sections, "notes": notes(report), "training": training_tables(report)}
-    write_text(path, templates.get_template("report.html").render(parts))
+@dataclass
+class _Section:
+    name: str
+    judge_tables: list[Table]
+    signal_tables: list[Table]
+    accuracy_tables: list[Table]
+    plots: dict[str, str]  # by the metric's label
+    examples: list[Example]
+
+
+def _section(report: Report, clip_set: SetRecord, examples: list[Example]) -> _Section:
+    name = clip_set.name
+    plotted = [metric for result in _curves(report, name)[:1] for metric in result.progression]
+    return _Section(
+        name=name,
+        judge_tables=list(tables.judge_tables(report, clip_set)),
+        signal_tables=list(tables.signal_tables(report, clip_set)),
+        accuracy_tables=tables.accuracy_tables(report, name),
+        plots={METRICS[m].label: _inline(png(progression_plot(report, name, m), 160), "image/png") for m in plotted},
+        examples=[example for example in examples if example.set_name == name],
+    )
+
+
+def write_page(path: Path, report: Report, examples: list[Example]) -> None:
+    """Write report.html. It opens with the verdicts."""
+    scored = {name for result in report.results for name in result.scores}
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("gir_hf"), autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    page = templates.get_template("report.html").render(
+        report=report,
+        verdicts=verdicts(report),
+        warnings=tables.silence_notes(report) + report.warnings,
+        sections=[_section(report, clip_set, examples) for clip_set in report.sets],
+        pooled=POOLED,
+        metrics=[metric for metric in METRICS.values() if metric.name in scored],
+        notes=tables.notes(report),
+        training=tables.training_tables(report),
+    )
+    write_text(path, page)

@@ -1,35 +1,43 @@
 """Fill the templates in hub_cards from what a run, a corpus or a report recorded."""
 
 import re
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jinja2
-from huggingface_hub import DatasetCardData, EvalResult, ModelCardData, SpaceCardData
+from huggingface_hub import CardData, DatasetCardData, EvalResult, ModelCardData, SpaceCardData
 
-from gir_hf.evaluation.tables import LABELS, notes, set_tables
-from gir_hf.models.recipes import RECIPES
+from gir_hf.evaluation import tables
+from gir_hf.evaluation.report import PLAIN, Report
+from gir_hf.evaluation.verdict import verdicts
+from gir_hf.hub.records import Credits, RunRecord, read_credits
+from gir_hf.metrics.registry import METRICS
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedConfig
 
 PACKAGE = Path(__file__).parents[1]
 TEMPLATES = [PACKAGE / "hub_cards", PACKAGE.parents[1] / "hub_cards"]  # in a wheel, and in a checkout
-PRIVATE = {"data", "codec", "init", "push_to", "private", "device", "report_to"}  # paths and accounts
-OTHER_SYSTEMS: dict[str, Any] = {"minus_table": {}, "minus_first": {}}  # a card compares with the plain decode alone
+PRIVATE_SETTINGS = {"data", "codec", "init", "push_to", "private", "device", "report_to"}  # paths and accounts
+MARKUP = re.compile(r"[\\`*\[\]<>&|$~]|(?<!\w)_|_(?!\w)|^[#+-](?!\d)")
 
 
 def plain(value: object) -> str:
     """Users' text, kept from becoming Markdown or HTML."""
     text = " ".join(str(value).split())
-    return re.sub(r"[\\`*\[\]<>&|$~]|(?<!\w)_|_(?!\w)|^[#+-](?!\d)", lambda mark: f"&#{ord(mark[0])};", text)
+    return MARKUP.sub(lambda mark: f"&#{ord(mark[0])};", text)
 
 
 def public_name(name: object) -> str:
     """A Hub id as it is; of a path on the publisher's disk, the last part alone."""
     text = str(name)
-    return text if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", text) and not Path(text).exists() else Path(text).name
+    is_hub_id = re.fullmatch(r"\w[\w.-]{0,95}/\w[\w.-]{0,95}", text) and not Path(text).exists()
+    return text if is_hub_id else Path(text).name
 
 
-def _render(template: str, metadata: Any, **values: Any) -> str:
+def _render(template: str, metadata: CardData, **values: object) -> str:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(TEMPLATES),
         undefined=jinja2.StrictUndefined,
@@ -40,78 +48,79 @@ def _render(template: str, metadata: Any, **values: Any) -> str:
     return f"---\n{metadata.to_yaml()}\n---\n\n{templates.get_template(template).render(**values)}"
 
 
-def _model_index(report: dict[str, Any], system: str) -> list[EvalResult]:
-    entries = []
-    for result in report["results"]:
-        if result["system"] in ("plain", system) and result["given"] == report["protocol"]["keep"][0]:
-            side = "plain" if result["system"] == "plain" else "restored"
-            values = {metric: summary["mean"] for metric, summary in result["scores"].items()} | {"fad": result["fad"]}
-            for metric, value in values.items():
-                if value is not None:
-                    label = LABELS[metric][0][:-2] if metric in LABELS else f"FAD, {report['embedder']}"
-                    where = ("audio-to-audio", result["set"], result["set"], f"{metric}_{side}", round(float(value), 3))
-                    entries.append(EvalResult(*where, metric_name=f"{label} ({side}, {result['given']} given)"))
-    return entries
+def _model_index(report: Report) -> Iterator[EvalResult]:
+    """The plain decode and the first system, from the first number of given codebooks."""
+    sides = {PLAIN: "plain", report.systems[0].name: "restored"}
+    for result in report.results:
+        if result.system not in sides or result.given != report.protocol.keep[0]:
+            continue
+        side = sides[result.system]
+        figures = [(m.name, m.label, result.scores[m.name].mean) for m in METRICS.values() if m.name in result.scores]
+        for name, label, value in [*figures, ("fad", f"FAD, {report.embedder}", result.fad)]:
+            if value is not None:
+                yield EvalResult(
+                    task_type="audio-to-audio",
+                    dataset_type=result.set,
+                    dataset_name=result.set,
+                    metric_type=f"{name}_{side}",
+                    metric_value=round(value, 3),
+                    metric_name=f"{label} ({side}, {result.given} given)",
+                )
+
+
+def _remarks(report: Report) -> list[str]:
+    missing = [f"{METRICS[name].label} was not installed." for name in report.missing_metrics if name in METRICS]
+    meanings = [f"{METRICS[name].label} is {METRICS[name].meaning}." for name in report.judges if name in METRICS]
+    too_few = [warning for warning in report.warnings if "FAD rests" in warning]  # the others may name private files
+    return [*tables.notes(report), *meanings, *missing, *tables.silence_notes(report), *too_few]
 
 
 def model_card(
-    name: str,
-    config: Any,
-    *,
-    run: dict[str, Any] | None,
-    report: dict[str, Any] | None,
-    system: str | None,
-    credits: dict[str, Any],
+    name: str, config: "PreTrainedConfig", *, run: RunRecord | None, report: Report | None, credits: Credits
 ) -> str:
-    """`system` is this model's name in `report`. `credits` may hold `license`, and lists of `sources` and `limits`."""
-    tables, remarks, results = [], [], None
-    if report is not None and system is not None:
-        shown = report | {
-            "results": [r | OTHER_SYSTEMS for r in report["results"] if r["system"] in ("plain", system)],
-            "sets": [found for found in report["sets"] if found["name"] != "pooled"],
-        }
-        shown["results"] = [r for r in shown["results"] if r["set"] != "pooled"]
-        tables = [table for found in shown["sets"] for table in set_tables(shown, found)]
-        remarks, results = (
-            notes(shown) + [w for w in report["warnings"] if "FAD rests" in w],
-            _model_index(shown, system),
-        )
+    """The card of a model. `report` must hold this model's systems alone."""
     metadata = ModelCardData(
         model_name=name,
         library_name="gir_hf",
-        license=credits.get("license"),
+        license=credits.license,
         pipeline_tag="audio-to-audio",
         tags=["codec-resynthesis", "neural-audio-codec"],
-        eval_results=results or None,
+        eval_results=list(_model_index(report)) or None if report else None,
     )
-    recipe = RECIPES.get(run["settings"]["recipe"]) if run else None
-    settings = {k: v for k, v in run["settings"].items() if k not in PRIVATE and v not in (None, [])} if run else {}
-    values = {
-        "config": config,
-        "run": run,
-        "recipe": recipe,
-        "settings": settings,
-        "tables": tables,
-        "remarks": remarks,
-    }
-    return _render("model.md", metadata, name=name, credits=credits, **values)
+    settings = run.settings.model_dump() if run else {}
+    return _render(
+        "model.md",
+        metadata,
+        name=name,
+        config=config,
+        credits=credits,
+        run=run,
+        settings={
+            key: value for key, value in settings.items() if key not in PRIVATE_SETTINGS and value not in (None, [])
+        },
+        verdicts=[v for v in verdicts(report) if v.num_given == report.protocol.keep[0]] if report else [],
+        tables=[table for clip_set in report.sets for table in tables.set_tables(report, clip_set)] if report else [],
+        remarks=_remarks(report) if report else [],
+    )
 
 
-def corpus_card(record: dict[str, Any], *, name: str, suffix: str, credits: dict[str, Any] | None = None) -> str:
-    files = [
-        {"split": split, "path": f"data/{split}-*.{suffix}"} for split, size in record["splits"].items() if size["rows"]
-    ]
+def corpus_card(record: Mapping[str, object], *, name: str, suffix: str, credits: Credits | None = None) -> str:
+    """The card of a corpus, from its corpus.json. `suffix` is that of its shards."""
+    credits = credits or read_credits(None)
+    splits = cast(Mapping[str, Mapping[str, int]], record["splits"])
+    files = [{"split": split, "path": f"data/{split}-*.{suffix}"} for split, size in splits.items() if size["rows"]]
     metadata = DatasetCardData(
         pretty_name=name,
-        license=(credits or {}).get("license"),
+        license=credits.license,
         task_categories=["audio-to-audio"],
         tags=["codec-resynthesis", "audio-tokens"],
         configs=[{"config_name": "default", "data_files": files}],
     )
-    return _render("corpus.md", metadata, name=name, record=record, credits=credits or {})
+    return _render("corpus.md", metadata, name=name, record=record, credits=credits)
 
 
 def space_card() -> str:
+    """The Space's README.md, which also tells the Hub how to run it."""
     metadata = SpaceCardData(
         title="Codec resynthesis",
         sdk="gradio",

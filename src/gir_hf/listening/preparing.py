@@ -13,7 +13,8 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import atomic, is_vacant, write_json
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.systems import PLAIN, Checkpoint
+from gir_hf.evaluation.report import PLAIN
+from gir_hf.evaluation.systems import Checkpoint
 from gir_hf.listening.records import (
     ANCHOR_CUTOFFS,
     FORMAT_VERSION,
@@ -72,8 +73,8 @@ def prepare(audio: Path, checkpoints: list[Checkpoint], output: Path, design: De
 
 
 def _describe(checkpoint: Checkpoint, design: Design) -> dict[str, int | str | None]:
-    plan = checkpoint.plan(design.keep, design.seed)
-    return {"given": plan.given, "count": plan.count, "decoding": plan.decoding, "seed": plan.seed}
+    choice = checkpoint.choice(design.keep)
+    return {"given": design.keep, "count": choice.num_codebooks, "decoding": choice.decoding, "seed": design.seed}
 
 
 def _original(clip: Excerpt) -> np.ndarray:
@@ -110,6 +111,7 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
         log.warning("skipped: %s", reason)
     if not clips:
         raise GIRError(f"{audio} holds only silence or files that cannot be read. Give {option('audio')} other audio.")
+    num_silent += drawn.num_silent
     if num_silent:
         log.info("Passed over %d silent clip%s.", num_silent, "s" * (num_silent > 1))
     if len(clips) < design.clips:
@@ -132,9 +134,7 @@ def _render(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dic
     given = clip.codes[:, : design.keep]
     sounds = {OPEN_REFERENCE: original, PLAIN: codec.decode(given).cpu().numpy()}
     for checkpoint in checkpoints:
-        plan = checkpoint.plan(design.keep, design.seed)
-        restored = checkpoint.gir.decode(given, num_codebooks=plan.count, decoding=plan.decoding, seed=plan.seed)
-        sounds[checkpoint.name] = restored.numpy()
+        sounds[checkpoint.name] = checkpoint.sound(clip, design.keep, design.seed)[None]
     if design.hidden_reference:
         sounds[REFERENCE] = original
     for name, cutoff in ANCHOR_CUTOFFS.items():

@@ -1,12 +1,14 @@
 """Networks that turn 16 kHz mono audio into the vectors that FAD compares."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import nn
 from torch.nn import functional as F
 
@@ -16,27 +18,34 @@ from gir_hf.core.files import check_input
 from gir_hf.core.locations import HubOptions, downloading
 from gir_hf.core.quiet import no_transformers_bars
 
+DEFAULT_EMBEDDER = "openai/whisper-tiny"
 RATE = 16_000
 
 
 @dataclass
 class Embedder:
+    """A network, called on one clip at a time."""
+
     name: str  # what a report calls it
     embed: Callable[[np.ndarray], torch.Tensor]
 
     @torch.no_grad()
-    def __call__(self, waveform: np.ndarray, rate: int) -> np.ndarray:
+    def __call__(self, waveform: ArrayLike, rate: int) -> np.ndarray:
         """(samples,) -> (vectors, width)."""
-        return self.embed(resample(np.asarray(waveform, np.float32)[None], rate, RATE)[0]).float().cpu().numpy()
+        samples = np.asarray(waveform, np.float32)
+        if not np.isfinite(samples).all():
+            raise GIRError("The clip holds NaN or infinite samples, so it has no FAD. Check what made it.")
+        return self.embed(resample(samples[None], rate, RATE)[0]).float().cpu().numpy()
 
 
-def vggish_network() -> nn.Module:
+def vggish_network() -> nn.ModuleDict:
     """Laid out as in torchvggish's weights file, without the last ReLU."""
     layers: list[nn.Module] = []
     channels = 1
     for stage in ((64,), (128,), (256, 256), (512, 512)):
         for width in stage:
-            layers, channels = [*layers, nn.Conv2d(channels, width, 3, padding=1), nn.ReLU()], width
+            layers += [nn.Conv2d(channels, width, 3, padding=1), nn.ReLU()]
+            channels = width
         layers.append(nn.MaxPool2d(2))
     top = [nn.Linear(512 * 6 * 4, 4096), nn.ReLU(), nn.Linear(4096, 4096), nn.ReLU(), nn.Linear(4096, 128)]
     return nn.ModuleDict({"features": nn.Sequential(*layers), "embeddings": nn.Sequential(*top)})
@@ -55,7 +64,7 @@ def vggish_patches(waveform: np.ndarray) -> np.ndarray:
 
 def _vggish(path: Path, device: torch.device) -> Embedder:
     with torch.device("meta"):
-        network: Any = vggish_network()
+        network = vggish_network()
     check_input(path)
     try:
         network.load_state_dict(torch.load(path, map_location=device, weights_only=True), assign=True)
@@ -77,7 +86,8 @@ def _whisper(name: str, device: torch.device, hub: HubOptions) -> Embedder:
         model, info = WhisperModel.from_pretrained(name, dtype=torch.float32, output_loading_info=True, **options)
     if info["missing_keys"]:
         raise GIRError(f"{name} is not a Whisper model. Give --embedder a Whisper id, vggish:FILE or none.")
-    encoder, features = model.encoder.to(device), WhisperFeatureExtractor(feature_size=model.config.num_mel_bins)
+    encoder = model.encoder.to(device)
+    features = WhisperFeatureExtractor(feature_size=model.config.num_mel_bins)
 
     def embed_part(waveform: np.ndarray) -> torch.Tensor:
         # The stock call pads every clip to 30 s, and the padding's vectors would swamp those of the sound.
@@ -90,7 +100,8 @@ def _whisper(name: str, device: torch.device, hub: HubOptions) -> Embedder:
         return encoder.layer_norm(hidden)[0]
 
     def embed(waveform: np.ndarray) -> torch.Tensor:
-        return torch.cat([embed_part(part) for part in np.array_split(waveform, -(-len(waveform) // (30 * RATE)))])
+        parts = np.array_split(waveform, max(1, math.ceil(len(waveform) / (30 * RATE))))
+        return torch.cat([embed_part(part) for part in parts])
 
     return Embedder(f"{Path(name).name if Path(name).exists() else name} (last encoder layer, unpadded)", embed)
 

@@ -2,13 +2,16 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gir_hf.core.errors import GIRError
+
+VECTORS_PER_DIMENSION = 10  # with fewer, a covariance is not steady
 
 
 @dataclass
@@ -16,28 +19,43 @@ class Moments:
     """The mean and covariance of any number of vectors, in fixed memory."""
 
     count: int = 0
-    total: Any = 0.0
-    products: Any = 0.0
+    total: np.ndarray = field(default_factory=lambda: np.zeros(()))
+    products: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
-    def add(self, vectors: ArrayLike) -> "Moments":
+    @classmethod
+    def merge(cls, parts: Iterable["Moments"]) -> Self:
+        """The moments of all the parts' vectors together."""
+        merged = cls()
+        for part in parts:
+            merged.count += part.count
+            merged.total = merged.total + part.total
+            merged.products = merged.products + part.products
+        return merged
+
+    def add(self, vectors: ArrayLike) -> Self:
+        """Count more vectors, of shape (vectors, width)."""
         rows = np.atleast_2d(np.asarray(vectors, dtype=np.float64))
         if rows.ndim != 2 or (self.count and rows.shape[1] != len(self.total)):
             raise GIRError(f"Embeddings must be (vectors, width) with one width throughout, not {rows.shape}.")
-        self.count, self.total, self.products = (
-            self.count + len(rows),
-            self.total + rows.sum(0),
-            self.products + rows.T @ rows,
-        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            products = self.products + rows.T @ rows
+        if not np.isfinite(products).all():
+            raise GIRError("The embeddings hold NaN or infinite values, so they have no FAD. Check the audio.")
+        self.count += len(rows)
+        self.total = self.total + rows.sum(axis=0)
+        self.products = products
         return self
 
     def gaussian(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance."""
         mean = self.total / self.count
         return mean, (self.products - self.count * np.outer(mean, mean)) / (self.count - 1)
 
     @property
     def warning(self) -> str | None:
-        width = np.size(self.total)
-        if self.count >= 10 * width:
+        """What to tell the reader if the vectors are too few."""
+        width = self.total.size
+        if self.count >= VECTORS_PER_DIMENSION * width:
             return None
         return (
             f"FAD rests on {self.count} vectors of {width} dimensions, too few for a steady covariance (ten for "
@@ -45,22 +63,44 @@ class Moments:
         )
 
 
-def frechet(ours: Moments, theirs: Moments) -> float:
-    if min(ours.count, theirs.count) < 2:
+def frechet(first: Moments, second: Moments) -> float:
+    """The distance between the two Gaussians, or NaN if either has fewer than two vectors."""
+    if min(first.count, second.count) < 2:
         return math.nan
-    (mean, covariance), (other_mean, other) = ours.gaussian(), theirs.gaussian()
+    first_mean, first_covariance = first.gaussian()
+    second_mean, second_covariance = second.gaussian()
     # With a symmetric root, the product's eigenvalues are real even when a covariance is singular.
-    values, axes = np.linalg.eigh(covariance)
+    values, axes = np.linalg.eigh(first_covariance)
     root = axes * np.sqrt(values.clip(min=0))
-    shared = np.sqrt(np.linalg.eigvalsh(root.T @ other @ root).clip(min=0)).sum()
-    return max(0.0, float(np.square(mean - other_mean).sum() + np.trace(covariance) + np.trace(other) - 2 * shared))
+    shared = np.sqrt(np.linalg.eigvalsh(root.T @ second_covariance @ root).clip(min=0)).sum()
+    spread = np.trace(first_covariance) + np.trace(second_covariance) - 2 * shared
+    return float(np.maximum(0.0, np.square(first_mean - second_mean).sum() + spread))  # which keeps a NaN
 
 
 def fad(estimates: ArrayLike, references: ArrayLike) -> float:
-    """Fréchet audio distance between two (vectors, width) arrays of embeddings. Warns when they are too few."""
-    ours, theirs = Moments().add(estimates), Moments().add(references)
-    if np.shape(ours.total) != np.shape(theirs.total):
-        raise GIRError(f"The embeddings differ in width: {len(ours.total)} and {len(theirs.total)}. Use one embedder.")
-    if warning := ours.warning or theirs.warning:
+    """Fréchet audio distance between two sets of embeddings. It warns when they are too few.
+
+    Args:
+        estimates (`ArrayLike` of shape `(vectors, width)`): The embeddings of the sounds to score.
+        references (`ArrayLike` of shape `(vectors, width)`): Those of the references, by the same embedder.
+
+    Returns:
+        `float`: The distance. Lower is better.
+
+    Example:
+
+    ```python
+    >>> import numpy as np
+    >>> from gir_hf.metrics import fad
+    >>> vectors = np.random.default_rng(0).normal(size=(100, 4))
+    >>> round(fad(vectors + 1, vectors))
+    4
+    ```
+    """
+    first = Moments().add(estimates)
+    second = Moments().add(references)
+    if first.total.shape != second.total.shape:
+        raise GIRError(f"The embeddings differ in width: {len(first.total)} and {len(second.total)}. Use one embedder.")
+    if warning := first.warning or second.warning:
         warnings.warn(warning, stacklevel=2)
-    return frechet(ours, theirs)
+    return frechet(first, second)

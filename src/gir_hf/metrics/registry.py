@@ -1,8 +1,9 @@
 """The table of metrics. To add one, write a `Scorer` in a new file and give it an entry here."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Metric:
         higher_is_better (`bool`): Its direction.
         speech_only (`bool`): Whether it means nothing on other sound.
         is_judge (`bool`): Whether it stands in for listeners, and so helps to choose defaults.
+        is_slow (`bool`): Whether calibration should save it for the leading candidates.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Metric:
     higher_is_better: bool = True
     speech_only: bool = False
     is_judge: bool = False
+    is_slow: bool = False
 
     @property
     def heading(self) -> str:
@@ -73,6 +76,7 @@ _ENTRIES = [
         higher_is_better=False,
         speech_only=True,
         is_judge=True,
+        is_slow=True,
     ),
     Metric(
         "lsd",
@@ -113,3 +117,11 @@ def find_metric(name: str) -> Metric:
     if name not in METRICS:
         raise GIRError(f"There is no metric {name!r}. Choose from {', '.join(METRICS)}.")
     return METRICS[name]
+
+
+def choose_judges(names: Iterable[str]) -> list[str]:
+    """The judges that a user named, in the table's order. "all" and "none" are understood too."""
+    wanted = set(names)
+    if unknown := sorted(wanted - {*JUDGES, "all", "none"}):
+        raise GIRError(f"{option('judges')} has no judge {unknown[0]!r}. Choose from {', '.join(JUDGES)}, all or none.")
+    return [name for name in JUDGES if wanted & {name, "all"}]

@@ -1,15 +1,17 @@
 """What the modules for `evaluate.load` share."""
 
 from collections.abc import Iterable
-from typing import Any
+
+import datasets
+import evaluate
 
 from gir_hf.core.statistics import Mean
 
+Clips = list[list[float]]  # as `evaluate` hands them over
 
-def describe(description: str) -> Any:
-    import datasets
-    import evaluate
 
+def describe(description: str) -> evaluate.MetricInfo:
+    """The description of a metric that takes pairs of mono clips."""
     clip = datasets.List(datasets.Value("float32"))
     return evaluate.MetricInfo(
         description=description,
@@ -20,5 +22,6 @@ def describe(description: str) -> Any:
 
 
 def summarise(name: str, scores: Iterable[float]) -> dict[str, float | None]:
+    """The mean under the metric's own name, with its interval and count."""
     summary = Mean.of(scores).summary()
     return {name: summary.pop("mean"), **summary}
