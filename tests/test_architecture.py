@@ -1,5 +1,8 @@
+"""The shape of the code: what imports what, and what a reader is told."""
+
 import ast
 import gc
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,33 +13,148 @@ import gir_hf
 from gir_hf.core import errors
 
 PACKAGE = Path(gir_hf.__file__).parent
-LAYERS = [
-    "errors files devices locations windows codes codebooks audio loudness quiet spectral statistics spreadsheets",
-    "recipes configuration codecs corpus metrics tokens processes pictures",
-    "models",
-    "auto streaming resynthesizer restoring pipeline",
-    "tokenizing training evaluation listening hub",
-    "demo rebuild benchmarks",
-    "cli __init__ __main__",
+ROOT = Path(__file__).parents[1]
+# From the ground up. Two rooms on one floor do not import each other.
+FLOORS = [
+    "core",
+    "audio",
+    "tokens metrics",
+    "models codecs",
+    "data",
+    "inference",
+    "evaluation pipeline",
+    "hub",
+    "tokenizing training listening",
+    "demo",
+    "cli",
+    "__init__ __main__",
 ]
-LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+FLOOR_OF = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms.split()}
 
 
-def test_imports_point_down_and_models_know_no_codec():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("gir_hf."):
-                other = node.module.split(".")[1]
-                assert LEVELS[other] <= LEVELS[own], f"{path} imports {node.module}"
-                assert (own, other) != ("models", "codecs")
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+SOURCES = {module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+
+
+def room_of(module):
+    return (module.split(".") + ["__init__"])[1]
+
+
+def statement_imports(tree):
+    """Our modules that a file imports: at its top, inside functions, and for type checkers."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in SOURCES)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            for alias in node.names:
+                candidates = (f"{node.module}.{alias.name}", node.module)
+                yield from [name for name in candidates if name in SOURCES][:1]
+
+
+def named_modules(tree):
+    """Our modules that a file names in a string, as a registry does to load one on first use."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            name = node.value.split(":")[0]
+            if name in SOURCES and "." in name and name != "gir_hf.codecs":  # that one is an entry point group
+                yield name
+
+
+def circles(imports):
+    """The sets of modules that can each reach all the others."""
+    reach = {module: set(targets) for module, targets in imports.items()}
+    for middle in reach:
+        for module in reach:
+            if middle in reach[module]:
+                reach[module] |= reach[middle]
+    found = {frozenset(other for other in reach[module] if module in reach[other]) for module in reach}
+    return found - {frozenset()}
+
+
+def private_uses(tree):
+    """Uses of another object's or module's private member."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(("gir_hf", "tools")):
+            yield from (alias.name for alias in node.names if re.match("_[a-z]", alias.name))
+        elif isinstance(node, ast.Attribute) and node.attr in OUR_PRIVATE_METHODS:
+            if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                yield ast.unparse(node)
+
+
+OUR_PRIVATE_METHODS = {
+    member.name
+    for tree in SOURCES.values()
+    for node in ast.walk(tree)
+    if isinstance(node, ast.ClassDef)
+    for member in node.body
+    if isinstance(member, ast.FunctionDef) and re.match("_[a-z]", member.name)
+}
+
+
+def test_the_checks_see_what_they_look_for():
+    hidden = ast.parse("def f(gir):\n    from gir_hf.hub import cards\n    gir._checked(1)\n    g('gir_hf.cli:main')")
+    assert list(statement_imports(hidden)) == ["gir_hf.hub.cards"]
+    assert list(named_modules(hidden)) == ["gir_hf.cli"]
+    assert list(private_uses(hidden)) == ["gir._checked"]
+    assert circles({"a": {"b"}, "b": {"c"}, "c": {"a"}, "d": {"a"}}) == {frozenset("abc")}
+
+
+def test_every_import_points_down():
+    upward = [
+        f"{module} imports {target}"
+        for module, tree in SOURCES.items()
+        for target in {*statement_imports(tree), *named_modules(tree)}
+        if room_of(target) != room_of(module) and FLOOR_OF[room_of(target)] >= FLOOR_OF[room_of(module)]
+    ]
+    assert upward == []
+
+
+def test_at_most_two_files_form_a_circle():
+    found = circles({module: set(statement_imports(tree)) - {module} for module, tree in SOURCES.items()})
+    assert sum(map(len, found)) <= 2, found
+
+
+def test_no_module_uses_another_classes_private_method():
+    tools = {str(path): ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("tools/**/*.py")}
+    assert [(name, use) for name, tree in (SOURCES | tools).items() for use in private_uses(tree)] == []
+
+
+def test_the_top_of_the_package_is_short():
+    assert len(list(PACKAGE.glob("*.py"))) <= 10
+
+
+def public_definitions(tree):
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
+            yield node
+            if isinstance(node, ast.ClassDef):
+                methods = (member for member in node.body if isinstance(member, ast.FunctionDef))
+                yield from (method for method in methods if not re.match("_(?!_init__)", method.name))
+
+
+def test_all_that_is_public_has_a_docstring_and_no_any_in_its_signature():
+    faults = []
+    for module, tree in SOURCES.items():
+        for node in public_definitions(tree):
+            is_overload = any(ast.unparse(decorator) == "overload" for decorator in node.decorator_list)
+            if not ast.get_docstring(node) and node.name != "__init__" and not is_overload:
+                faults.append(f"{module}.{node.name} has no docstring")
+            if isinstance(node, ast.FunctionDef):
+                signature = ast.unparse(node.args) + (ast.unparse(node.returns) if node.returns else "")
+                if re.search(r"\bAny\b", signature):
+                    faults.append(f"{module}.{node.name} has Any in its signature")
+    assert faults == []
 
 
 def test_help_and_import_load_no_torch():
     code = """
 import sys, gir_hf
 from gir_hf.cli import main
-for command in ([], ["restore"], ["train"], ["study"], ["listen", "prepare"]):
+for command in ([], ["restore"], ["train"], ["study"], ["evaluate"], ["export"], ["listen", "prepare"]):
     try: main([*command, "--help"])
     except SystemExit as stop: assert stop.code == 0
 assert main(["restore", "missing.wav", "-o", "unused.wav"]) == 1
