@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet -c constraints.txt -e
 
-.PHONY: demo test test-slow install
+.PHONY: demo test test-slow test-gpu install
 
 demo: $(VENV)/.demo
 	$(BIN)/python scripts/demo.py
@@ -20,6 +20,9 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m slow
 	GIR_TEST_DOWNLOADS=1 $(BIN)/pytest -m downloads
+
+test-gpu: $(VENV)/.dev
+	$(BIN)/pytest -s -m gpu
 
 $(VENV)/.torch:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -81,8 +81,8 @@ def private_uses(tree):
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(("gir_hf", "tools")):
             yield from (alias.name for alias in node.names if re.match("_[a-z]", alias.name))
         elif isinstance(node, ast.Attribute) and node.attr in OUR_PRIVATE_METHODS:
-            if ast.unparse(node.value) not in ("self", "cls", "super()"):
-                yield ast.unparse(node)
+            is_own = ast.unparse(node.value) in ("self", "cls", "super()")
+            yield from [] if is_own else [ast.unparse(node)]
 
 
 OUR_PRIVATE_METHODS = {

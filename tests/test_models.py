@@ -14,7 +14,7 @@ from gir_hf.models.batches import Padding
 from gir_hf.models.encoder import run_deberta
 from gir_hf.models.objectives import whitened
 from gir_hf.models.recipes import RECIPES, model_fields
-from gir_hf.training.trainer import build_model
+from gir_hf.training.starting import build_model
 
 ITERATIVE = [name for name, recipe in RECIPES.items() if recipe.model_type == "gir"]
 

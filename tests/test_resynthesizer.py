@@ -133,10 +133,15 @@ def test_piece_by_piece_equals_generate_then_decode(pocket, codes):
     )
 
 
-def test_a_layout_in_python(pocket, codes):
+def test_a_layout_in_python(pocket, dac_model, codes):
+    dac = Resynthesizer.from_pretrained(dac_model)
     given = codes[0, :2, 100:140]
     raw = torch.stack([torch.nn.functional.pad(given[k], (k + 1, 0), value=1025)[:41] for k in range(2)])
-    close(pocket.decode(raw, layout="parler"), pocket.decode(given[:, :39]))
+    audio, lengths = dac.decode(raw, layout="parler", return_lengths=True)
+    close(audio, dac.decode(given[:, :39]))
+    assert lengths.tolist() == [39 * 512]
+    with pytest.raises(GIRError, match="parler"):  # pocket has DAC's shape, and would play its codes as noise
+        pocket.decode(raw, layout="parler")
 
 
 def streamed(gir, codes, size, **options):

@@ -4,7 +4,7 @@ import torch
 from transformers import DacConfig, DacModel, EncodecConfig, EncodecModel, MimiConfig, MimiModel
 
 from gir_hf import Codebooks
-from gir_hf.training.trainer import build_model
+from gir_hf.training.starting import build_model
 
 
 def codebooks(count=4, size=16, dim=8, latent=24, distance="cosine", seed=0):

@@ -13,9 +13,12 @@ from gir_hf.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from gir_hf.codecs.base import Codec
+    from gir_hf.codecs.loading import register_codec
     from gir_hf.core.codebooks import Codebooks
     from gir_hf.inference.resynthesizer import Resynthesizer
     from gir_hf.models.auto import GIRConfig, GIRForCodecResynthesis, load_model
+    from gir_hf.tokens.layouts import Layout
+    from gir_hf.training.losses import decoder_loss
 
 __all__ = [
     "Codebooks",
@@ -23,11 +26,17 @@ __all__ = [
     "GIRConfig",
     "GIRError",
     "GIRForCodecResynthesis",
+    "Layout",
     "Resynthesizer",
+    "decoder_loss",
     "load_model",
+    "register_codec",
 ]
 
 _HOMES = {
+    "decoder_loss": "gir_hf.training.losses",
+    "register_codec": "gir_hf.codecs.loading",
+    "Layout": "gir_hf.tokens.layouts",
     "Codebooks": "gir_hf.core.codebooks",
     "Codec": "gir_hf.codecs.base",
     "GIRConfig": "gir_hf.models.auto",

@@ -116,7 +116,7 @@ def _from_file(path: Path, codec: Codec) -> Tensor:
     codebooks = codec.codebooks
     if tokens.origin.fingerprint is not None:
         check_same_codec((name.lower(), tokens.origin.fingerprint), ("the model", codebooks.fingerprint))
-    elif tokens.chunks is not None and codec.network.config.model_type != "dac":
+    elif tokens.chunks is not None and codec.family != "dac":
         raise GIRError(f"Wrong codec: {path.name} holds DAC's codes, and the model is not for DAC. Give its audio.")
     arranged = token_files.arrange(
         tokens, size=codebooks.size, most=codebooks.count, axes=None, layout=None, item=None, name=name

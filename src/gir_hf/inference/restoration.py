@@ -183,9 +183,7 @@ class Restoration:
     def _quantized_again(self, given: Tensor, generator: torch.Generator | None) -> Tensor:
         latent = self.latent(given, generator=generator)
         with true_fp32(self.model.device):
-            rest = latent - self.codec.codebooks.latent(given.to(latent.device))
-            further = self.codec.codebooks.quantize(rest, start=self.num_given, stop=self.num_token_codebooks)
-            return torch.cat([given, further.to(given)], dim=1)
+            return self.codec.requantize(latent, given.to(latent.device), self.num_token_codebooks).to(given)
 
     @torch.no_grad()
     def tokens(self, codes: Tensor) -> Iterator[Tensor]:

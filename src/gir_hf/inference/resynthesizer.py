@@ -1,9 +1,10 @@
 """A model and its codec, from sound to codes and back."""
 
 import copy
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self, TypedDict, Unpack, cast, overload
+from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, cast, overload
 
 import numpy as np
 import torch
@@ -29,7 +30,11 @@ from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.streaming import Stream, live_grid
 from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.tokens.layouts import Layout, LiveLayout, from_generator
+from gir_hf.tokens.layouts import Layout, LiveLayout, find_layout, from_generator
+
+if TYPE_CHECKING:  # imported on use, which keeps transformers' generators and codecs out of start-up
+    from gir_hf.inference.generators.base import Generator
+    from gir_hf.inference.generators.streamer import AudioStreamer
 
 CODEC_FOLDER = "codec"
 Plan = Restoration
@@ -58,7 +63,7 @@ def codec_for(model: ResynthesisModel, folder: Path, codec: PathLike | nn.Module
         raise GIRError(f"This model does not say where its codec is. Give {option('codec')}.")
     source = config.codec or folder / CODEC_FOLDER
     revision = config.codec_revision if config.codec else None
-    return Codec.from_pretrained(source, **for_other_repository(hub, revision))
+    return Codec.from_pretrained(source, adapter=config.codec_adapter, **for_other_repository(hub, revision))
 
 
 class Resynthesizer(nn.Module):
@@ -95,7 +100,7 @@ class Resynthesizer(nn.Module):
         dtype: str | torch.dtype = "auto",
     ) -> None:
         super().__init__()
-        wrapped = codec if isinstance(codec, Codec) else Codec.wrap(codec)
+        wrapped = (codec if isinstance(codec, Codec) else Codec.wrap(codec)).matched_to(model.codebooks)
         check_same_codec(
             (f"the model for {model.config.codec}", model.codebooks.fingerprint),
             (f"the codec {wrapped.name or 'given'}", wrapped.codebooks.fingerprint),
@@ -172,6 +177,7 @@ class Resynthesizer(nn.Module):
         saved.config = copy.deepcopy(self.model.config)
         saved.config.codec = name if can_be_named else None
         saved.config.codec_revision = self.codec.revision if can_be_named else None
+        saved.config.codec_adapter = self.codec.adapter_name
         with atomic(Path(folder)) as scratch:
             saved.save_pretrained(scratch)
             if not can_be_named:
@@ -296,7 +302,9 @@ class Resynthesizer(nn.Module):
             raise GIRError(f"{option('keep')} is {keep}, and the codec has {most} codebooks. Choose 1 to {most}.")
 
     def _layout(self, layout: str | Layout) -> Layout:
-        return layout
+        found = find_layout(layout)
+        found.check_codec(self.codec.family, self.codec.sampling_rate)
+        return found
 
     def encode(self, waveform: Tensor | ArrayLike, *, sampling_rate: int, keep: int | None = None) -> Tensor:
         """Turn a waveform into codes.
@@ -385,7 +393,7 @@ class Resynthesizer(nn.Module):
         size = self.codec.codebooks.size
         most = self.codec.codebooks.count
         if layout is not None:
-            items = from_generator(codes, self._layout(layout), size=size)
+            items = from_generator(codes, self._layout(layout), size=size, keep=keep)
             clips = [torch.from_numpy(check_codes(clip, size=size, most=most))[0] for item in items for clip in item]
             lengths = [clip.shape[1] for clip in clips]
             num_frames = max(lengths)
@@ -476,6 +484,94 @@ class Resynthesizer(nn.Module):
         """
         voice = None if prompt is None else self.prepare_prompt(prompt)
         request = Request(num_codebooks, decoding, seed, voice)
-        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size) if layout else None
+        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size, keep=keep) if layout else None
         grid = live_grid(self.model, self.codec, look_ahead)
         return Stream(lambda num_given: self.prepare(num_given, request), self.codec, grid, live_layout, keep)
+
+    def attach(
+        self,
+        generator: "Generator",
+        *,
+        keep: int | None = None,
+        prompt: PromptLike | None = None,
+        num_codebooks: int | None = None,
+        decoding: str | None = None,
+        seed: int | None = None,
+    ) -> AbstractContextManager[None]:
+        """Make a generator's own `generate` return restored sound, inside a `with` block.
+
+        CSM's depth decoder stops at `keep`, and Bark's fine stage is skipped. On exit the generator is as it was.
+
+        Args:
+            generator (`PreTrainedModel` or `DiaProcessor`):
+                transformers' CSM, Bark, MusicGen or Moshi, or Dia's processor. It must use this model's codec.
+            keep (`int`, *optional*): How many of its codebooks to use. The default is all that it emits.
+            prompt (*optional*): As in [`~Resynthesizer.decode`].
+            num_codebooks (*optional*): As in [`~Resynthesizer.decode`].
+            decoding (*optional*): As in [`~Resynthesizer.decode`].
+            seed (*optional*): As in [`~Resynthesizer.decode`].
+
+        Returns:
+            A context manager.
+
+        Example:
+
+        ```python
+        >>> with gir.attach(csm, keep=4, prompt="voice.wav"):  # doctest: +SKIP
+        ...     audio = csm.generate(**inputs, output_audio=True)
+        ```
+        """
+        from gir_hf.inference.generators.attaching import attached
+
+        request = Request(num_codebooks, decoding, seed, prompt)
+        return attached(generator, self.codec, lambda num_given: self.prepare(num_given, request), keep)
+
+    def streamer(
+        self,
+        source: "Generator | Layout | str",
+        *,
+        look_ahead: float = 0.32,
+        keep: int | None = None,
+        prompt: PromptLike | None = None,
+        num_codebooks: int | None = None,
+        decoding: str | None = None,
+        seed: int | None = None,
+        timeout: float | None = None,
+    ) -> "AudioStreamer":
+        """Make a streamer for transformers' `generate(streamer=...)`. Iterating over it yields sound.
+
+        Args:
+            source (`PreTrainedModel`, `DiaProcessor`, `Layout` or `str`):
+                A CSM model or Dia's processor, whose codec is then checked, or the layout of the steps.
+            look_ahead (*optional*): As in [`~Resynthesizer.stream`].
+            keep (*optional*): As in [`~Resynthesizer.stream`].
+            prompt (*optional*): As in [`~Resynthesizer.stream`].
+            num_codebooks (*optional*): As in [`~Resynthesizer.stream`].
+            decoding (*optional*): As in [`~Resynthesizer.stream`].
+            seed (*optional*): As in [`~Resynthesizer.stream`].
+            timeout (`float`, *optional*): Seconds to wait for a step, in case `generate` has failed.
+
+        Returns:
+            `AudioStreamer`: It yields `(channels, samples)` tensors, for one item of one call.
+
+        Example:
+
+        ```python
+        >>> streamer = gir.streamer(csm, keep=4)  # doctest: +SKIP
+        >>> Thread(target=csm.generate, kwargs={**inputs, "streamer": streamer}).start()  # doctest: +SKIP
+        >>> pieces = list(streamer)  # doctest: +SKIP
+        ```
+        """
+        from gir_hf.inference.generators.streamer import AudioStreamer, streamed_layout
+
+        layout = streamed_layout(source, self.codec)
+        stream = self.stream(
+            look_ahead=look_ahead,
+            keep=keep,
+            prompt=prompt,
+            num_codebooks=num_codebooks,
+            decoding=decoding,
+            layout=layout,
+            seed=seed,
+        )
+        return AudioStreamer(stream, layout, timeout)
