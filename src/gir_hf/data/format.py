@@ -10,7 +10,6 @@ from pydantic import Field
 
 from gir_hf.core.files import atomic
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
-from gir_hf.data.integrity import Tally
 
 FORMAT_VERSION = 1
 RECORD = "corpus.json"
@@ -61,11 +60,10 @@ class Problem(Schema):
 
 
 class SplitRecord(Schema):
-    """The size of a split. The first release stored no checksum."""
+    """The size of a split."""
 
     rows: Count
     frames: Count
-    checksum: str | None = None
 
 
 class Splits(Schema):
@@ -73,6 +71,14 @@ class Splits(Schema):
 
     train: SplitRecord
     validation: SplitRecord
+
+
+class Checksums(Schema):
+    """Of each split's rows, and of the file with the codebooks."""
+
+    train: str
+    validation: str
+    codebooks: str
 
 
 class CorpusRecord(JobRecord):
@@ -87,7 +93,7 @@ class CorpusRecord(JobRecord):
     skipped: list[Problem]
     damaged: list[Problem] = Field(default_factory=list)  # used, as far as they could be decoded
     input_content: str | None = None  # a digest of the sources' bytes
-    geometry_checksum: str | None = None
+    checksums: Checksums | None = None
 
 
 def as_table(rows: Iterable[Mapping[str, object]]) -> pa.Table:
@@ -129,10 +135,11 @@ def _as_shards(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting).combine_chunks()
 
 
-def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> dict[str, int | str]:
+def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> dict[str, int]:
     """Write one split's shards. Returns the values of its `SplitRecord`."""
-    tally = Tally()
+    sizes = {"rows": 0, "frames": 0}
     for index, shard in enumerate(_as_shards(tables)):
         write_arrow(folder / "data" / f"{split}-{index:05d}.arrow", [shard])
-        tally.add(shard)
-    return {"rows": tally.rows, "frames": tally.frames, "checksum": tally.checksum}
+        sizes["rows"] += len(shard)
+        sizes["frames"] += int(shard["frames"].to_numpy().sum())
+    return sizes

@@ -31,7 +31,7 @@ def is_corpus(folder: Path) -> bool:
 
 def _read_codebooks(folder: Path, record: CorpusRecord) -> Codebooks:
     path = check_input(folder / GEOMETRY)
-    if record.geometry_checksum not in (None, file_checksum(path)):
+    if record.checksums and record.checksums.codebooks != file_checksum(path):
         raise GIRError(f"{path} is damaged: its checksum is wrong. {REMEDY}")
     codebooks = Codebooks.load(path)
     if (codebooks.fingerprint, codebooks.count) != (record.codec_fingerprint, record.num_codebooks):
@@ -46,18 +46,19 @@ def _shards(folder: Path, split: str, hub: HubOptions) -> Iterator[pa.Table]:
         yield from map(read_arrow, sorted(folder.glob(f"data/{split}-*.arrow")))
 
 
-def _check_split(shards: Iterator[pa.Table], expected: SplitRecord, codebooks: Codebooks) -> None:
+def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, codebooks: Codebooks) -> None:
+    expected: SplitRecord = getattr(record.splits, split)
     tally = Tally()
     for shard in shards:
         if not shard.schema.equals(SCHEMA):
             raise ValueError("the columns are not a corpus's")
         check_rows(shard, count=codebooks.count, size=codebooks.size)
-        if expected.checksum is None:
+        if record.checksums is None:
             check_not_zeroed(shard, count=codebooks.count)
         tally.add(shard)
     if (tally.rows, tally.frames) != (expected.rows, expected.frames):
         raise ValueError(f"{tally.frames} frames in {tally.rows} rows, not {expected.frames} in {expected.rows}")
-    if expected.checksum not in (None, tally.checksum):
+    if record.checksums and getattr(record.checksums, split) != tally.checksum:
         raise ValueError("the checksum is wrong")
 
 
@@ -82,7 +83,7 @@ def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:
     for split in SPLITS:
         try:
             # Mapped twice, so that the pages which the check reads do not stay in this process.
-            _check_split(_shards(folder, split, hub), getattr(record.splits, split), corpus.codebooks)
+            _check_split(_shards(folder, split, hub), split, record, corpus.codebooks)
             table = pa.concat_tables(list(_shards(folder, split, hub)) or [as_table([])])
         except (ValueError, OSError, pa.ArrowException, datasets.exceptions.DatasetsError) as error:
             raise GIRError(f"{name} has missing or damaged {split} shards ({first_line(error)}). {REMEDY}") from None

@@ -10,7 +10,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import atomic, remove, write_json, write_text
 from gir_hf.data.format import GEOMETRY, RECORD, SPLITS, CorpusRecord, JobRecord, read_arrow, write_split
-from gir_hf.data.integrity import file_checksum
+from gir_hf.data.integrity import Tally, file_checksum
 from gir_hf.hub.cards import corpus_card
 from gir_hf.tokenizing.parts import digest
 from gir_hf.tokenizing.shards import WORK, read_shard_record, source_digests
@@ -31,6 +31,16 @@ def _rows_of(split: str, shards: list[Path], held_out: set[str]) -> Iterator[pa.
         else:
             keep = [group in held_out and variant == 0 for group, variant in rows]
         yield table.filter(pa.array(keep, pa.bool_()))
+
+
+def _checksums(output: Path, shards: list[Path], held_out: set[str]) -> dict[str, str]:
+    checksums = {"codebooks": file_checksum(output / GEOMETRY)}
+    for split in SPLITS:
+        tally = Tally()
+        for table in _rows_of(split, shards, held_out):
+            tally.add(table)
+        checksums[split] = tally.checksum
+    return checksums
 
 
 def assemble(output: Path, codec: Codec, job: JobRecord) -> CorpusRecord:
@@ -65,7 +75,7 @@ def assemble(output: Path, codec: Codec, job: JobRecord) -> CorpusRecord:
             "skipped": skipped,
             "damaged": [problem for record in shard_records for problem in record.damaged],
             "input_content": digest(source_digests(output / WORK)),
-            "geometry_checksum": file_checksum(output / GEOMETRY),
+            "checksums": _checksums(output, shards, held_out),
         }
     )
     write_text(output / "README.md", corpus_card(record.model_dump(), name=output.name, suffix="arrow"))
