@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import soundfile
-from test_browser import free_port, serving
+from serving import free_port, serving
 
 from gir_hf.core.locations import BUNDLED
 from gir_hf.hub.publishing import Destination, publish_space
@@ -69,7 +69,6 @@ def test_the_space_starts_from_its_own_requirements(tmp_path, monkeypatch):
         [programs / "python", "app.py"], port, cwd=space, env=os.environ | {"GRADIO_SERVER_PORT": str(port)}
     ) as address:
         client = Client(address, download_files=False, analytics_enabled=False)
-        assert (
-            "restored from 1"
-            in client.predict(handle_file(BUNDLED / "samples" / "music.flac"), None, api_name="/restore")[-1]
-        )
+        summary = client.predict(handle_file(BUNDLED / "samples" / "music.flac"), None, api_name="/restore")[-1]
+    assert "restored from 1" in summary
+    assert "Zimtohrli" in summary

@@ -1,5 +1,6 @@
 """Two promises to users of release a2908c1: their programs run, and their files open whole.
 
+The demo's route is held in test_demo_page.py, which has its server.
 The files are in released/. Nothing here pins the output of a bundled model, which may be retrained.
 """
 
@@ -19,7 +20,6 @@ import pytest
 import soundfile
 import torch
 from safetensors.torch import load_file
-from serving import free_port, serving
 from transformers import AutoModel, PreTrainedConfig, PreTrainedModel, pipeline
 
 import gir_hf
@@ -215,40 +215,6 @@ def test_a_codec_written_as_the_docs_said(tmp_path, monkeypatch):
     model = GIRForCodecResynthesis.for_codebooks(codec.codebooks, **size)
     gir = Resynthesizer(model, codec, device="cpu", dtype="fp32")
     assert_same_sound(gir.decode(codes, decoding="nearest"), codec.decode(model.generate(codes)))
-
-
-@pytest.fixture
-def demo_address():
-    port = free_port()
-    with serving([sys.executable, "-m", "gir_hf", "demo", "--port", port], port) as address:
-        yield address
-
-
-@pytest.mark.slow
-def test_a_client_of_the_demo(demo_address):
-    from gradio_client import Client, handle_file
-
-    client = Client(demo_address, analytics_enabled=False, verbose=False)
-    route = client.view_api(return_format="dict")["named_endpoints"]["/restore"]
-    assert (len(route["parameters"]), len(route["returns"])) == (8, 7)
-
-    def restore(*arguments, **keywords):
-        """Players that the route shows or hides come as updates, with the file under `value`."""
-        *updates, summary = client.predict(*arguments, **keywords, api_name="/restore")
-        return [update.get("value") for update in updates], summary
-
-    audio = handle_file(RELEASED / "speech.flac")
-    (*sounds, picture, codes), summary = restore(audio, None, "pocket", 1, 3, "nearest", "auto", "auto")
-    assert [soundfile.info(sound).frames for sound in sounds] == [9600] * 4
-    assert Path(picture).read_bytes().startswith(b"\x89PNG")
-    assert [Path(file).name for file in codes] == ["kept.gir", "restored.npy"]
-    assert "restored from 1 to 3 codebooks" in summary
-
-    tokens = handle_file(RELEASED / "tokens" / "speech.gir")
-    (original, _, plain, restored, _, _), _ = restore(audio=None, tokens=tokens, keep=2, count="auto", decoding="soft")
-    assert original is None
-    assert soundfile.info(plain).frames == soundfile.info(restored).frames == 9600
-    assert "Not restored" in restore(None, None)[1]
 
 
 # Files
