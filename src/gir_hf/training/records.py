@@ -52,13 +52,20 @@ class State(Stored):
         return min(losses)[1] if losses else None
 
 
+class SplitSize(Schema):
+    """How much one split of a corpus holds."""
+
+    rows: Count
+    frames: Count
+
+
 class CorpusUse(Schema):
     """A corpus in a run's mix. It is known by its digest, so it may move."""
 
     name: str
     weight: float
     digest: str | None
-    splits: dict[str, dict[str, Count]] | None
+    splits: dict[str, SplitSize] | None
     frame_rate: float | None
 
     def __str__(self) -> str:
