@@ -1,8 +1,6 @@
 import errno
-import json
 import math
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -11,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
+from training_runs import QUICK, at_step, quick_training, record, stop_at_step, weights
 
 from gir_hf import Resynthesizer, load_model
 from gir_hf.models.recipes import RECIPES
@@ -22,36 +21,15 @@ from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
-QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
 
 
 @pytest.fixture
 def train(gir, corpus):
-    def run(output, *more, steps=6, code=0):
-        limits = ["--max-steps", steps, "--save-steps", 2, "--calibration-clips", 0]
-        return gir("train", "--data", corpus, "-o", output, *QUICK, *limits, *more, code=code)
-
-    return run
-
-
-def weights(folder):
-    return load_file(Path(folder) / "model.safetensors")
+    return quick_training(gir, corpus, usual_steps=6)
 
 
 def saved_steps(folder):
     return [int(path.name[5:]) for path in sorted(Path(folder, "checkpoints").glob("step-*"))]
-
-
-def at_step(monkeypatch, number, action):
-    step = Loop.step
-
-    def hooked(self):
-        if self.state.step + 1 == number:
-            monkeypatch.setattr(Loop, "step", step)
-            action(self)
-        return step(self)
-
-    monkeypatch.setattr(Loop, "step", hooked)
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
@@ -63,10 +41,9 @@ def test_every_recipe_trains_saves_and_restores(recipe, train, speech):
 
 
 def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
-    train(
-        "run", "--report-to", "tensorboard", "--log-steps", 10, "--save-steps", 20, "--calibration-clips", 2, steps=60
-    )
-    history = json.loads(Path("run/run.json").read_text())["history"]
+    options = ["--decoder-share", 0, "--log-steps", 10, "--save-steps", 20, "--calibration-clips", 2]
+    train("run", "--report-to", "tensorboard", *options, steps=60)
+    history = record("run")["history"]
     assert history[-1]["loss"] < history[0]["loss"] - 0.2
     assert list(load_model("run").config.waveform_defaults) == ["1", "2"]
     assert b"validation/tokens_loss" in next(Path("run/logs").glob("events*")).read_bytes()
@@ -79,14 +56,14 @@ def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
 )
 def test_sigterm_saves_and_the_resumed_run_is_bit_identical(train, monkeypatch, more):
     train("unbroken", *more)
-    at_step(monkeypatch, 3, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    stop_at_step(monkeypatch, 3)
     assert "Stopped and saved at step 3" in train("run", *more, code=1).err
     assert "Resuming run from step 3" in train("run", *more).err
     torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
 
 
 def test_other_settings_or_data_are_refused_with_the_difference(train, monkeypatch, corpus):
-    at_step(monkeypatch, 1, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    stop_at_step(monkeypatch, 1)
     train("run", code=1)
     assert "learning_rate was 0.002, and is now 0.01" in train("run", "--learning-rate", 0.01, code=1).err
     assert "data was" in train("run", "--data", f"{corpus}:2", code=1).err
@@ -196,7 +173,7 @@ def test_two_processes_reach_the_weights_of_one(train, corpus, more):
     train("one", *options)
     train("start", *options, "--max-steps", 1, "--learning-rate", 1e-12, "--decoder-share", 0)
     two_processes("train.py", "--data", corpus, "-o", "two", *QUICK, *options)
-    assert json.loads(Path("two/run.json").read_text())["processes"] == 2
+    assert record("two")["processes"] == 2
     torch.testing.assert_close(weights("two"), weights("one"), atol=1e-5, rtol=0)
     assert (weights("one")["head.weight"] - weights("start")["head.weight"]).abs().max() > 1e-4
     # Adam hides a wrong scale of the gradient from the weights, but not from its own first moment.

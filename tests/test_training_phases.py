@@ -1,35 +1,28 @@
-import json
-from pathlib import Path
-
 import pytest
 import tiny
 import torch
-from safetensors.torch import load_file
+from torch.utils._python_dispatch import TorchDispatchMode
+from training_runs import quick_training, record, weights
 
 from gir_hf import GIRError, load_model
 from gir_hf.data.batches import Mix
 from gir_hf.data.opening import open_corpus
+from gir_hf.training.loop import Loop
 from gir_hf.training.losses import decoder_loss, sound_loss
 from gir_hf.training.phases import DecoderSettings
 from gir_hf.training.phases.tokens import TokenPhase
 
-QUICK = ["--size", "tiny", "--batch-size", 4, "--crop-frames", 16, "--validation-batches", 1, "--dtype", "fp32"]
-
 
 @pytest.fixture
 def train(gir, corpus):
-    def run(output, *more, steps=2, code=0):
-        limits = ["--max-steps", steps, "--calibration-clips", 0]
-        return gir("train", "--data", corpus, "-o", output, *QUICK, *limits, *more, code=code)
-
-    return run
+    return quick_training(gir, corpus, usual_steps=2)
 
 
 @pytest.mark.parametrize("distance", ["magnitudes", "lsd"])
 def test_fine_tuning_through_the_decoder_beats_the_plain_decode(distance, train, corpus, pocket):
     """With no token loss, only a gradient through the decoder can teach the model."""
     only_sound = ["--decoder-share", 1, "--decoder-token-weight", 0, "--decoder-focus", 20]
-    train("run", *only_sound, "--decoder-loss", distance, "--learning-rate", 5e-3, steps=40)
+    train("run", *only_sound, "--decoder-loss", distance, "--learning-rate", 5e-3, "--save-steps", 40, steps=40)
     codec = pocket.codec
     codes, mask = Mix([open_corpus(str(corpus))], [1], frames=16, seed=1).draw("train", 0, range(32))
     with torch.no_grad():
@@ -55,7 +48,7 @@ def test_a_phase_chooses_its_batches_and_parameters_and_a_corpus_may_store_more(
     assert load_model("first").config.num_codebooks == 2
     monkeypatch.setattr(DecoderSettings, "phase_class", f"{__name__}:HeadOnly")
     train("second", "--init", "first", "--decoder-share", 1)
-    before, after = (load_file(f"{run}/model.safetensors") for run in ("first", "second"))
+    before, after = (weights(run) for run in ("first", "second"))
     assert {name for name in before if not torch.equal(before[name], after[name])} == {"head.weight", "head.bias"}
     assert set(HeadOnly.stored_counts) == {3}
     assert "Tokenise with --codebooks 4" in train("third", "--codebooks", 4, code=1).err
@@ -63,13 +56,12 @@ def test_a_phase_chooses_its_batches_and_parameters_and_a_corpus_may_store_more(
 
 
 def test_a_finished_run_takes_more_steps_and_stays_in_its_last_phase(train):
-    train("run", "--decoder-share", 0.5, "--save-steps", 1)
-    assert "Resuming run from step 2" in train("run", "--save-steps", 1, steps=8).err
-    record = json.loads(Path("run/run.json").read_text())
-    assert (record["step"], record["finished"]) == (8, True)
-    assert {entry["phase"] for entry in record["history"][1:]} == {"decoder"}
-    last = load_file("run/checkpoints/step-00000008/model.safetensors")
-    torch.testing.assert_close(load_file("run/model.safetensors"), last, atol=0, rtol=0)
+    train("run", "--decoder-share", 0.1, "--save-steps", 1)
+    assert "Resuming run from step 2" in train("run", "--save-steps", 1, steps=4).err
+    assert (record("run")["step"], record("run")["finished"]) == (4, True)
+    assert {entry["phase"] for entry in record("run")["history"][1:]} == {"decoder"}
+    last = weights("run/checkpoints/step-00000004")
+    torch.testing.assert_close(weights("run"), last, atol=0, rtol=0)
     assert "new --output" in train("run", "--learning-rate", 1, steps=9, code=1).err
 
 
@@ -94,3 +86,25 @@ def test_the_public_loss_names_mistakes(pocket):
     ]:
         with pytest.raises(GIRError, match=message):
             decoder_loss(model, pocket.codec, given, **keywords)
+
+
+class NoDoubles(TorchDispatchMode):
+    """Refuses float64, as Apple's GPUs do."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        assert getattr(result, "dtype", None) not in (torch.float64, torch.complex128), function
+        return result
+
+
+@pytest.mark.parametrize("distance", ["magnitudes", "lsd"])
+def test_no_step_or_validation_makes_a_float64(distance, train, monkeypatch):
+    run = Loop.run
+
+    def guarded(self, save):
+        with NoDoubles():
+            return run(self, save)
+
+    monkeypatch.setattr(Loop, "run", guarded)
+    train("run", "--decoder-share", 0.5, "--decoder-loss", distance)
+    assert record("run")["history"][-1]["phase"] == "decoder"

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from gir_hf.cli.options import add_command, add_hub, hub_options
+from gir_hf.cli.options import Commands, add_command, add_hub, hub_options
 from gir_hf.core.errors import require
 from gir_hf.training.settings import Settings, overlay, read_settings, resolve
 
@@ -61,7 +61,7 @@ def _train(options: argparse.Namespace) -> int:
     return 0 if finished else 1
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     """Add `gir train`."""
     more = "The same command resumes a stopped run, and a higher limit trains a finished one further."
     parser = add_command(commands, "train", _train, "train a model", more)

@@ -1,6 +1,8 @@
 """A run's limits, and how much of them is spent."""
 
+import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from gir_hf.training.records import State
@@ -8,6 +10,7 @@ from gir_hf.training.settings import Settings
 
 # Of a limit on time, this much is kept for choosing the waveform defaults.
 CALIBRATION_SHARE = 0.12
+MIN_CALIBRATION_SECONDS = 20.0
 MAX_CALIBRATION_SECONDS = 600.0
 
 
@@ -31,8 +34,7 @@ class Budget:
 
     def _time_limits(self) -> tuple[float, float]:
         """In seconds and in core-seconds."""
-        never = float("inf")
-        return 3600 * (self.settings.max_hours or never), 60 * (self.settings.max_core_minutes or never)
+        return 3600 * (self.settings.max_hours or math.inf), 60 * (self.settings.max_core_minutes or math.inf)
 
     def _reserve(self, limit: float) -> float:
         if not self.settings.calibration_clips:
@@ -47,11 +49,19 @@ class Budget:
             shares.append(state.step / self.settings.max_steps)
         return max(shares)
 
-    def is_overrun(self, state: State, since: Stopwatch) -> bool:
-        """Whether the state's time, with what `since` has measured, is past a limit."""
-        seconds, core_seconds = since.read()
+    def calibration_deadline(self, state: State, since: Stopwatch) -> Callable[[], bool]:
+        """Make a test of whether the final calibration, begun when `since` was, must stop."""
         max_seconds, max_core_seconds = self._time_limits()
-        return state.seconds + seconds > max_seconds or state.core_seconds + core_seconds > max_core_seconds
+        seconds_left = max_seconds - state.seconds
+        # A limit in steps names no time, so calibration gets its usual share of what the steps took.
+        usual = max(MIN_CALIBRATION_SECONDS, CALIBRATION_SHARE * state.core_seconds)
+        core_seconds_left = min(max_core_seconds - state.core_seconds, usual if self.settings.max_steps else math.inf)
+
+        def out_of_time() -> bool:
+            seconds, core_seconds = since.read()
+            return seconds > seconds_left or core_seconds > core_seconds_left
+
+        return out_of_time
 
     def phase(self, state: State) -> str:
         """The phase that the run is in. It never goes back to an earlier one when a limit is raised."""

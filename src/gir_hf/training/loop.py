@@ -102,6 +102,7 @@ class Loop:
         self.state = state
         self.accelerator = accelerator
         self.budget = Budget(settings)
+        self.stopwatch = Stopwatch()  # the time that `state` does not count yet
         self.bf16 = training_dtype(settings, accelerator.device) == "bf16"
         # Only a new model's token phase is sure to use every parameter.
         some_unused = list(phases) != ["tokens"] or settings.init is not None
@@ -160,9 +161,10 @@ class Loop:
         self.accelerator.log({f"validation/{phase}_loss": loss}, step=self.state.step)
         return loss
 
-    def _count_time(self, since: Stopwatch, stop: bool) -> bool:
+    def _count_time(self, stop: bool) -> bool:
         """Advance the clocks. All processes must agree on them, and on whether to stop."""
-        shared = torch.tensor([*since.read(), stop], dtype=torch.float32, device=self.accelerator.device)
+        shared = torch.tensor([*self.stopwatch.read(), stop], dtype=torch.float32, device=self.accelerator.device)
+        self.stopwatch = Stopwatch()
         seconds, core_seconds, stops = self.accelerator.reduce(shared, "sum").tolist()
         self.state.seconds += seconds / self.accelerator.num_processes
         self.state.core_seconds += core_seconds
@@ -190,13 +192,12 @@ class Loop:
         progress = min(self.budget.progress(state), 1.0)
         hide_bar = None if self.accelerator.is_main_process else True
         losses = []
-        stopwatch = Stopwatch()
+        self.stopwatch = Stopwatch()
         bar = tqdm(total=1.0, initial=progress, bar_format=BAR_FORMAT, disable=hide_bar)
         with stop_requests() as stop_request, bar:
             while progress < 1:
                 losses.append(self.step())
-                stop = self._count_time(stopwatch, stop_request.is_set())
-                stopwatch = Stopwatch()  # so a checkpoint's time counts with the next step's
+                stop = self._count_time(stop_request.is_set())
                 progress = min(self.budget.progress(state), 1.0)
                 bar.set_postfix_str(f"step {state.step}, loss {losses[-1]:.3f}", refresh=False)
                 bar.update(progress - bar.n)
@@ -205,5 +206,5 @@ class Loop:
                     losses = []
                 if stop and progress < 1:
                     return False
-        self._count_time(stopwatch, stop=False)
+        self._count_time(stop=False)
         return True

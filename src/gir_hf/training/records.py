@@ -1,6 +1,6 @@
 """The JSON files of a run: run.json at its top, and state.json in each checkpoint."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -15,7 +15,7 @@ class Score(Schema):
 
     plain: float
     restored: float
-    interval: float | None  # half the width of the paired difference's 95% interval
+    change: Literal["better", "worse", "no clear change"]  # by the paired 95% interval
 
 
 class Validation(Schema):
@@ -73,7 +73,7 @@ class CorpusUse(Schema):
 
 
 class RunRecord(Stored):
-    """How a run was begun. A finished run adds its last `State`, and `best_step`."""
+    """How a run was begun."""
 
     settings: Settings
     data: list[CorpusUse]
@@ -88,3 +88,7 @@ class RunRecord(Stored):
     @classmethod
     def _name_the_only_loss_of_older_runs(cls, stored: object) -> object:
         return {"decoder_loss": "lsd"} | stored if isinstance(stored, dict) else stored
+
+
+class FinishedRunRecord(RunRecord, State):
+    """The record of a finished run, which adds its last state."""

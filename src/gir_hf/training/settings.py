@@ -64,6 +64,7 @@ class GeneralSettings(SettingsGroup):
     calibration_clips: Free[Whole] = Field(
         24, ge=0, description="validation clips that choose the waveform defaults; 0 loads no codec"
     )
+    judge_speech: Free[bool] = Field(False, description="the corpora hold speech, so its judges may score them too")
     log_steps: Free[Whole] = Field(50, ge=1, description="steps between tracker entries")
     report_to: Free[OneOrMore[AnyCase[Literal["tensorboard", "wandb"]]]] = Field((), description="trackers")
     push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")

@@ -83,5 +83,4 @@ def earlier_model(source: str | Path, settings: Settings, corpora: list[Corpus],
     _check_enough_codebooks(str(source), count, corpora)
     if settings.codebooks not in (None, count):
         raise GIRError(f"{source} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
-    model.config.waveform_defaults = None  # they were chosen for other weights
     return model

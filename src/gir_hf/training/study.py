@@ -1,38 +1,69 @@
-"""The paper's whole study: train every recipe on one budget, then score them all by the paper's rule."""
+"""The paper's whole study: train every recipe on the same batches, then score them by the paper's rule."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from gir_hf.core.files import read_json
+from gir_hf.core.errors import option
 from gir_hf.core.locations import HubOptions
+from gir_hf.core.locks import locked
+from gir_hf.core.processes import start_processes
+from gir_hf.core.schemas import read_stored
+from gir_hf.evaluation.report import Report
 from gir_hf.evaluation.run import Protocol, evaluate
-from gir_hf.training.settings import split_weight
+from gir_hf.models.auto import load_model
+from gir_hf.training.records import FinishedRunRecord
+from gir_hf.training.settings import Values, resolve, split_weight
 from gir_hf.training.trainer import train
 
 log = logging.getLogger(__name__)
-SPENT = ("step", "seconds", "core_seconds", "optimizer", "dtype", "hardware", "processes")
+SPENT = {"step", "seconds", "core_seconds", "optimizer", "dtype", "hardware", "processes"}
+PAPERS_BEST_COUNT = 3  # the number of codebooks at which the paper's metrics peak
 
 
-def train_all(recipes: list[str], values: dict[str, Any], output: Path, hub: HubOptions) -> bool:
-    """Finished runs are left alone, and an unfinished one resumes. False means that a signal stopped it."""
-    for recipe in recipes:
-        log.info("Recipe %d of %d: %s.", recipes.index(recipe) + 1, len(recipes), recipe)
-        if not train(values | {"recipe": recipe, "calibration_clips": 0}, output / "runs" / recipe, hub=hub):
+def _train_all(recipes: Sequence[str], values: Values, output: Path, hub: HubOptions) -> bool:
+    for number, recipe in enumerate(recipes, 1):
+        log.info("Recipe %d of %d: %s.", number, len(recipes), recipe)
+        if not train({**values, "recipe": recipe, "calibration_clips": 0}, output / "runs" / recipe, hub=hub):
             return False
     return True
 
 
-def report_on(
-    recipes: list[str], corpora: list[str], protocol: Protocol, output: Path, loading: dict[str, Any], hub: HubOptions
-) -> dict[str, Any]:
-    """With no test sets in `protocol`, the validation splits of the training corpora serve, as in the paper."""
-    names = tuple(split_weight(entry)[0] for entry in corpora)
-    protocol = replace(protocol, decoding="nearest", data=protocol.data or (() if protocol.speech else names))
-    runs = [output / "runs" / recipe for recipe in recipes]
-    spent = {run.name: {key: read_json(run / "run.json")[key] for key in SPENT} for run in runs}
-    models = [str(run) for run in runs]
-    if "gir" in recipes and read_json(output / "runs" / "gir" / "config.json")["num_codebooks"] > 3:
-        models.insert(recipes.index("gir") + 1, f"{output / 'runs' / 'gir'}@3")  # the paper's best K
-    return evaluate(models, protocol, output / "report", loading=loading, hub=hub, training=spent)
+def _score(runs: Mapping[str, Path], values: Values, protocol: Protocol, output: Path, hub: HubOptions) -> Report:
+    settings = resolve(values)
+    if not protocol.data and not protocol.speech:  # the validation splits serve, as in the paper
+        protocol = replace(protocol, data=[split_weight(entry)[0] for entry in settings.data])
+    systems = []
+    spent = {}
+    for recipe, run in runs.items():
+        spent[recipe] = read_stored(run / "run.json", FinishedRunRecord).model_dump(include=SPENT)
+        systems.append(str(run))
+        if recipe == "gir" and load_model(run).codebooks.count > PAPERS_BEST_COUNT:
+            systems.append(f"{run}@{PAPERS_BEST_COUNT}")
+    loading = {"codec": settings.codec, "device": settings.device, **hub, "revision": None}
+    return evaluate(systems, replace(protocol, decoding="nearest"), output, loading=loading, hub=hub, training=spent)
+
+
+def run_study(
+    recipes: Sequence[str], values: Values, protocol: Protocol, output: Path, hub: HubOptions
+) -> tuple[bool, Report | None]:
+    """Train each recipe into `output/runs`, and score them into `output/report`.
+
+    Finished runs are left alone, and an unfinished one resumes.
+
+    Returns:
+        Whether it reached the end, which a signal prevents, and in the main process the report.
+    """
+    settings = resolve(values)
+    if settings.max_hours or settings.max_core_minutes:
+        log.warning(
+            "A limit on time gives the cheaper recipes more steps. To compare the methods, use %s alone.",
+            option("max_steps"),
+        )
+    is_main = start_processes(settings.device).is_main_process
+    with locked(output, main_process=is_main):
+        if not _train_all(recipes, values, output, hub):
+            return False, None
+        runs = {recipe: output / "runs" / recipe for recipe in recipes}
+        return True, _score(runs, values, protocol, output / "report", hub) if is_main else None

@@ -15,18 +15,23 @@ from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.data.batches import Mix
-from gir_hf.evaluation.calibration import calibrate
-from gir_hf.evaluation.clips import EvaluationSet
 from gir_hf.hub.publishing import Destination, TrainingPublisher
-from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
+from gir_hf.inference.resynthesizer import codec_for
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.recipes import RECIPES
+from gir_hf.training import suiting
+from gir_hf.training.advice import next_command, verdict
+from gir_hf.training.budget import Stopwatch
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.loop import Loop, gather_with_gradient, training_dtype
 from gir_hf.training.optimizer import Optimizer
+from gir_hf.training.page import PAGE_NAME, write_page
 from gir_hf.training.phases import PHASES
 from gir_hf.training.phases.base import Phase
 from gir_hf.training.records import RunRecord, State
 from gir_hf.training.resuming import check_changes, differences
 from gir_hf.training.settings import Settings, Values, resolve
+from gir_hf.training.sound_check import SoundCheck, describe
 from gir_hf.training.starting import build_model, check_codec_of_corpus, earlier_model, new_model, open_corpora
 
 __all__ = ["build_model", "train"]
@@ -78,6 +83,9 @@ class Trainer:
         if self.settings.codec:
             self.codec = Codec.from_pretrained(self.settings.codec, **for_other_repository(hub, None))
         self.corpora, self.data = open_corpora(self.settings, self.codec, hub)
+        self.values = values
+        self.sound_check: SoundCheck | None = None
+        self.publisher: TrainingPublisher | None = None
 
     def train(self, *, allow_changes: bool) -> bool:
         """Run to the end and return True, or return False if a signal stopped the run."""
@@ -89,9 +97,7 @@ class Trainer:
         self.accelerator.wait_for_everyone()
         if self.accelerator.is_main_process:
             self.run.write_record(record)
-            plan = ", then ".join(f"{name} {share:.0%}" for name, share in self.settings.shares.items())
-            size = f"{record.parameters / 1e6:.1f}M parameters"
-            log.info("%s: %s, %s on %s. Phases: %s.", self.settings.recipe, size, record.dtype, self.model.device, plan)
+            self._announce(record)
         self.accelerator.init_trackers("logs", {name: str(value) for name, value in self.settings})
 
         finished = loop.run(lambda: self._save(loop))
@@ -117,43 +123,79 @@ class Trainer:
             )
         return bool(record.finished) and not changes
 
-    def _set_up(self) -> Loop:
+    def _find_codec(self, model: ResynthesisModel | None) -> Codec:
+        """Open the codec that the model names or holds, or else the corpus's, unless one is open."""
+        if self.codec is None and model is not None:
+            self.codec = codec_for(model, Path(model.name_or_path), None, self.hub)
+        elif self.codec is None:
+            named = self.corpora[0].record
+            if named["codec"] is None:
+                raise GIRError(f"The corpus does not say where its codec is. Give {option('codec')}.")
+            self.codec = Codec.from_pretrained(
+                named["codec"], **for_other_repository(self.hub, named["codec_revision"])
+            )
+        return self.codec
+
+    def _suited_settings(self, init: ResynthesisModel | None) -> Settings:
+        """A new run of the default recipe fits itself to its budget, if it may load the codec."""
         settings = self.settings
+        shares_chosen = any(self.values.get(f"{name}_share") for name in PHASES if name != "decoder")
+        if self.checkpoint or shares_chosen or not settings.calibration_clips:
+            return settings
+        if not RECIPES[settings.recipe].suits_budget:
+            return settings
+        try:
+            codec = self._find_codec(init)
+        except GIRError as error:
+            log.warning("Without its codec the model learns from tokens alone, which sounds worse. %s", error)
+            return settings
+        if init is not None:
+            return resolve(self.values, suiting.for_fine_tuning(init.config, codec))
+        return resolve(self.values, suiting.for_new_model(settings, codec, self.accelerator.device))
+
+    def _set_up(self) -> Loop:
         accelerator = self.accelerator
+        source = self.checkpoint or self.settings.init
+        model = earlier_model(source, self.settings, self.corpora, self.hub) if source else None
+        settings = self.settings = self._suited_settings(model)
         if settings.batch_size % accelerator.num_processes:
             raise GIRError(
                 f"{option('batch_size')} {settings.batch_size} is the global one, "
                 f"and must divide among {accelerator.num_processes} processes."
             )
-        source = self.checkpoint or settings.init
-        model = earlier_model(source, settings, self.corpora, self.hub) if source else new_model(settings, self.corpora)
+        model = model or new_model(settings, self.corpora)
+        model.config.waveform_defaults = None  # they were chosen for other weights
         self.model = model.to(accelerator.device).train()
         phases = self._make_phases()
         if settings.activation_checkpointing:
             model.activation_checkpointing_enable({"use_reentrant": False})
-
-        self.publisher = None
-        if settings.push_to and accelerator.is_main_process:
-            destination = Destination(settings.push_to, settings.private, self.hub.get("token"))
-            self.publisher = TrainingPublisher(destination, self.run.folder, self._find_codec())
 
         optimizer = Optimizer(model, settings, accelerator.device)
         state = State.at_start()
         if self.checkpoint:
             state = self.run.resume(self.checkpoint, optimizer)
             log.info("Resuming %s from step %d.", self.run.folder, state.step)
+        if accelerator.is_main_process:
+            self._set_up_reporting()
         return Loop(model, phases, optimizer, settings, state, accelerator)
 
-    def _find_codec(self) -> Codec:
-        """Open the codec that the model names or holds, unless it is open already."""
-        return self.codec or codec_for(self.model, Path(self.model.name_or_path), None, self.hub)
+    def _set_up_reporting(self) -> None:
+        if self.settings.push_to:
+            destination = Destination(self.settings.push_to, self.settings.private, self.hub.get("token"))
+            self.publisher = TrainingPublisher(destination, self.run.folder, self._find_codec(self.model))
+        if self.settings.calibration_clips:
+            try:
+                codec = self._find_codec(self.model).to(self.model.device)
+                self.sound_check = SoundCheck(self.model, codec, self.corpora, self.settings, self.hub)
+            except GIRError as error:  # the weights can be trained all the same
+                log.warning("The model's sound will not be judged. %s", error)
 
     def _make_phases(self) -> dict[str, Phase]:
         model = self.model
         classes = {name: pkgutil.resolve_name(PHASES[name].phase_class) for name in self.settings.shares}
         holds_codec = model.config.codec is None and (Path(model.name_or_path) / "codec").is_dir()
         if holds_codec or any(phase_class.needs_codec for phase_class in classes.values()):
-            self.codec = self._find_codec()
+            self._find_codec(model)
         if self.codec is not None:  # the checkpoints must say where it is
             check_codec_of_corpus(f"the codec {self.codec.name}", self.codec.codebooks, self.corpora[0])
             self.codec.to(model.device)
@@ -182,26 +224,48 @@ class Trainer:
             parameters=self.model.num_parameters(),
         )
 
+    def _announce(self, record: RunRecord) -> None:
+        recipe = f"{self.settings.recipe}, {'from ' + self.settings.init if self.settings.init else self.settings.size}"
+        log.info("%s: %.1fM parameters, %s on %s.", recipe, record.parameters / 1e6, record.dtype, self.model.device)
+        log.info("Phases: %s.", ", then ".join(f"{name} {share:.0%}" for name, share in self.settings.shares.items()))
+        log.info("Each validation rewrites %s.", self.run.folder / PAGE_NAME)
+
+    def _write_page(self, state: State, status: str) -> None:
+        examples = self.sound_check.examples if self.sound_check else []
+        write_page(self.run.folder, state.history, examples, self.codec.sampling_rate if self.codec else 0, status)
+
     def _save(self, loop: Loop) -> None:
-        path = self.run.save_checkpoint(self.model, loop.optimizer, loop.state, self.settings.keep_last)
+        state = loop.state
+        if self.sound_check is not None:
+            scores = state.history[-1].scores = self.sound_check.compare()
+            log.info("  Restored against plain, from one codebook: %s.", describe(scores))
+            self.accelerator.log(
+                {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
+            )
+        path = self.run.save_checkpoint(self.model, loop.optimizer, state, self.settings.keep_last)
+        self._write_page(state, f"Step {state.step}, {min(loop.budget.progress(state), 1):.0%} of the run.")
         if self.publisher is not None:
             self.publisher.push(path)
 
-    def _calibrate(self) -> None:
+    def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> None:
+        stopwatch = Stopwatch()
         try:
-            gir = Resynthesizer(self.model.eval(), self._find_codec(), device=self.model.device)
-            corpora = [corpus for corpus in self.corpora if len(corpus.clips("validation"))]
-            clips = -(-self.settings.calibration_clips // max(1, len(corpora)))
-            sets = [EvaluationSet.from_corpus(corpus, gir.codec, clips=clips, seconds=3.0) for corpus in corpora]
-            self.model.config.waveform_defaults = calibrate(gir, sets)
-        except GIRError as error:  # the weights matter more: keep them
-            log.warning("No waveform defaults were chosen: %s Run `gir calibrate` on the run later.", error)
+            if not sound_check.examples:  # a resumed run that had no step left
+                sound_check.compare()
+            sound_check.calibrate(loop.budget.calibration_deadline(loop.state, stopwatch))
+        except GIRError as error:
+            log.warning("%s The last validation's defaults stay; `gir calibrate` can choose them all.", error)
+        seconds, core_seconds = stopwatch.read()
+        loop.state.seconds += seconds
+        loop.state.core_seconds += core_seconds
 
     def _finish(self, record: RunRecord, loop: Loop) -> None:
-        if self.settings.calibration_clips:
-            self._calibrate()
+        if self.sound_check is not None:
+            self._calibrate(self.sound_check, loop)
         self.run.save_model(self.model)
+        summary = f"Finished after {loop.state.step} steps. {verdict(self.model.config)}"
+        self._write_page(loop.state, summary)
         self.run.write_record(record, loop.state)
-        log.info("Finished after %d steps. Try it: gir restore IN -o OUT --model %s", loop.state.step, self.run.folder)
+        log.info("%s\nNext: %s", summary, next_command(self.model.config, self.settings, self.run.folder))
         if self.publisher is not None:
             self.publisher.push(self.run.folder)

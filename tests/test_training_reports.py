@@ -1,0 +1,112 @@
+import base64
+import io
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import tiny
+import torch
+from training_runs import record, stop_at_step
+
+from gir_hf import Codec, Resynthesizer, load_model
+from gir_hf.cli import main
+from gir_hf.data.opening import open_corpus
+from gir_hf.evaluation import rule
+from gir_hf.training import sound_check, suiting
+from gir_hf.training.budget import Budget, Stopwatch
+from gir_hf.training.records import State
+from gir_hf.training.settings import resolve
+
+SMALL = ["--batch-size", 2, "--validation-batches", 1, "--calibration-clips", 8]
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(scope="module")
+def whole_corpus(audio_folder, tmp_path_factory):
+    """All nine codebooks, and eight validation clips."""
+    folder = tmp_path_factory.mktemp("corpora") / "whole"
+    assert main(["tokenize", str(audio_folder), "-o", str(folder), "--validation", "0.4"]) == 0
+    return folder
+
+
+def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corpus, monkeypatch):
+    arguments = ["train", "--data", whole_corpus, "-o", "<run>", "--codebooks", 3, "--size", "tiny", *SMALL]
+    arguments += ["--max-steps", 2]
+    stop_at_step(monkeypatch, 1)
+    assert "Restored against plain, from one codebook" in gir(*arguments, code=1).err
+    halfway = Resynthesizer.from_pretrained("<run>/checkpoints/step-00000001")
+    codes = torch.arange(20)[None, None]
+    torch.testing.assert_close(halfway.decode(codes).flatten(), halfway.codec.decode(codes).flatten())
+
+    printed = gir(*arguments).err
+    assert "does not clearly beat the plain decode" in printed
+    assert "Next: the same command with --max-steps 6" in printed
+    assert "Training &lt;run&gt;" in Path("<run>/progress.html").read_text()
+
+
+def test_a_model_that_helps_says_so_and_its_page_plays_it(gir, whole_corpus, pocket, monkeypatch):
+    monkeypatch.setattr(rule, "helps", lambda differences: True)
+    monkeypatch.setattr(sound_check, "QUICK_JUDGES", [])
+    unchanged = ["--learning-rate", 1e-12, "--final-learning-rate", 0, "--max-steps", 1, "--calibration-clips", 4]
+    printed = gir("train", "--init", "pocket", "--data", whole_corpus, "-o", "run", *SMALL, *unchanged).err
+    assert "Phases: decoder 100%" in printed
+    assert "The model beats the plain decode from 1" in printed
+    assert "Next: gir restore IN -o OUT --model run" in printed
+    assert load_model("run").config.waveform_defaults["1"] == pocket.model.config.waveform_defaults["1"]
+
+    page = Path("run/progress.html").read_text()
+    assert "Loss of the decoder phase" in page
+    heard = [soundfile.read(io.BytesIO(base64.b64decode(text)))[0] for text in re.findall(r'base64,([^"]+)', page)]
+    row = int(re.search(r"\(row (\d+),", page)[1])
+    codes = torch.from_numpy(open_corpus(str(whole_corpus)).clips("validation").read(row).astype(np.int64))[None]
+    expected = [pocket.codec.decode(codes[:, :1]), pocket.decode(codes[:, :1]), pocket.codec.decode(codes)]
+    for sound, wanted in zip(heard[:3], expected, strict=True):
+        np.testing.assert_allclose(sound, wanted.flatten(), atol=1e-3)
+
+
+def test_a_short_budget_gets_a_small_model_and_keeps_it_when_raised(gir, corpus, monkeypatch):
+    arguments = ["train", "--data", corpus, "-o", "run", *SMALL]
+    stop_at_step(monkeypatch, 1)
+    gir(*arguments, "--max-core-minutes", 5, code=1)
+    gir(*arguments, "--max-core-minutes", 500, "--max-steps", 2, "--allow-changes")
+    settings = record("run")["settings"]
+    assert (settings["size"], settings["decoder_share"], settings["decoder_loss"]) == ("mini", 1, "magnitudes")
+
+
+def test_the_papers_recipe_is_not_suited_and_a_lost_codec_stops_nothing(gir, corpus, audio_folder, pocket):
+    gir("train", "--data", corpus, "-o", "paper", "--recipe", "gir", *SMALL, "--max-core-minutes", 1e-9)
+    assert (record("paper")["settings"]["size"], record("paper")["settings"]["decoder_share"]) == ("small", 0)
+    pocket.codec.save_pretrained(Path("codec"))
+    gir("tokenize", audio_folder / "speaker0", "-o", "corpus", "--codec", "./codec", "--codebooks", 2)
+    shutil.rmtree("codec")
+    printed = gir("train", "--data", "corpus", "-o", "run", "--size", "tiny", *SMALL, "--max-steps", 1).err
+    assert "learns from tokens alone" in printed
+    assert "Next: gir calibrate run" in printed
+
+
+def test_a_large_codec_decodes_only_a_part_of_each_crop(monkeypatch):
+    monkeypatch.setattr(suiting, "LARGE_CODEC", 0)
+    codec = Codec.wrap(tiny.dac())
+    by_time, by_steps = (
+        suiting.for_new_model(resolve({"data": "x", limit: 100}), codec, CPU) for limit in ("max_hours", "max_steps")
+    )
+    assert by_time["decoder_frames"] / codec.frame_rate == pytest.approx(0.64, abs=0.02)
+    assert by_time["decoder_share"] > by_steps["decoder_share"] > 0
+
+
+@pytest.mark.parametrize(("limit", "clock"), [("max_core_minutes", 1), ("max_hours", 0)])
+def test_calibration_fits_in_the_time_that_training_leaves(limit, clock, monkeypatch):
+    budget = Budget(resolve({"data": "x", limit: 5 if clock else 5 / 60}))
+    state = State.at_start()
+    while budget.progress(state) < 1:
+        state.seconds = state.core_seconds = state.seconds + 1
+    assert 240 < state.seconds < 280
+    out_of_time = budget.calibration_deadline(state, Stopwatch())
+    for total, expected in [(299, False), (301, True)]:
+        reading = [0, 0]
+        reading[clock] = total - state.seconds
+        monkeypatch.setattr(Stopwatch, "read", lambda _, reading=reading: reading)
+        assert out_of_time() is expected
