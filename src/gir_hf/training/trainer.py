@@ -201,6 +201,7 @@ class Trainer:
             self.codec.to(model.device)
             model.config.codec = self.codec.name
             model.config.codec_revision = self.codec.revision
+            model.config.codec_adapter = self.codec.adapter_name
 
         mix = Mix(self.corpora, [use.weight for use in self.data], self.settings.crop_frames, self.settings.seed)
         gather = gather_with_gradient(self.accelerator)
