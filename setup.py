@@ -7,7 +7,8 @@ HERE = Path(__file__).parent
 EXTRAS = {
     "train": ["accelerate>=1.16", "datasets>=5.2", "pystoi>=0.4"],
     "eval": ["datasets>=5.2", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
-    "demo": ["gradio>=6.34,<7", "matplotlib>=3.9"],
+    # On a Mac, pip may have to compile Zimtohrli, so there the demo does without it.
+    "demo": ["gradio>=6.34,<7", "matplotlib>=3.9", "zimtohrli>=0.2.1; sys_platform != 'darwin'"],
     "export": ["onnx>=1.18", "onnxruntime>=1.22", "onnxscript>=0.4"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
     # The judges. The fourth, word error rate, needs only transformers.

@@ -152,7 +152,7 @@ def test_prompts_tokens_a_baseline_and_the_gap_come_from_one_command(gir, pocket
     results = {(result.given, result.system): result for result in found.results}
     assert [system for given, system in results if given == 7] == ["plain", "baseline", "pocket"]
     assert (found.sets[0].clips, found.sets[0].silent_clips, found.sets[0].judged_against) == (4, 1, "original")
-    for words in ("1 silent clip", "notes.txt", "no voice prompt for 1 clip", "Against the baseline it is"):
+    for words in ("1 silent clip", "notes.txt", "no voice prompt for 1 clip", "Against the baseline, pocket"):
         assert words in " ".join(printed.split())
 
     def judge(name, sound):

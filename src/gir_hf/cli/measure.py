@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from gir_hf.cli.options import (
     DECODINGS,
+    Commands,
     add_command,
     add_hardware,
     add_hub,
@@ -15,6 +16,7 @@ from gir_hf.cli.options import (
     loading_options,
     pick,
     positive,
+    seed,
 )
 from gir_hf.core.errors import GIRError, require
 from gir_hf.core.files import read_json, write_json
@@ -107,7 +109,7 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     add("--no-progression", dest="progression", action="store_false", help=progression)
 
 
-def _add_evaluate(commands: "argparse._SubParsersAction") -> None:
+def _add_evaluate(commands: Commands) -> None:
     parser = add_command(commands, "evaluate", _evaluate, "score checkpoints beside the plain decode", SYSTEMS)
     add = parser.add_argument
     add("models", nargs="+", metavar="MODEL", help="a bundled name, a folder or a Hub id, with any @options")
@@ -120,7 +122,7 @@ def _add_evaluate(commands: "argparse._SubParsersAction") -> None:
     table = "fit the system 'table', which has no network, on these (default: --data)"
     add("--table-data", nargs="+", default=[], metavar="CORPUS", help=table)
     add("--token-noise", type=amount, default=0.0, metavar="SHARE", help="swap given tokens for near neighbours")
-    add("--seed", type=count, default=42, help="seed of the clips (default: 42)")
+    add("--seed", type=seed, default=42, help="seed of the clips (default: 42)")
     add_report(parser)
     add("--codec", metavar="NAME", help="where the models' codec is, if it has moved")
     add("--overwrite", action="store_true", help="replace the report if there is one")
@@ -128,7 +130,7 @@ def _add_evaluate(commands: "argparse._SubParsersAction") -> None:
     add_hub(parser)
 
 
-def _add_calibrate(commands: "argparse._SubParsersAction") -> None:
+def _add_calibrate(commands: Commands) -> None:
     summary = "choose a checkpoint's waveform defaults again"
     more = (
         "A way of restoring is chosen only if, on every set, one judge finds it better than the plain decode "
@@ -145,7 +147,7 @@ def _add_calibrate(commands: "argparse._SubParsersAction") -> None:
     add_hub(parser)
 
 
-def add_commands(commands: "argparse._SubParsersAction") -> None:
+def add_commands(commands: Commands) -> None:
     """Add `evaluate` and `calibrate`."""
     _add_evaluate(commands)
     _add_calibrate(commands)

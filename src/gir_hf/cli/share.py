@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from gir_hf.cli.options import add_command
+from gir_hf.cli.options import Commands, add_command
 from gir_hf.core.errors import GIRError, require
 from gir_hf.core.locations import find_local
 
@@ -35,7 +35,7 @@ def _publish(options: argparse.Namespace) -> None:
         print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))
 
 
-def add_commands(commands: "argparse._SubParsersAction") -> None:
+def add_commands(commands: Commands) -> None:
     """Add `publish`."""
     more = "The token comes from `hf auth login` or HF_TOKEN."
     parser = add_command(commands, "publish", _publish, "upload a checkpoint, a corpus or the Space to the Hub", more)

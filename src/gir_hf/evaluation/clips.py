@@ -18,7 +18,8 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
-from gir_hf.data.opening import Corpus, is_corpus, open_corpus
+from gir_hf.data.corpus import Corpus
+from gir_hf.data.opening import is_corpus, open_corpus
 from gir_hf.evaluation.prompts import Prompts, Recording, speaker_of
 from gir_hf.evaluation.report import POOLED
 from gir_hf.metrics.panel import is_silent
@@ -121,6 +122,7 @@ class EvaluationSet:
     speech: bool = False
     corpus: Corpus | None = None
     skipped: list[str] = field(default_factory=list)  # why files were not used
+    damaged: list[str] = field(default_factory=list)  # of files that were used as far as they could be read
     num_silent: int = 0  # clips that the last reading left out
 
     def read(self) -> Iterator[Excerpt]:
@@ -203,7 +205,9 @@ class EvaluationSet:
                 except GIRError as error:
                     skipped.append(str(error))
 
-        return cls(str(folder), len(spans), int(_num_parts(lengths, longest).sum()), source, skipped=skipped)
+        num_available = int(_num_parts(lengths, longest).sum())
+        damaged = [file.reader.warning for file in files if file.reader.warning]
+        return cls(str(folder), len(spans), num_available, source, skipped=skipped, damaged=damaged)
 
 
 def open_sets(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks, check_same_codec
 from gir_hf.core.errors import GIRError
-from gir_hf.data.opening import Corpus
+from gir_hf.data.corpus import Corpus
 
 MOST_FRAMES = 1 << 22  # of each corpus
 

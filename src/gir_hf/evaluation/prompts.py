@@ -1,5 +1,6 @@
 """Find a clip's voice prompt among the other recordings of its speaker."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -74,7 +75,7 @@ class Prompts:
             raise NoPrompt(f"{own.name} names no speaker. Name files SPEAKER-NUMBER, or give each speaker a folder.")
         siblings = self._by_speaker[own.speaker]
         position = siblings.index(index)
-        num_frames = max(1, round(seconds * self._frame_rate))
+        num_frames = max(1, math.ceil(seconds * self._frame_rate))
         pieces = []
         for other in siblings[position:] + siblings[:position]:
             if self._recordings[other].name != own.name:

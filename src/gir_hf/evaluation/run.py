@@ -157,6 +157,8 @@ def _warnings(missing: dict[str, str], sets: list[SetTallies]) -> Iterator[str]:
         clip_set = tallies.clip_set
         for reason in clip_set.skipped:
             yield f"Skipped in {clip_set.name}: {reason}"
+        for warning in clip_set.damaged:
+            yield f"In {clip_set.name}: {warning}"
         for system, reasons in tallies.without_prompt.items():
             example = next(iter(reasons.values()))
             yield f"{system} has no voice prompt for {counted(len(reasons), 'clip')} of {clip_set.name}. {example}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gir_hf.core.tables import figure
 from gir_hf.evaluation import rule
-from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, Report, Result, Summaries
+from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, TABLE, Report, Result, Summaries
 from gir_hf.metrics.registry import JUDGES, METRICS
 
 
@@ -57,15 +57,17 @@ def _verdict(plain: Result, rivals: list[Result], has_baseline: bool) -> Verdict
     def deciding(differences: Summaries) -> Summaries:
         return {name: differences[name] for name in metrics if name in differences}
 
-    differences = [deciding(rival.minus_plain) for rival in rivals]
-    helping = [rule.helps(found) for found in differences]
-    merits = rule.merits(differences)
-    leader = rivals[max(range(len(rivals)), key=lambda index: (helping[index], merits[index]))]
-    outcome = f"{leader.system} wins" if any(helping) else "no system clearly beats the plain decode"
+    merits = rule.merits([deciding(rival.minus_plain) for rival in rivals])
+    ranked = [rival for _, rival in sorted(zip(merits, rivals, strict=True), key=lambda pair: -pair[0])]
+    winners = [rival for rival in ranked if rule.helps(deciding(rival.minus_plain))]
+    # With no winner, the reader wants to hear of their own best model, not of a yardstick.
+    own = next((rival for rival in winners + ranked if rival.system not in (BASELINE, TABLE)), ranked[0])
+    leader = winners[0] if winners else own
+    outcome = f"{leader.system} wins" if winners else "no system clearly beats the plain decode"
     details = [f"Against the plain decode, {leader.system} is {describe(deciding(leader.minus_plain))}."]
-    if has_baseline and leader.minus_first:
-        details.append(f"Against the baseline it is {describe(deciding(leader.minus_first))}.")
-    others = [rival.system for rival, helps in zip(rivals, helping, strict=True) if helps and rival is not leader]
+    if has_baseline and own.minus_first:
+        details.append(f"Against the baseline, {own.system} is {describe(deciding(own.minus_first))}.")
+    others = [rival.system for rival in winners[1:]]
     if others:
         details.append(f"Also better than the plain decode, with no greater mean gain: {listed(others)}.")
     if not set(metrics) & set(JUDGES):

@@ -69,7 +69,11 @@ def _model_index(report: Report) -> Iterator[EvalResult]:
 
 
 def _remarks(report: Report) -> list[str]:
-    missing = [f"{METRICS[name].label} was not installed." for name in report.missing_metrics if name in METRICS]
+    missing = [
+        f"{METRICS[name].label} could not be loaded, and was left out."
+        for name in report.missing_metrics
+        if name in METRICS
+    ]
     meanings = [f"{METRICS[name].label} is {METRICS[name].meaning}." for name in report.judges if name in METRICS]
     too_few = [warning for warning in report.warnings if "FAD rests" in warning]  # the others may name private files
     return [*tables.notes(report), *meanings, *missing, *tables.silence_notes(report), *too_few]

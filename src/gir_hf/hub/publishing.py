@@ -88,7 +88,7 @@ def publish_corpus(source: Path, destination: Destination, credits: Credits) -> 
     from gir_hf.data import format as layout
     from gir_hf.data.opening import open_corpus
 
-    record = open_corpus(str(source)).record | {"skipped": []}  # that list names files on this disk
+    record = open_corpus(str(source)).record | {"skipped": [], "damaged": []}  # those name files on this disk
     if record["codec"] and Path(record["codec"]).is_absolute():
         record["codec"] = None
 
