@@ -13,7 +13,6 @@ from gir_hf import Codec, GIRConfig, GIRForCodecResynthesis, Resynthesizer
 from gir_hf.core.devices import pick_device, processor_name
 from gir_hf.models.recipes import RECIPES
 from gir_hf.training.losses import decoder_loss
-from tools.benchmarks.systems import papers_loop
 
 DEVICE = pick_device(os.environ.get("GIR_TEST_DEVICE", "auto"))
 pytestmark = [
@@ -89,6 +88,8 @@ def test_a_stopped_and_resumed_run_follows_the_cpus(dtype, tolerance, gir, corpu
 @torch.no_grad()
 def test_the_papers_size_agrees_with_the_stock_loop_and_is_timed(capsys):
     """The times are printed, and never asserted."""
+    from tools.benchmarks.systems import papers_loop
+
     torch.manual_seed(0)
     model = GIRForCodecResynthesis(GIRConfig()).eval().to(DEVICE)
     first = tiny.codes(batch=1, count=1, frames=861, size=1024).to(DEVICE)

@@ -13,6 +13,7 @@ from gir_hf import load_model
 from gir_hf.cli import main
 from gir_hf.core.locks import locked
 from gir_hf.training import trainer
+from gir_hf.training.sound_check import SoundCheck
 
 LAST = "run/checkpoints/step-00000002"
 
@@ -41,6 +42,16 @@ def run(stopped, train):
 def test_ctrl_c_leaves_a_model_that_opens(run):
     assert load_model(run).digest() == load_model(LAST).digest()
     assert record(run)["finished"] is False
+
+
+def test_ctrl_c_during_calibration_leaves_the_last_model(run, train, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(SoundCheck, "calibrate", interrupt)
+    train("run", "--calibration-clips", 1, code=1)
+    assert load_model(run).digest() == load_model("run/checkpoints/step-00000003").digest()
+    assert "Finished after 3 steps" in train("run").err
 
 
 def test_a_second_job_on_a_run_or_a_study_is_refused(run, train, gir, corpus, monkeypatch):

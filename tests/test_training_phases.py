@@ -62,6 +62,7 @@ def test_a_finished_run_takes_more_steps_and_stays_in_its_last_phase(train):
     assert {entry["phase"] for entry in record("run")["history"][1:]} == {"decoder"}
     last = weights("run/checkpoints/step-00000004")
     torch.testing.assert_close(weights("run"), last, atol=0, rtol=0)
+    assert "finished already" in train("run", steps=3).err
     assert "new --output" in train("run", "--learning-rate", 1, steps=9, code=1).err
 
 

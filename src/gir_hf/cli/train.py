@@ -38,7 +38,7 @@ def _flag_keywords(field: FieldInfo) -> dict[str, Any]:
 def add_settings(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
     """Give `parser` a flag for each of the trainer's settings, and --settings for a file of them."""
     parser.add_argument("--settings", type=Path, metavar="FILE", help="YAML with any of the settings; flags win")
-    group = parser.add_argument_group("settings", "Those with no default here take it from --size.")
+    group = parser.add_argument_group("settings", "Those with no default here take it from --size and --recipe.")
     for name, field in Settings.model_fields.items():
         if name not in leave_out:
             group.add_argument(f"--{name.replace('_', '-')}", **_flag_keywords(field))
@@ -63,7 +63,10 @@ def _train(options: argparse.Namespace) -> int:
 
 def add_commands(commands: Commands) -> None:
     """Add `gir train`."""
-    more = "The same command resumes a stopped run, and a higher limit trains a finished one further."
+    more = (
+        "The same command resumes a stopped run, and a higher limit trains a finished one further. "
+        "The default recipe fits its size and its --decoder settings to the limit and the codec."
+    )
     parser = add_command(commands, "train", _train, "train a model", more)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="RUN", help="the run's folder")
     parser.add_argument("--allow-changes", action="store_true", help="resume although data or settings differ")

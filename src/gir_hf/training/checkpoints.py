@@ -29,6 +29,10 @@ def _writing(what: str) -> Iterator[None]:
         ) from None
 
 
+def _remedy(checkpoint: Path) -> str:
+    return f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
+
+
 class Run:
     """The files of one run."""
 
@@ -80,17 +84,22 @@ class Run:
                 remove(old.rename(old.with_name(PARTIAL + old.name)))  # never seen half deleted
         return path
 
-    def resume(self, checkpoint: Path, optimizer: Optimizer) -> State:
-        """Load a checkpoint's optimiser state into `optimizer`, and return the rest of its state."""
-        remedy = f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
+    def read_state(self, checkpoint: Path) -> State:
+        """Read a checkpoint's state.json."""
+        remedy = _remedy(checkpoint)
         state = read_stored(checkpoint / "state.json", State, remedy=remedy)
         if self.checkpoints().get(state.step) != checkpoint:
             raise GIRError(f"{checkpoint} is damaged: its state.json is that of step {state.step}. {remedy}")
+        return state
+
+    def resume(self, checkpoint: Path, optimizer: Optimizer) -> State:
+        """Load a checkpoint's optimiser state into `optimizer`, and return the rest of its state."""
+        state = self.read_state(checkpoint)
         path = checkpoint / "optimizer.safetensors"
         try:
             optimizer.load(load_file(path))
         except (OSError, SafetensorError, GIRError) as error:
-            raise GIRError(f"{path} is damaged ({first_line(error)}). {remedy}") from None
+            raise GIRError(f"{path} is damaged ({first_line(error)}). {_remedy(checkpoint)}") from None
         return state
 
     def save_model(self, model: ResynthesisModel) -> None:

@@ -4,12 +4,19 @@ import torch
 
 from gir_hf.codecs.base import Codec
 from gir_hf.models.configuration import ResynthesisConfig
+from gir_hf.models.recipes import RECIPES
 from gir_hf.training.settings import Settings
 
 SHORT_MINUTES = 15
 LARGE_CODEC = 5_000_000  # parameters; `pocket` has 2M, and EnCodec, DAC and Mimi have 15M or more
 DECODED_SECONDS = 0.64  # of each crop, where the decoder costs more than the model
 MAX_DEPTH = 7
+
+
+def applies_to(settings: Settings) -> bool:
+    """Not to the paper's recipes, to a run that may load no codec, or to one with further phases."""
+    has_further_phase = bool(set(settings.shares) - {"tokens", "decoder"})
+    return RECIPES[settings.recipe].suits_budget and settings.calibration_clips > 0 and not has_further_phase
 
 
 def _is_short(settings: Settings, device: torch.device) -> bool:

@@ -18,10 +18,9 @@ from gir_hf.data.batches import Mix
 from gir_hf.hub.publishing import Destination, TrainingPublisher
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.recipes import RECIPES
 from gir_hf.training import suiting
 from gir_hf.training.advice import next_command, verdict
-from gir_hf.training.budget import Stopwatch
+from gir_hf.training.budget import Budget, Stopwatch
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.loop import Loop, gather_with_gradient, training_dtype
 from gir_hf.training.optimizer import Optimizer
@@ -89,7 +88,8 @@ class Trainer:
 
     def train(self, *, allow_changes: bool) -> bool:
         """Run to the end and return True, or return False if a signal stopped the run."""
-        if self._is_finished(allow_changes):
+        self._check_changes(allow_changes)
+        if self._is_finished():
             log.info("%s is finished already. A higher limit would train it further.", self.run.folder)
             return True
         loop = self._set_up()
@@ -110,18 +110,23 @@ class Trainer:
             tracker.finish()
         return finished
 
-    def _is_finished(self, allow_changes: bool) -> bool:
-        record = self.earlier_record
-        if record is None:
+    def _check_changes(self, allowed: bool) -> None:
+        if self.earlier_record is not None:
+            changes = differences(self.earlier_record, self.settings, self.data)
+            check_changes(self.run.folder, self.earlier_record, changes, allowed=allowed)
+
+    def _is_finished(self) -> bool:
+        """Whether the run has ended, and this call's limits leave it no further step."""
+        if self.earlier_record is None or not self.earlier_record.finished:
             return False
-        changes = differences(record, self.settings, self.data)
-        check_changes(self.run.folder, record, changes, allowed=allow_changes)
-        if changes and self.checkpoint is None:
+        if not differences(self.earlier_record, self.settings, self.data):
+            return True
+        if self.checkpoint is None:
             raise GIRError(
                 f"{self.run.folder} has no checkpoint left to go on from. "
                 f"Choose a new {option('output')}, with {option('init')} {self.run.folder}."
             )
-        return bool(record.finished) and not changes
+        return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
 
     def _find_codec(self, model: ResynthesisModel | None) -> Codec:
         """Open the codec that the model names or holds, or else the corpus's, unless one is open."""
@@ -137,12 +142,9 @@ class Trainer:
         return self.codec
 
     def _suited_settings(self, init: ResynthesisModel | None) -> Settings:
-        """A new run of the default recipe fits itself to its budget, if it may load the codec."""
+        """The settings, with the defaults that suit a new run's budget and codec."""
         settings = self.settings
-        shares_chosen = any(self.values.get(f"{name}_share") for name in PHASES if name != "decoder")
-        if self.checkpoint or shares_chosen or not settings.calibration_clips:
-            return settings
-        if not RECIPES[settings.recipe].suits_budget:
+        if self.checkpoint or not suiting.applies_to(settings):
             return settings
         try:
             codec = self._find_codec(init)
@@ -262,6 +264,7 @@ class Trainer:
 
     def _finish(self, record: RunRecord, loop: Loop) -> None:
         if self.sound_check is not None:
+            self.run.save_model(self.model)  # in case Ctrl-C ends the calibration
             self._calibrate(self.sound_check, loop)
         self.run.save_model(self.model)
         summary = f"Finished after {loop.state.step} steps. {verdict(self.model.config)}"
