@@ -1,4 +1,5 @@
 import resource
+import signal
 
 import numpy as np
 import pyloudnorm
@@ -113,3 +114,21 @@ def test_a_rate_may_be_any_whole_number():
     for rate in (16_000.5, float("nan"), float("inf"), "16000", None, True, 16):
         with pytest.raises(GIRError, match="sampling rate"):
             as_rate(rate)
+
+
+@pytest.mark.parametrize("suffix", ["flac", "ogg", "mp3"])
+def test_ctrl_c_inside_the_encoder_stops_the_write(suffix, tmp_path):
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, (1, 1 << 16))
+
+    def blocks():
+        signal.setitimer(signal.ITIMER_PROF, 0.02)
+        yield from [noise] * 300
+
+    previous = signal.signal(signal.SIGPROF, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            write_audio(tmp_path / f"x.{suffix}", blocks(), rate=16_000, channels=1)
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
+    assert list(tmp_path.iterdir()) == []

@@ -1,5 +1,6 @@
 """SIGKILL at random moments. Children fork from a server with the imports done, so each kill lands in work."""
 
+import contextlib
 import multiprocessing
 import random
 import shutil
@@ -28,20 +29,30 @@ def files(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file()}
 
 
+def writes(folder):
+    """The unfinished files. A write that is tried again has the same name, so its time tells it apart."""
+    found = set()
+    for path in folder.glob(".partial-*"):
+        with contextlib.suppress(FileNotFoundError):
+            if path.suffix != ".writing":
+                found.add((path, path.stat().st_ctime_ns))
+    return found
+
+
 def kill_twenty_times(arguments, output, watched, check):
     """Each kill waits for a new write to begin. Half strike at once, and half a random while after it has ended."""
     rng, during_writes = random.Random(0), 0
     for trial in range(20):
-        old, process = set(watched.glob(".partial-*")), start([*arguments, "-o", output])
-        while process.is_alive() and not set(watched.glob(".partial-*")) - old:
+        old, process = writes(watched), start([*arguments, "-o", output])
+        while process.is_alive() and not writes(watched) - old:
             time.sleep(0.0002)
-        while trial % 2 and process.is_alive() and set(watched.glob(".partial-*")) - old:
+        while trial % 2 and process.is_alive() and writes(watched) - old:
             time.sleep(0.0002)
         time.sleep(rng.uniform(0, 0.1) * (trial % 2))
         process.kill()
         process.join()
         assert process.exitcode == -9, "the run ended before its twentieth kill"
-        during_writes += bool(set(watched.glob(".partial-*")) - old)
+        during_writes += bool(writes(watched) - old)
         check()
     assert during_writes >= 3
     start([*arguments, "-o", output]).join()

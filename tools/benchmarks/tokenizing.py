@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -9,11 +10,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import gir_hf
 from gir_hf.audio import AudioReader, find_files, write_audio
+from gir_hf.tokenizing.encoding import ShardEncoder
+from gir_hf.tokenizing.options import Options
 from tools.benchmarks.measuring import print_header, print_row
 
+MATRIX_PRODUCT = re.compile(r"::(add|b|badd|addb)?b?mm_?$|linear|conv")
 # It uses the command line alone, so that it runs on any version. It prints each job's processor time.
 TIMER = """
 import contextlib, sys, tempfile, time
@@ -56,6 +61,20 @@ def _write_clips(files: list[Path], folder: Path, shortest: float, longest: floa
     return total
 
 
+def _share_of_matrix_products(clips: Path, options: argparse.Namespace) -> float:
+    """Of the time to read and encode the clips, by torch's profiler."""
+    torch.set_num_threads(1)
+    codec = gir_hf.Codec.from_pretrained(options.codec)
+    codec.encode(torch.zeros(1, codec.hop))  # the first call prepares the weights
+    encoder = ShardEncoder(codec, Options())
+    with torch.profiler.profile() as profile, torch.profiler.record_function("all"):
+        for path in find_files(clips):
+            encoder.add(AudioReader(path), id=path.name, group="")
+        encoder.finish()
+    times = {event.key: event.self_cpu_time_total for event in profile.key_averages()}
+    return sum(time for name, time in times.items() if MATRIX_PRODUCT.search(name)) / sum(times.values())
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this benchmark's options."""
     add = parser.add_argument
@@ -84,8 +103,10 @@ def run(options: argparse.Namespace) -> None:
         for _ in range(options.repeats):
             for name, version in versions.items():
                 times[name].append(version.seconds_for(clips) - version.seconds_for(tiny))
+        share = _share_of_matrix_products(clips, options)
     print_header("Version", "Audio (s)", "Processor time (s)", "Times real time")
     for name, version in versions.items():
         version.process.communicate()
         median = statistics.median(times[name])
         print_row([name, seconds, median, seconds / median])
+    print(f"\nOn a CPU, matrix products take {share:.0%} of this version's time.")

@@ -1,9 +1,9 @@
 """Open a user's file with PyAV, so that FFmpeg reads those bytes and nothing else."""
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import BinaryIO, NamedTuple
 
 import av
@@ -19,6 +19,8 @@ FORMATS = (
     *("wv", "ape", "tta", "tak", "shn", "mpc", "mpc8", "dsf", "qoa", "oma", "qcp"),
 )
 RESTRICTIONS = {"format_whitelist": ",".join(FORMATS), "protocol_whitelist": "none"}
+# Damage can also ask the file for an impossible position, or add a stream that PyAV does not expect.
+READ_ERRORS = (av.FFmpegError, OSError, ValueError, OverflowError, IndexError)
 
 _log_lock = threading.RLock()
 
@@ -31,26 +33,11 @@ class Message(NamedTuple):
     text: str
 
 
-class _Nameless:
-    """A file without its name, so that the content alone decides the format."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.read = file.read
-        self.tell = file.tell
-        self._file = file
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        """Move in the file. Damage can ask for any position, and FFmpeg expects -1 for a bad one."""
-        try:
-            return self._file.seek(offset, whence)
-        except (OSError, ValueError, OverflowError):
-            return -1
-
-
 def open_container(file: BinaryIO) -> InputContainer:
-    """Open `file` from its start."""
+    """Open `file` from its start. FFmpeg is not told its name, so the content decides the format."""
     file.seek(0)
-    return av.open(_Nameless(file), "r", container_options=RESTRICTIONS, metadata_errors="replace")
+    nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
+    return av.open(nameless, "r", container_options=RESTRICTIONS, metadata_errors="replace")
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import av
 import numpy as np
 from av.audio.stream import AudioStream
 
-from gir_hf.audio.containers import logging_into, open_container
+from gir_hf.audio.containers import READ_ERRORS, logging_into, open_container
 from gir_hf.audio.damage import TAGS, Damage, Evidence, find_damage
 from gir_hf.audio.waveforms import check_format, check_samples
 from gir_hf.core.errors import GIRError
@@ -88,7 +88,7 @@ class AudioReader:
             try:
                 with logging_into(evidence.messages):
                     container = stack.enter_context(open_container(file))
-            except av.FFmpegError:
+            except READ_ERRORS:
                 raise GIRError(
                     f"{self.name} is not audio that can be read, or is cut off. "
                     "Copy it again, or convert it to WAV or FLAC."
@@ -127,7 +127,7 @@ def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | No
         for packet in cast("av.container.InputContainer", stream.container).demux(stream):
             if packet.size:
                 yield packet
-    except (av.FFmpegError, IndexError):  # PyAV raises the second when damage adds a stream
+    except READ_ERRORS:
         evidence.stopped = True
     yield None
 

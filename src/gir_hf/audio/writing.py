@@ -4,7 +4,9 @@ import io
 import os
 import struct
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +60,18 @@ class _CheckedFile:
             raise GIRError(f"{path} could not be written ({self.failure.strerror}). Check the free space.")
 
 
+@contextmanager
+def _encoder(target: _CheckedFile, suffix: str, rate: int, channels: int) -> Iterator[Callable[[np.ndarray], None]]:
+    """libsndfile runs in a thread of its own. In the main one, its calls to `target` would swallow Ctrl-C."""
+    with ThreadPoolExecutor(1) as thread:
+        opening = thread.submit(soundfile.SoundFile, target, "w", rate, channels, WRITABLE[suffix], format=suffix[1:])
+        file = opening.result()
+        try:
+            yield lambda samples: thread.submit(file.write, samples).result()
+        finally:
+            thread.submit(file.close).result()
+
+
 def to_pcm16(waveform: np.ndarray) -> np.ndarray:
     """Turn (channels, samples) floats into (samples, channels) int16."""
     return np.ascontiguousarray(np.clip(np.rint(waveform.T * 32768), -32768, 32767), dtype="<i2")
@@ -76,11 +90,11 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
     with atomic(path) as scratch, scratch.open("wb", buffering=0) as raw:
         target = _CheckedFile(raw)
         try:
-            with soundfile.SoundFile(target, "w", rate, channels, WRITABLE[suffix], format=suffix[1:]) as file:
+            with _encoder(target, suffix, rate, channels) as encode:
                 for block in blocks:
                     clipped += int((np.abs(block) > 1).sum())
                     for start in range(0, block.shape[1], SAMPLES_PER_WRITE):
-                        file.write(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
+                        encode(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
                     target.check(path)
                     if suffix == ".wav" and raw.tell() >= MAX_WAV_BYTES:
                         raise GIRError(f"{path} would pass 4 GB, the limit of WAV. Write .flac instead.")
