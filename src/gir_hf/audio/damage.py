@@ -57,7 +57,10 @@ def find_damage(file: BinaryIO, stream: AudioStream, evidence: Evidence) -> Dama
         return Damage(f"is cut off, damaged or changes its format after {found:.2f} s")
     if missing:
         stated = found + missing
-        return Damage(f"is cut off or damaged: it holds {found:.2f} s of a stated {stated:.2f} s", is_exact)
+        return Damage(
+            f"is cut off or damaged: it holds {found:.2f} s of a stated {stated:.2f} s",
+            is_exact,
+        )
     if _ends_early(file, stream, evidence):
         return Damage(f"is cut off: it ends in mid-stream after {found:.2f} s")
     return Damage("is damaged in places") if _has_holes(stream, evidence) else None

@@ -51,7 +51,12 @@ def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Path | None = None) -> Listing:
+def scan_folder(
+    folder: Path,
+    suffixes: Iterable[str] = SUFFIXES,
+    *,
+    without: Path | None = None,
+) -> Listing:
     """Walk `folder` for files with these suffixes, in any letter case.
 
     Links to folders are followed, and each real folder is read once. Hidden folders are passed
@@ -83,7 +88,9 @@ def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Pa
                 if path.suffix.lower() in wanted:
                     listing.files.append(path)
                 else:
-                    listing.passed_over[f"{path.suffix.lower() or 'no suffix'} is not read"].append(path)
+                    listing.passed_over[f"{path.suffix.lower() or 'no suffix'} is not read"].append(
+                        path,
+                    )
             elif path.name.startswith("."):
                 listing.passed_over["hidden folder"].append(path)
             elif path.is_symlink():

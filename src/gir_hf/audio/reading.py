@@ -49,7 +49,9 @@ class AudioReader:
         with self._open(evidence) as (_, stream), logging_into(evidence.messages):
             first = next(_decode(stream, evidence), None)
             if first is None:
-                raise GIRError(f"{self.name} holds no samples, or is cut off. Record or export it again.")
+                raise GIRError(
+                    f"{self.name} holds no samples, or is cut off. Record or export it again.",
+                )
             self.rate = _recorded_rate(stream, first)
             self.channels = first.layout.nb_channels
             self.rough_length = max(0, stream.container.duration or 0) * self.rate // av.time_base
@@ -91,11 +93,13 @@ class AudioReader:
             except READ_ERRORS:
                 raise GIRError(
                     f"{self.name} is not audio that can be read, or is cut off. "
-                    "Copy it again, or convert it to WAV or FLAC."
+                    "Copy it again, or convert it to WAV or FLAC.",
                 ) from None
             stream = cast("AudioStream | None", container.streams.best("audio"))
             if stream is None or stream.codec_context is None:
-                raise GIRError(f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.")
+                raise GIRError(
+                    f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.",
+                )
             yield file, stream
 
     def _blocks(self, stream: AudioStream, evidence: Evidence) -> Generator[np.ndarray, None, None]:
@@ -107,7 +111,7 @@ class AudioReader:
                 yield from map(self._as_block, converter.resample(None))
         except av.FFmpegError:
             raise GIRError(
-                f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again."
+                f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again.",
             ) from None
 
     def _as_block(self, frame: av.AudioFrame) -> np.ndarray:

@@ -71,7 +71,10 @@ def add_hardware(parser: argparse.ArgumentParser, *, dtype: bool = True) -> None
 
 def add_hub(parser: argparse.ArgumentParser) -> None:
     """Add the options that `hub_options` reads."""
-    add = parser.add_argument_group("Hub", "The token comes from `hf auth login` or HF_TOKEN.").add_argument
+    add = parser.add_argument_group(
+        "Hub",
+        "The token comes from `hf auth login` or HF_TOKEN.",
+    ).add_argument
     add("--revision", help="branch, tag or commit of the model or data set")
     add("--cache-dir", metavar="DIR", help="where downloads are kept")
     add("--local-files-only", action="store_true", help="use only what is downloaded already")

@@ -55,9 +55,16 @@ def _restore(options: argparse.Namespace) -> int:
     if source is not None and source.is_dir():
         if target is None:
             return options.usage_error("a folder cannot go to standard output; give -o a folder")
-        return _restore_folder(FolderJob(source, target, f".{options.format}", models, file_options, request))
+        return _restore_folder(
+            FolderJob(source, target, f".{options.format}", models, file_options, request),
+        )
     if target is not None:
-        check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
+        check_target(
+            target,
+            OUTPUTS,
+            overwrite=options.overwrite,
+            inputs=[source or STANDARD_INPUT, prompt],
+        )
     if source is None:
         note = restore_pipe(target, models, file_options, request)
     else:
@@ -90,7 +97,7 @@ def _encode(options: argparse.Namespace) -> None:
     seconds = (tokens.origin.length or 1) / reader.rate
     print(
         f"{output}: {keep} codebook{'s' * (keep > 1)}, {seconds:.2f} s in {size} bytes, "
-        f"{8 * size / seconds / 1000:.3f} kbit/s with its header"
+        f"{8 * size / seconds / 1000:.3f} kbit/s with its header",
     )
 
 
@@ -103,10 +110,29 @@ def _add_restore(commands: Commands) -> None:
         "Audio is encoded and cut to --keep codebooks first. The output is audio or tokens, by its suffix.",
     )
     add = parser.add_argument
-    add("input", metavar="IN", help="an audio or video file, a token file, a folder of them, or - for standard input")
-    add("-o", "--output", required=True, metavar="OUT", help=f"{' '.join(OUTPUTS)}, a folder, or - for WAV")
-    add("--model", metavar="NAME", help="bundled name, folder or Hub id (default: pocket, or what the tokens fit)")
-    add("--keep", type=positive, metavar="N", help="codebooks to start from (default: 1 of audio, all of tokens)")
+    add(
+        "input",
+        metavar="IN",
+        help="an audio or video file, a token file, a folder of them, or - for standard input",
+    )
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=f"{' '.join(OUTPUTS)}, a folder, or - for WAV",
+    )
+    add(
+        "--model",
+        metavar="NAME",
+        help="bundled name, folder or Hub id (default: pocket, or what the tokens fit)",
+    )
+    add(
+        "--keep",
+        type=positive,
+        metavar="N",
+        help="codebooks to start from (default: 1 of audio, all of tokens)",
+    )
     add(
         "--prompt",
         type=Path,
@@ -114,29 +140,75 @@ def _add_restore(commands: Commands) -> None:
         help="3 to 60 s of the same speaker, as audio or a token file, to keep the voice; "
         "use a voice only with its owner's consent",
     )
-    add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: the model's choice)")
-    add("--decoding", choices=DECODINGS, help="default: the model's choice; nearest is the paper's rule")
+    add(
+        "--codebooks",
+        type=positive,
+        metavar="K",
+        help="codebooks to end with (default: the model's choice)",
+    )
+    add(
+        "--decoding",
+        choices=DECODINGS,
+        help="default: the model's choice; nearest is the paper's rule",
+    )
     add("--seed", type=seed, help="seed of --decoding sample")
     add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
     add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
     formats = [suffix[1:] for suffix in OUTPUTS]
-    add("--format", default="wav", choices=formats, metavar="SUFFIX", help="for a folder's outputs (default: wav)")
+    add(
+        "--format",
+        default="wav",
+        choices=formats,
+        metavar="SUFFIX",
+        help="for a folder's outputs (default: wav)",
+    )
     add = parser.add_argument_group("token input").add_argument
-    add("--layout", choices=LAYOUTS, metavar="NAME", help=f"a generator's raw output: {', '.join(LAYOUTS)}")
-    add("--axes", choices=AXES, help="the order of batch, codebooks (k) and frames (t), if it is ambiguous")
+    add(
+        "--layout",
+        choices=LAYOUTS,
+        metavar="NAME",
+        help=f"a generator's raw output: {', '.join(LAYOUTS)}",
+    )
+    add(
+        "--axes",
+        choices=AXES,
+        help="the order of batch, codebooks (k) and frames (t), if it is ambiguous",
+    )
     add("--key", help="the entry that holds the codes, in a file with several")
-    add("--item", type=count, metavar="N", help="one item of a batch; else the batch becomes the channels")
-    add("--look-ahead", type=amount, default=320, metavar="MS", help="for live frames in a pipe (default: 320)")
+    add(
+        "--item",
+        type=count,
+        metavar="N",
+        help="one item of a batch; else the batch becomes the channels",
+    )
+    add(
+        "--look-ahead",
+        type=amount,
+        default=320,
+        metavar="MS",
+        help="for live frames in a pipe (default: 320)",
+    )
     add_hardware(parser)
     add_hub(parser)
 
 
 def _add_encode(commands: Commands) -> None:
-    parser = add_command(commands, "encode", _encode, "turn audio into a token file", ".gir is the smallest.")
+    parser = add_command(
+        commands,
+        "encode",
+        _encode,
+        "turn audio into a token file",
+        ".gir is the smallest.",
+    )
     add = parser.add_argument
     add("input", type=Path, metavar="IN", help="an audio or video file")
     add("-o", "--output", type=Path, required=True, metavar="CODES", help=" ".join(SUFFIXES))
-    add("--keep", type=positive, metavar="N", help="codebooks to keep (default: all of DAC's, 8 of the others')")
+    add(
+        "--keep",
+        type=positive,
+        metavar="N",
+        help="codebooks to keep (default: all of DAC's, 8 of the others')",
+    )
     add("--codec", metavar="NAME", help="pocket (default), a Hub id, a folder or a weights.pth")
     add("--model", metavar="NAME", help="use this model's codec")
     add("--overwrite", action="store_true", help="replace the output if it exists")

@@ -42,7 +42,9 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
     if path.is_dir():
         raise GIRError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise GIRError(f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.")
+        raise GIRError(
+            f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.",
+        )
     return path
 
 
@@ -60,7 +62,7 @@ def check_folder(folder: Path, *, overwrite: bool) -> None:
     """Refuse a folder that holds something, unless `overwrite` is set."""
     if not is_vacant(folder) and not (overwrite and folder.is_dir()):
         raise GIRError(
-            f"{folder} exists already. Choose a new folder, or pass {option('overwrite')} to replace its results."
+            f"{folder} exists already. Choose a new folder, or pass {option('overwrite')} to replace its results.",
         )
 
 
@@ -165,7 +167,9 @@ def parse_json(text: str, name: object) -> object:
     for token in re.finditer(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[][{}]', text):
         depth += (token[0] in "[{") - (token[0] in "]}")
         if depth > MAX_JSON_DEPTH:
-            raise GIRError(f"{name} nests deeper than {MAX_JSON_DEPTH} levels, the limit. Is it the right file?")
+            raise GIRError(
+                f"{name} nests deeper than {MAX_JSON_DEPTH} levels, the limit. Is it the right file?",
+            )
     try:
         return json.loads(text)
     except ValueError as error:
@@ -177,7 +181,7 @@ def check_version(found: object, newest: int, name: object) -> None:
     if type(found) is not int or not 1 <= found <= newest:
         raise GIRError(
             f"{name} has format version {found!r:.40}, and this gir_hf reads up to version {newest}. "
-            "Upgrade gir_hf, or check that it is the right file."
+            "Upgrade gir_hf, or check that it is the right file.",
         )
 
 

@@ -36,7 +36,7 @@ def locked(folder: Path, *, main_process: bool = True) -> Iterator[None]:
             stack.enter_context(holding(folder / FOLDER_LOCK))
         except Timeout:
             raise GIRError(
-                f"Another job is writing to {folder}. Wait for it to end, or choose another folder."
+                f"Another job is writing to {folder}. Wait for it to end, or choose another folder.",
             ) from None
         for place in (folder, *contents(folder)):
             if place is folder or not place.is_symlink():

@@ -55,7 +55,13 @@ def describe_faults(error: ValidationError) -> str:
     return "; ".join(faults)
 
 
-def check_stored(value: object, schema: type[SchemaT], name: object, *, remedy: str = REMEDY) -> SchemaT:
+def check_stored(
+    value: object,
+    schema: type[SchemaT],
+    name: object,
+    *,
+    remedy: str = REMEDY,
+) -> SchemaT:
     """Check a parsed value against `schema`. The version comes first, if the schema has one.
 
     Args:

@@ -33,7 +33,12 @@ class CodeRows:
     def __len__(self) -> int:
         return len(self.frames)
 
-    def field(self, index: int, name: str, default: Default | None = None) -> str | int | Default | None:
+    def field(
+        self,
+        index: int,
+        name: str,
+        default: Default | None = None,
+    ) -> str | int | Default | None:
         """Give one cell, or `default` if there is no such column, as in someone else's data set."""
         return self.table[name][index].as_py() if name in self.table.column_names else default
 

@@ -62,5 +62,7 @@ class Corpus:
             check_rows(table, count=self.codebooks.count, size=self.codebooks.size)
             check_not_zeroed(table, count=self.codebooks.count)
         except (ValueError, KeyError, pa.ArrowException) as error:
-            raise GIRError(f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.") from None
+            raise GIRError(
+                f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.",
+            ) from None
         return CodeRows(table, self.codebooks.count)

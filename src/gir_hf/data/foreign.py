@@ -37,7 +37,9 @@ def _to_our_rows(
             continue
         codes = check_codes(row, size=size, most=len(row))[0]
         if len(codes) < count:
-            raise GIRError(f"A row of column '{column}' has {len(codes)} codebooks, and the first has {count}.")
+            raise GIRError(
+                f"A row of column '{column}' has {len(codes)} codebooks, and the first has {count}.",
+            )
         if side is None or _is_held_out(codes) == (side == "validation"):
             kept.append(codes[:count])
     return {
@@ -50,14 +52,14 @@ def _count_codebooks(split: Split, name: str, column: str, codec: Codec) -> int:
     """As many as the first row has."""
     if split.column_names is not None and column not in split.column_names:
         raise GIRError(
-            f"{name} has no column '{column}'. Give {option('column')} one of: {', '.join(split.column_names)}."
+            f"{name} has no column '{column}'. Give {option('column')} one of: {', '.join(split.column_names)}.",
         )
     shape = np.shape(next(iter(split.select_columns([column])))[column])
     if len(shape) != 2 or shape[0] > codec.codebooks.count:
         raise GIRError(
             f"Column '{column}' of {name} must hold (codebooks, frames) codes with at most "
             f"{codec.codebooks.count} codebooks, and its first row is shaped {shape}. "
-            f"Check {option('column')} and {option('codec')}."
+            f"Check {option('column')} and {option('codec')}.",
         )
     return shape[0]
 

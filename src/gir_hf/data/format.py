@@ -24,7 +24,7 @@ SCHEMA = pa.schema(
         ("sampling_rate", pa.int32()),  # the source's
         ("frames", pa.int32()),
         ("codes", pa.list_(pa.int16())),  # flat, frame after frame, so that a crop is one slice
-    ]
+    ],
 )
 
 

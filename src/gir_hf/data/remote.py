@@ -29,5 +29,7 @@ def load_dataset(
             revision=hub.get("revision"),
             token=hub.get("token"),
             cache_dir=hub.get("cache_dir"),
-            download_config=datasets.DownloadConfig(local_files_only=hub.get("local_files_only", False)),
+            download_config=datasets.DownloadConfig(
+                local_files_only=hub.get("local_files_only", False),
+            ),
         )

@@ -9,7 +9,15 @@ import pyarrow as pa
 from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import atomic, remove, write_json, write_text
-from gir_hf.data.format import GEOMETRY, RECORD, SPLITS, CorpusRecord, JobRecord, read_arrow, write_split
+from gir_hf.data.format import (
+    GEOMETRY,
+    RECORD,
+    SPLITS,
+    CorpusRecord,
+    JobRecord,
+    read_arrow,
+    write_split,
+)
 from gir_hf.data.integrity import Tally, file_checksum
 from gir_hf.hub.cards import corpus_card
 from gir_hf.tokenizing.parts import digest
@@ -76,7 +84,7 @@ def assemble(output: Path, codec: Codec, job: JobRecord) -> CorpusRecord:
             "damaged": [problem for record in shard_records for problem in record.damaged],
             "input_content": digest(source_digests(output / WORK)),
             "checksums": _checksums(output, shards, held_out),
-        }
+        },
     )
     write_text(output / "README.md", corpus_card(record.model_dump(), name=output.name, suffix="arrow"))
     write_json(output / RECORD, record.model_dump())  # last: it marks the corpus as finished

@@ -72,7 +72,7 @@ class DataSet:
         if not is_beside_it or "::" in place:
             raise GIRError(
                 f"{label} names {path!r:.100}, which lies outside the data set and was not opened. "
-                "Put the audio in a folder, and tokenise that."
+                "Put the audio in a folder, and tokenise that.",
             )
         if self.is_local and place == path:
             return AudioReader(Path(path), label)
@@ -80,7 +80,12 @@ class DataSet:
             return AudioReader(io.BytesIO(file.read()), label)
 
 
-def data_set_parts(name: str, files: list[Path] | None, options: Options, hub: HubOptions) -> list[Part]:
+def data_set_parts(
+    name: str,
+    files: list[Path] | None,
+    options: Options,
+    hub: HubOptions,
+) -> list[Part]:
     """Make a part of each shard. `files` are all that its folder holds, or `None` for a Hub id."""
     revision = hub.get("revision")
     if files is None:
@@ -88,7 +93,9 @@ def data_set_parts(name: str, files: list[Path] | None, options: Options, hub: H
     content = Content(commit=hub.get("revision")) if files is None else Content(files)
     splits = load_dataset(name, streaming=True, hub=hub, subset=options.subset)
     if options.split not in splits:
-        raise GIRError(f"{name} has no split '{options.split}'. Give {option('split')} one of: {', '.join(splits)}.")
+        raise GIRError(
+            f"{name} has no split '{options.split}'. Give {option('split')} one of: {', '.join(splits)}.",
+        )
     rows = splits[options.split]
     data_set = DataSet(name, rows, options.column, is_local=files is not None, token=hub.get("token"))
     identity = [name, options.subset, options.split, options.column, revision, rows.num_shards]

@@ -38,7 +38,12 @@ class Variant:
     def rows(self) -> list[dict[str, object]]:
         """Cut the codes into rows of at most `FRAMES_PER_ROW` frames."""
         assert self.codes is not None
-        shared = {"id": self.id, "group": self.group, "variant": self.number, "sampling_rate": self.source_rate}
+        shared = {
+            "id": self.id,
+            "group": self.group,
+            "variant": self.number,
+            "sampling_rate": self.source_rate,
+        }
         pieces = self.codes.tensor_split(math.ceil(self.codes.shape[1] / FRAMES_PER_ROW), dim=1)
         return [{**shared, "codes": piece.numpy()} for piece in pieces]
 
@@ -95,7 +100,9 @@ class ShardEncoder:
         speed = 1.0
         delay = 0
         if variant.number:
-            rng = np.random.default_rng([zlib.crc32(f"{self.options.seed} {variant.id}".encode()), variant.number])
+            rng = np.random.default_rng(
+                [zlib.crc32(f"{self.options.seed} {variant.id}".encode()), variant.number],
+            )
             speed = 1 + rng.integers(-4, 5) / 40
             delay = int(rng.integers(self.codec.hop))
             gain = gain * rng.choice([-1, 1]) * 10 ** (rng.uniform(-9, 3) / 20)
@@ -122,8 +129,14 @@ class ShardEncoder:
         # An encoder that looks ahead would hear the padding, so its batches are of equal lengths.
         is_causal = self.codec.context[1] == 0 and self.codec.encodes_in_exact_chunks
         padding = MAX_PADDING if is_causal else 0
-        for batch in plan_batches(frames, max_frames=self.batch_samples // self.codec.hop, padding=padding):
-            codes = self._encode([pad_sequence([waiting[index][1] for index in batch], batch_first=True)])
+        for batch in plan_batches(
+            frames,
+            max_frames=self.batch_samples // self.codec.hop,
+            padding=padding,
+        ):
+            codes = self._encode(
+                [pad_sequence([waiting[index][1] for index in batch], batch_first=True)],
+            )
             for index, clip_codes in zip(batch, codes, strict=True):
                 variant = waiting[index][0]
                 variant.codes = clip_codes[:, : frames[index]]

@@ -28,7 +28,9 @@ def _check_same_job(output: Path, found: JobRecord, wanted: JobRecord) -> None:
         {"audio": job.input, "codec": job.codec_fingerprint, **job.options.model_dump()} for job in (found, wanted)
     )
     if changed := [key for key in new if old[key] != new[key]]:
-        raise GIRError(f"{output} was tokenised with other {', '.join(changed)}. Choose another folder.")
+        raise GIRError(
+            f"{output} was tokenised with other {', '.join(changed)}. Choose another folder.",
+        )
 
 
 def _claim(output: Path, job: JobRecord, parts: list[Part]) -> None:
@@ -37,11 +39,19 @@ def _claim(output: Path, job: JobRecord, parts: list[Part]) -> None:
     if (output / RECORD).exists():
         record = read_stored(output / RECORD, CorpusRecord)
         _check_same_job(output, record, job)
-        if record.input_content and record.input_content != digest([part.content.digest for part in parts]):
-            raise GIRError(f"The audio has changed since {output} was tokenised. Choose another folder.")
+        if record.input_content and record.input_content != digest(
+            [part.content.digest for part in parts],
+        ):
+            raise GIRError(
+                f"The audio has changed since {output} was tokenised. Choose another folder.",
+            )
         log.info("%s is finished already.", output)
     elif job_file.exists() and any(job_file.parent.glob("part-*.arrow")):
-        _check_same_job(output, read_stored(job_file, JobRecord, remedy=f"Delete {output}, and start again."), job)
+        _check_same_job(
+            output,
+            read_stored(job_file, JobRecord, remedy=f"Delete {output}, and start again."),
+            job,
+        )
         log.info("%s is unfinished: resuming.", output)
     elif any(path.name != WORK for path in contents(output)):
         raise GIRError(f"{output} exists and is not a corpus. Choose a new or empty folder.")
@@ -73,8 +83,13 @@ def tokenize(
         The corpus's record in the main process, and `None` in the others.
     """
     if codec.codebooks.size > 1 << 15:
-        raise GIRError(f"A corpus holds 16-bit codes, and this codec has {codec.codebooks.size} in each codebook.")
-    options = replace(options, codebooks=codec.codebooks.first(options.codebooks or codec.default_codebooks).count)
+        raise GIRError(
+            f"A corpus holds 16-bit codes, and this codec has {codec.codebooks.size} in each codebook.",
+        )
+    options = replace(
+        options,
+        codebooks=codec.codebooks.first(options.codebooks or codec.default_codebooks).count,
+    )
     parts = find_parts(sources, output, options, hub)
     job = JobRecord(
         format_version=FORMAT_VERSION,

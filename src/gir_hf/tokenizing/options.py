@@ -36,7 +36,7 @@ class Options:
     def __post_init__(self) -> None:
         if not 0 <= self.validation < 1:
             raise GIRError(
-                f"{option('validation')} is a share from 0 to below 1, such as 0.1, and not {self.validation}."
+                f"{option('validation')} is a share from 0 to below 1, such as 0.1, and not {self.validation}.",
             )
         if not 0 <= self.augment <= MAX_COPIES:
             raise GIRError(f"{option('augment')} is from 0 to {MAX_COPIES}, and not {self.augment}.")

@@ -40,7 +40,9 @@ class Recording:
         if split_by == "prefix":
             return path.stem.split("-")[0].split("_")[0]
         choices = ", ".join([*GROUPINGS, *self.columns])
-        raise GIRError(f"{self.id} has no '{split_by}' to split by. Give {option('split_by')} one of: {choices}.")
+        raise GIRError(
+            f"{self.id} has no '{split_by}' to split by. Give {option('split_by')} one of: {choices}.",
+        )
 
 
 @dataclass

@@ -62,7 +62,11 @@ class PartWork:
         numbered = enumerate(self.part.recordings())
         for index, run in groupby(numbered, key=lambda pair: pair[0] // RECORDINGS_PER_SHARD):
             if not self._shard(index).exists():
-                self._encode_shard(self._shard(index), (recording for _, recording in run), on_recording)
+                self._encode_shard(
+                    self._shard(index),
+                    (recording for _, recording in run),
+                    on_recording,
+                )
         write_text(done, "")
 
     def _shard(self, index: int) -> Path:
@@ -71,7 +75,9 @@ class PartWork:
     def _stored_shards(self) -> list[Path]:
         """Each shard that has either of its files. A job may have been killed between the two."""
         shards = map(self._shard, count())
-        return list(takewhile(lambda shard: shard.exists() or shard.with_suffix(".json").exists(), shards))
+        return list(
+            takewhile(lambda shard: shard.exists() or shard.with_suffix(".json").exists(), shards),
+        )
 
     def _drop_what_cannot_be_kept(self) -> None:
         source = self.stem.with_suffix(".source")
@@ -103,7 +109,12 @@ class PartWork:
             return False
         return bool(table.schema.equals(SCHEMA))
 
-    def _encode_shard(self, shard: Path, recordings: Iterable[Recording], on_recording: Callable[[], object]) -> None:
+    def _encode_shard(
+        self,
+        shard: Path,
+        recordings: Iterable[Recording],
+        on_recording: Callable[[], object],
+    ) -> None:
         encoder = ShardEncoder(self.codec, self.options)
         record = ShardRecord(skipped=[])
         for recording in recordings:

@@ -53,7 +53,10 @@ def _tar_members(path: Path, name: str) -> Iterator[Recording]:
         with tarfile.open(path, "r|*") as archive:  # read in order, and never unpacked to a path
             for member in archive:
                 if member.isfile() and member.name.lower().endswith(SUFFIXES):
-                    yield Recording(_printable(f"{name}/{member.name}"), partial(_open_member, archive, member))
+                    yield Recording(
+                        _printable(f"{name}/{member.name}"),
+                        partial(_open_member, archive, member),
+                    )
                 elif not member.isdir():
                     listing.passed_over[f"not an audio file, in {name}"].append(Path(member.name))
     except (tarfile.TarError, EOFError, FileNotFoundError, PermissionError) as error:
@@ -111,5 +114,7 @@ def find_parts(sources: list[str], output: Path, options: Options, hub: HubOptio
             prefix = f"{number}-{root.name}/" if len(sources) > 1 else ""
             top = root if root.is_dir() else root.parent
             paths = _audio_files(root, output) if root.is_dir() else [root]
-            parts += _file_parts({path: _printable(prefix + path.relative_to(top).as_posix()) for path in paths})
+            parts += _file_parts(
+                {path: _printable(prefix + path.relative_to(top).as_posix()) for path in paths},
+            )
     return parts

@@ -43,7 +43,9 @@ def _choose_entry(keys: Collection[object], key: str | None, name: object) -> st
         usual = [entry for wanted in USUAL_KEYS for entry in entries if entry.strip().lower() == wanted]
         matches = usual[:1] or entries
     if len(matches) != 1:
-        raise GIRError(f"{name} holds the entries {entries!s:.300}. Name the one with the codes with {option('key')}.")
+        raise GIRError(
+            f"{name} holds the entries {entries!s:.300}. Name the one with the codes with {option('key')}.",
+        )
     return matches[0]
 
 
@@ -76,7 +78,7 @@ def _open_zip(data: bytes, name: object) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise GIRError(
-            f"{name} unpacks to more than {MAX_BYTES >> 20} MB, the limit. Save the codes alone, or split them."
+            f"{name} unpacks to more than {MAX_BYTES >> 20} MB, the limit. Save the codes alone, or split them.",
         )
     return archive
 
@@ -86,7 +88,9 @@ def _read_npz(data: bytes, key: str | None, name: object) -> Tokens:
     members = {member.removesuffix(".npy"): member for member in archive.namelist()}
     array, _ = _parse_npy(archive.read(members[_choose_entry(members, key, name)]), name)
     if array is None:
-        raise GIRError(f"{name} holds pickled objects, which are never opened. Save a plain integer array.")
+        raise GIRError(
+            f"{name} holds pickled objects, which are never opened. Save a plain integer array.",
+        )
     note = str(_parse_npy(archive.read(members[NOTE]), name)[0]) if NOTE in members else None
     return _tokens(array, note, name)
 
@@ -101,7 +105,7 @@ def _read_pt(data: bytes, key: str | None, name: object) -> Tokens:
     except pickle.UnpicklingError:
         raise GIRError(
             f"{name} is damaged, or holds more than tensors, and nothing in it was run. "
-            "Save the codes alone: torch.save(codes, path)."
+            "Save the codes alone: torch.save(codes, path).",
         ) from None
     note = None
     if isinstance(content, dict):
@@ -119,7 +123,7 @@ def _read_safetensors(data: bytes, key: str | None, name: object) -> Tokens:
     if header_size > MAX_SAFETENSORS_HEADER:
         raise GIRError(
             f"{name} declares a header of {header_size} bytes, past the limit of "
-            f"{MAX_SAFETENSORS_HEADER}. Is it a token file?"
+            f"{MAX_SAFETENSORS_HEADER}. Is it a token file?",
         )
     arrays = safetensors.numpy.load(data)
     array = arrays[_choose_entry(arrays, key, name)]
@@ -134,7 +138,9 @@ def _has_truth_values(values: object) -> bool:
 
 def _read_json(data: bytes, key: str | None, name: object) -> Tokens:
     if len(data) > MAX_JSON_BYTES:
-        raise GIRError(f"{name} is larger than {MAX_JSON_BYTES >> 20} MB, the limit for JSON. Save it as .npy.")
+        raise GIRError(
+            f"{name} is larger than {MAX_JSON_BYTES >> 20} MB, the limit for JSON. Save it as .npy.",
+        )
     text = decode_text(data)
     content = parse_json(text, name)
     note = None

@@ -45,7 +45,7 @@ def unpack(pickled: bytes, name: object) -> Tokens:
         raise GIRError(f"{name} is damaged: it has codes of shape {codes.shape}. Get it again.")
     if len(codes) != metadata.channels:
         raise GIRError(
-            f"{name} holds {len(codes)} rows for {metadata.channels} channels. Compress one recording at a time."
+            f"{name} holds {len(codes)} rows for {metadata.channels} channels. Compress one recording at a time.",
         )
     note = content.get(NOTE)
     origin = Origin(

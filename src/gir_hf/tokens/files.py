@@ -30,7 +30,9 @@ def read_tokens(path: Path, *, key: str | None = None, name: object = None) -> T
     """
     name = name or path
     if check_input(path).stat().st_size > MAX_BYTES:
-        raise GIRError(f"{name} is larger than {MAX_BYTES >> 20} MB, the limit for a token file. Split it.")
+        raise GIRError(
+            f"{name} is larger than {MAX_BYTES >> 20} MB, the limit for a token file. Split it.",
+        )
     return parse_tokens(path.read_bytes(), path.suffix.lower(), key=key, name=name)
 
 
@@ -40,7 +42,9 @@ def write_tokens(path: Path, tokens: Tokens, *, size: int) -> None:
     if suffix == ".dac":
         data = dac_file.pack(tokens)
     elif not tokens.is_timeline:
-        raise GIRError(f"The chunks of this .dac file overlap, which {suffix} cannot express. Write .dac or audio.")
+        raise GIRError(
+            f"The chunks of this .dac file overlap, which {suffix} cannot express. Write .dac or audio.",
+        )
     elif suffix == ".gir":
         data = packed.pack(tokens, size)
     else:
@@ -58,12 +62,12 @@ def _guess_axes(shape: tuple[int, ...], most: int, name: object) -> str:
     if batch and rows == 1 and 1 < shape[0] <= most < columns:
         raise GIRError(
             f"{name} is shaped {shape}: that is {shape[0]} channels of one codebook, or {shape[0]} codebooks. "
-            f"Set {option('axes')} to bkt or kbt."
+            f"Set {option('axes')} to bkt or kbt.",
         )
     if max(rows, columns) <= most and (rows, columns) != (1, 1):
         raise GIRError(
             f"{name} is shaped {shape}, and either of its last two axes could be the codebooks. "
-            f"Set {option('axes')} to {batch}kt or {batch}tk (k codebooks, t frames)."
+            f"Set {option('axes')} to {batch}kt or {batch}tk (k codebooks, t frames).",
         )
     return batch + ("kt" if rows <= columns else "tk")
 
@@ -76,7 +80,7 @@ def _as_batch(tokens: Tokens, axes: str | None, most: int, name: object) -> np.n
     if not 1 <= codes.ndim <= 3 or (axes and len(axes) != codes.ndim):
         raise GIRError(
             f"{name} is shaped {tokens.codes.shape}, which does not fit the axes {axes or ', '.join(AXES)}. "
-            f"Check the file, and {option('axes')}."
+            f"Check the file, and {option('axes')}.",
         )
     axes = axes or ("bkt" if tokens.arranged else _guess_axes(codes.shape, most, name))
     missing = 3 - codes.ndim
@@ -108,7 +112,9 @@ def arrange(
         name: What errors call the file.
     """
     if tokens.codes.size == 0:
-        raise GIRError(f"{name} holds no codes: its shape is {tokens.codes.shape}. Give at least one frame.")
+        raise GIRError(
+            f"{name} holds no codes: its shape is {tokens.codes.shape}. Give at least one frame.",
+        )
     if layout is not None:
         items = from_generator(tokens.codes, layout, size=size, keep=keep)
     else:
@@ -121,6 +127,8 @@ def arrange(
         raise GIRError(f"{name} has no item {item}. {remedy}")
     codes = items[item or 0]
     if keep is not None and keep > codes.shape[1]:
-        raise GIRError(f"{option('keep')} is {keep}, more than the {codes.shape[1]} codebooks of {name}.")
+        raise GIRError(
+            f"{option('keep')} is {keep}, more than the {codes.shape[1]} codebooks of {name}.",
+        )
     check_channels(len(codes), name)
     return replace(tokens, codes=codes[:, :keep], arranged=True)

@@ -36,7 +36,7 @@ def _named(module: object, name: object, source: object) -> Call:
     if (module, name) not in ALLOWED:
         raise GIRError(
             f"{source} holds a foreign class, {f'{module}.{name}'!r:.80}, and was refused. Nothing in it was run. "
-            "Save the codes as a plain integer array."
+            "Save the codes as a plain integer array.",
         )
     return Call(name)
 

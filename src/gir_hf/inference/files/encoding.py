@@ -29,7 +29,9 @@ def encode_file(reader: AudioReader, codec: Codec, count: int, *, as_dac: bool) 
     """Encode `count` codebooks. For a .dac file the audio is brought to -16 LUFS, which its player undoes."""
     most = codec.codebooks.count
     if count > most:
-        raise GIRError(f"{option('keep')} is {count}, and the codec has {most} codebooks. Choose 1 to {most}.")
+        raise GIRError(
+            f"{option('keep')} is {count}, and the codec has {most} codebooks. Choose 1 to {most}.",
+        )
     level = None
     gain = 1.0
     if as_dac:
@@ -68,4 +70,9 @@ def _as_played(codes: np.ndarray, origin: Origin, codec: Codec) -> Origin:
     level, _ = loudness.measure((piece.cpu().numpy() for piece in sound), codec.sampling_rate)
     rate = origin.sampling_rate or codec.sampling_rate
     playable = max(1, (codes.shape[2] * codec.hop - DAC_SPARE_SAMPLES) * rate // codec.sampling_rate)
-    return replace(origin, sampling_rate=rate, length=min(origin.length or playable, playable), loudness=level)
+    return replace(
+        origin,
+        sampling_rate=rate,
+        length=min(origin.length or playable, playable),
+        loudness=level,
+    )

@@ -72,7 +72,12 @@ class Job:
         gir.prepare(keep, request)  # so that a bad request is refused before the long work
         from gir_hf.inference.files.encoding import encode_file
 
-        return cls.of(gir, encode_file(reader, gir.codec, keep, as_dac=suffix == ".dac"), suffix, request)
+        return cls.of(
+            gir,
+            encode_file(reader, gir.codec, keep, as_dac=suffix == ".dac"),
+            suffix,
+            request,
+        )
 
     def sound(self) -> tuple[Iterator[np.ndarray], int]:
         """Give the restored audio in blocks of (channels, samples), and its rate: the source's, if known."""

@@ -40,7 +40,9 @@ def parse_frame(line: bytes, number: int) -> np.ndarray:
         text = "[" + ",".join(text.replace(",", " ").split()) + "]"
     frame = np.atleast_2d(as_integers(parse_json(text, where)))
     if frame.ndim != 2 or not frame.size:
-        raise GIRError(f"{where} is shaped {frame.shape}, and a frame is (codebooks) or (channels, codebooks).")
+        raise GIRError(
+            f"{where} is shaped {frame.shape}, and a frame is (codebooks) or (channels, codebooks).",
+        )
     return frame
 
 
@@ -73,7 +75,9 @@ def _restore_live(
                 continue
             frame = parse_frame(line, number)[:, : None if layout else options.keep]
             try:
-                sound = stream.push(frame[:, None] if layout and layout.time_first else frame[..., None])
+                sound = stream.push(
+                    frame[:, None] if layout and layout.time_first else frame[..., None],
+                )
             except GIRError as error:
                 raise GIRError(f"Line {number} of {NAME}: {error}") from None
             yield sound.numpy()
@@ -109,7 +113,9 @@ def restore_pipe(target: Path | None, models: Models, options: FileOptions, requ
     source = sys.stdin.buffer
     start = source.readline(MAX_LINE).removeprefix(BOM)
     if not start:
-        raise GIRError(f"{NAME} is empty. Pipe in audio, a token file, or one frame of codes on each line.")
+        raise GIRError(
+            f"{NAME} is empty. Pipe in audio, a token file, or one frame of codes on each line.",
+        )
     if FRAME.fullmatch(start) and len(start) < MAX_LINE:
         lines = iter(lambda: source.readline(MAX_LINE), b"")
         second = next(lines, b"")

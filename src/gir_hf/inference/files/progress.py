@@ -8,7 +8,12 @@ from tqdm.auto import tqdm
 BAR = "{desc} {percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
 
 
-def with_progress(blocks: Iterable[np.ndarray], what: str, total: int, per_second: float) -> Iterator[np.ndarray]:
+def with_progress(
+    blocks: Iterable[np.ndarray],
+    what: str,
+    total: int,
+    per_second: float,
+) -> Iterator[np.ndarray]:
     """Pass blocks on, and show a bar on a terminal once the work has taken a second.
 
     `total` is a guess at the sum of their last axes. The bar grows if it was too low.

@@ -29,15 +29,25 @@ def check_inputs_survive(outputs: Iterable[Path], inputs: Iterable[object]) -> N
     protected = set(map(_identity, inputs)) - {None}
     for output in outputs:
         if _identity(output) in protected:
-            raise GIRError(f"{output} is among the inputs, and an output never replaces one. Write somewhere else.")
+            raise GIRError(
+                f"{output} is among the inputs, and an output never replaces one. Write somewhere else.",
+            )
 
 
-def check_target(path: Path, suffixes: tuple[str, ...], *, overwrite: bool, inputs: Iterable[object] = ()) -> None:
+def check_target(
+    path: Path,
+    suffixes: tuple[str, ...],
+    *,
+    overwrite: bool,
+    inputs: Iterable[object] = (),
+) -> None:
     """Refuse an output file that cannot or may not be written."""
     check_inputs_survive([path], inputs)
     check_output(path, overwrite=overwrite)
     if path.suffix.lower() not in suffixes:
-        raise GIRError(f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}")
+        raise GIRError(
+            f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}",
+        )
 
 
 def mirror(inputs: list[Path], source: Path, target: Path, suffix: str) -> dict[Path, Path]:
