@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import torch
 
+Result = TypeVar("Result")
 
-def median_seconds(
-    work: Callable[[], object], device: torch.device, *, repeats: int, patience: float
-) -> tuple[float, int]:
-    """The median, and over how many runs. Runs stop once they have taken `patience` seconds. Warm up first."""
+
+def median_seconds(work: Callable[[], object], device: torch.device, *, repeats: int, patience: float) -> float:
+    """The median time on the clock. Runs stop once they have taken `patience` seconds. Warm up first."""
     times: list[float] = []
     while len(times) < repeats and sum(times) < patience:
         began = time.perf_counter()
@@ -24,7 +24,7 @@ def median_seconds(
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - began)
-    return statistics.median(times), len(times)
+    return statistics.median(times)
 
 
 def status_megabytes(field: str) -> float:
@@ -44,7 +44,8 @@ def new_process() -> Executor:
     return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a function in a process of its own."""
     with new_process() as pool:
         return pool.submit(function, *arguments).result()
 
@@ -54,9 +55,11 @@ def _text(cell: object) -> str:
 
 
 def print_row(cells: Iterable[object]) -> None:
+    """One row of a Markdown table."""
     print(f"| {' | '.join(map(_text, cells))} |", flush=True)
 
 
 def print_header(*labels: str) -> None:
+    """The start of a Markdown table."""
     print_row(labels)
     print("|" + "---|" * len(labels))

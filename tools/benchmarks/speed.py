@@ -4,6 +4,7 @@ Each predictor has a process of its own, so that its peak memory is its own. The
 the matrix product, so that a machine whose speed drifts does not bend the ratios.
 """
 
+import argparse
 import statistics
 import time
 from collections import defaultdict
@@ -11,13 +12,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from gir_hf.core.devices import has_fast_bf16, pick_device, pick_dtype, processor_name
 from tools.benchmarks.measuring import median_seconds, new_process, peak_megabytes, print_header, print_row
-from tools.benchmarks.systems import MATRIX_SIZE, PAPER, Work, matrix_products, prepare
+from tools.benchmarks.systems import MATRIX_SIZE, PAPER, System, matrix_products, prepare
 
 PRECISIONS = ("fp32", "bf16", "int8")
 PREDICTORS = ("baseline", *PRECISIONS, "default")
@@ -25,21 +26,23 @@ TURN_SECONDS = 0.5  # quicker work is repeated for this long, and its median is 
 
 
 class Turn(NamedTuple):
+    """One system's measurement of one clip."""
+
     seconds: float
     flop: float
     peak_megabytes: float
 
 
 def _time(work: Callable[[], object], device: torch.device) -> float:
-    return median_seconds(work, device, repeats=1000, patience=TURN_SECONDS)[0]
+    return median_seconds(work, device, repeats=1000, patience=TURN_SECONDS)
 
 
 @cache
-def _warm(name: str, system: str, device: torch.device) -> tuple[Work, float]:
+def _warm(name: str, system: str, device: torch.device) -> System:
     torch.manual_seed(0)
-    work, flop = prepare(name, system, device)
-    _time(work(0.25 if name == PAPER else 10), device)
-    return work, flop
+    prepared = prepare(name, system, device)
+    _time(prepared.work(0.25 if name == PAPER else 10), device)
+    return prepared
 
 
 def _turn(name: str, system: str, device: torch.device, seconds: float) -> Turn:
@@ -49,8 +52,10 @@ def _turn(name: str, system: str, device: torch.device, seconds: float) -> Turn:
 
 
 @torch.no_grad()
-def _compare(name: str, workers: dict[str, Executor], seconds: float, options: Any) -> None:
-    device, turns, rates = pick_device(options.device), defaultdict[str, list[Turn]](list), defaultdict(list)
+def _compare(name: str, workers: dict[str, Executor], seconds: float, options: argparse.Namespace) -> None:
+    device = pick_device(options.device)
+    turns: dict[str, list[Turn]] = defaultdict(list)
+    rates: dict[str, list[float]] = defaultdict(list)  # of the large product, in FLOP a second
     products = {system: matrix_products(system, device) for system in workers if system in PRECISIONS}
     for _ in range(options.repeats):
         for system, worker in workers.items():
@@ -67,17 +72,21 @@ def _compare(name: str, workers: dict[str, Executor], seconds: float, options: A
         print_row([name, seconds, system, *times, share, done[-1].peak_megabytes])
 
 
-def run(options: Any) -> None:
-    began, device = time.perf_counter(), pick_device(options.device)
-    lacking = ["bf16"] * (not has_fast_bf16(device)) + ["int8"] * (device.type != "cpu")
+def run(options: argparse.Namespace) -> None:
+    """Time each system of each model on each length of clip."""
+    began = time.perf_counter()
+    device = pick_device(options.device)
+    can_run = {"bf16": has_fast_bf16(device), "int8": device.type == "cpu"}
     print(f"{processor_name(device)}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     print(f"The default precision at the paper's size is {pick_dtype('auto', device, 1536)}.\n")
     labels = ("Time (s)", "Turns", "x real time", "x baseline", "Of the limit (GFLOP/s)", "Peak MB")
     print_header("Model", "Clip (s)", "System", *labels)
     for name in options.models:
-        left_out = lacking + ["default", "whole"] * (name == PAPER)  # there the default is one of the precisions
+        systems = [system for system in options.systems if can_run.get(system, True)]
+        if name == PAPER:  # its default is one of the precisions
+            systems = [system for system in systems if system not in ("default", "whole")]
         with ExitStack() as stack:
-            workers = {s: stack.enter_context(new_process()) for s in options.systems if s not in left_out}
+            workers = {system: stack.enter_context(new_process()) for system in systems}
             if "whole" in workers and "codec" in workers:  # a decoder's time varies by a fifth between processes
                 workers["codec"] = workers["whole"]
             for seconds in options.seconds:

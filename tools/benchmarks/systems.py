@@ -1,35 +1,48 @@
-"""What the speed benchmark times: the paper's loop, our paths, the codec, Vocos, and a large matrix product."""
+"""What the speed benchmark times: the paper's loop, our paths, the codec, Vocos, and a large product."""
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from transformers import DacConfig, DacModel, MimiConfig, MimiModel
 
 from gir_hf.codecs.base import Codec
+from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.models.auto import GIRConfig, GIRForCodecResynthesis, load_model
-from gir_hf.models.precision import frozen_linear
+from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.kernels import frozen_linear
 
-PAPER, VOCOS_FRAME_RATE, MATRIX_SIZE = "paper", 75, 4096
+PAPER = "paper"
+PAPERS_WINDOW = 128
+VOCOS_FRAME_RATE = 75
+MATRIX_SIZE = 4096
+
 Work = Callable[[float], Callable[[], object]]  # seconds of audio -> something to time
-# Time does not depend on the weights, so these codecs are built at their published size and never downloaded.
+
+# Time does not depend on the weights, so these are built at their published size, not downloaded.
 RANDOM_CODECS: dict[str | None, Callable[[], nn.Module]] = {
     "descript/dac_44khz": lambda: DacModel(DacConfig(sampling_rate=44_100)),
     "kyutai/mimi": lambda: MimiModel(MimiConfig()),
 }
 
 
-def papers_loop(model: GIRForCodecResynthesis, first: Tensor) -> Tensor:
-    """The stock backbone in fp32, one 128-frame window at a time with no overlap, on the newest prefix only."""
+class System(NamedTuple):
+    """Something to time, and the FLOP that its encoder's linear layers need for a second of audio."""
+
+    work: Work
+    flop: float = 0.0  # without the overlap of windows
+
+
+def papers_loop(model: ResynthesisModel, first: Tensor) -> Tensor:
+    """The stock backbone in fp32, one window at a time with no overlap, on the newest prefix only."""
     windows = []
-    for codes in first.split(128, dim=2):
-        for index in range(1, model.codebooks.count):
-            hidden = model.deberta(inputs_embeds=model.aggregator(model._embed(codes))[:, :, -1]).last_hidden_state
-            codes = torch.cat([codes, model.objective.nearest(model.codebooks, index, model.head(hidden))[:, None]], 1)
-        windows.append(codes)
+    for codes in first.split(PAPERS_WINDOW, dim=2):
+        mask = torch.ones_like(codes[:, 0], dtype=torch.bool)
+        completion = model.complete_windows(codes, mask, num_codebooks=model.codebooks.count, decoding="nearest")
+        windows.append(torch.cat([codes, completion.codes], dim=1))
     return torch.cat(windows, dim=2)
 
 
@@ -39,7 +52,8 @@ def _vocos(device: torch.device) -> Work:
     from vocos.models import VocosBackbone
 
     backbone = VocosBackbone(128, 384, 1152, 8, adanorm_num_embeddings=4).to(device).eval()
-    head, bandwidth = ISTFTHead(384, 1280, 320, padding="same").to(device), torch.tensor([0], device=device)
+    head = ISTFTHead(384, 1280, 320, padding="same").to(device)
+    bandwidth = torch.tensor([0], device=device)
 
     def work(seconds: float) -> Callable[[], object]:
         features = torch.randn(1, 128, round(seconds * VOCOS_FRAME_RATE), device=device)
@@ -58,27 +72,32 @@ def _open(name: str, device: torch.device) -> Resynthesizer:
     return Resynthesizer(model, codec, device=device)
 
 
-def prepare(name: str, system: str, device: torch.device) -> tuple[Work, float]:
-    """The work, and the FLOP that its encoder's linear layers need for a second of audio, overlap not counted."""
+def prepare(name: str, system: str, device: torch.device) -> System:
+    """One system of `speed --systems`, for the model of this name, from one codebook."""
     if system == "vocos":
-        return _vocos(device), 0.0
+        return System(_vocos(device))
     gir = _open(name, device)
-    model: Any = gir.model
-    rate, size = gir.codec.frame_rate, model.codebooks.size
+    model = gir.model
 
     def on_codes(function: Callable[[Tensor], object]) -> Work:
-        return lambda seconds: partial(function, torch.randint(size, (1, 1, round(seconds * rate)), device=device))
+        def work(seconds: float) -> Callable[[], object]:
+            shape = (1, 1, round(seconds * gir.codec.frame_rate))
+            return partial(function, torch.randint(model.codebooks.size, shape, device=device))
 
-    if system in ("codec", "whole"):
-        return on_codes(gir.codec.decode if system == "codec" else gir.decode), 0.0
+        return work
+
+    if system == "codec":
+        return System(on_codes(gir.codec.decode))
+    if system == "whole":
+        return System(on_codes(gir.decode))
     if system == "default":
-        return on_codes(partial(model.complete, **gir._options(gir._plan(1)))), 0.0
-    weights = sum(module.weight.numel() for module in model.deberta.modules() if isinstance(module, nn.Linear))
-    flop = 2 * weights * rate * (model.codebooks.count - 1)
+        return System(on_codes(gir.prepare(1, Request()).complete))
+    linears = [module for module in model.deberta.modules() if isinstance(module, nn.Linear)]
+    num_weights = sum(linear.weight.numel() for linear in linears)
+    flop = 2 * num_weights * gir.codec.frame_rate * (model.codebooks.count - 1)
     if system == "baseline":
-        return on_codes(partial(papers_loop, model)), flop
-    model.set_precision(system)
-    return on_codes(model.generate), flop
+        return System(on_codes(partial(papers_loop, model)), flop)
+    return System(on_codes(partial(model.complete, precision=system)), flop)
 
 
 def matrix_products(precision: str, device: torch.device) -> list[Callable[[], object]]:
@@ -88,4 +107,5 @@ def matrix_products(precision: str, device: torch.device) -> list[Callable[[], o
     kernels = [frozen_linear(linear, precision)]
     if precision != "int8":
         kernels.append(linear.to(dtype))
-    return [partial(kernel, torch.randn(MATRIX_SIZE, MATRIX_SIZE, device=device, dtype=dtype)) for kernel in kernels]
+    square = torch.randn(MATRIX_SIZE, MATRIX_SIZE, device=device, dtype=dtype)
+    return [partial(kernel, square) for kernel in kernels]
