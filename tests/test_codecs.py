@@ -9,9 +9,7 @@ import soundfile
 import tiny
 import tiny_codecs
 import torch
-from huggingface_hub import hf_hub_download
-from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
-from tiny_codecs import own_codes, own_latent, own_sound
+from tiny_codecs import own_codes, own_latent, own_sound, skip_without
 from transformers import EncodecConfig, EncodecModel, MimiModel
 
 from gir_hf import Codebooks, Codec, GIRError, Resynthesizer
@@ -179,11 +177,7 @@ def test_codecs_that_cannot_work_are_refused(tmp_path):
 @pytest.mark.downloads
 @pytest.mark.parametrize("name", ["kyutai/mimi", "descript/dac_44khz", "facebook/encodec_24khz"])
 def test_real_weights_agree_with_the_codecs_own_encoder(name, speech):
-    try:
-        for file in ("config.json", "model.safetensors"):
-            hf_hub_download(name, file)
-    except (HfHubHTTPError, LocalEntryNotFoundError):
-        pytest.skip(f"{name} could not be downloaded; without GIR_TEST_DOWNLOADS=1 only the cache is read")
+    skip_without(name)
     codec = Codec.from_pretrained(name)
     waveform = torch.from_numpy(speech[None, 20_000 : 20_000 + 20 * codec.hop])
     codes = own_codes(codec.network, waveform)[:, :8]

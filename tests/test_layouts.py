@@ -150,7 +150,7 @@ def test_moshis_steps_are_aligned_already():
 
 def test_moshi_points_to_the_other_forms_only_where_there_is_no_text():
     rows = random_codes(8, 20, size=2048)
-    with pytest.raises(GIRError, match="moshi-transformers.*moshi-step"):
+    with pytest.raises(GIRError, match=r"moshi-transformers.*moshi-step"):
         from_generator(rows, "moshi", size=2048)
     live = LiveLayout("moshi", size=2048)
     with pytest.raises(GIRError, match="moshi-transformers"):

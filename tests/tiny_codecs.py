@@ -1,7 +1,19 @@
 """Narrow random codecs beyond those of `tiny`, and each network's own way to encode and decode."""
 
+import pytest
 import torch
 import transformers
+from huggingface_hub import hf_hub_download
+from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
+
+
+def skip_without(repository):
+    """Skip if a codec's files cannot be downloaded, and for no other reason."""
+    try:
+        for file in ("config.json", "model.safetensors"):
+            hf_hub_download(repository, file)
+    except (HfHubHTTPError, LocalEntryNotFoundError):
+        pytest.skip(f"{repository} could not be downloaded; without GIR_TEST_DOWNLOADS=1 only the cache is read")
 
 
 def xcodec(name="Xcodec", strides=(8, 5, 4, 2), **fields):

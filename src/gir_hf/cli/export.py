@@ -1,7 +1,55 @@
 """gir export."""
 
-from typing import Any
+import argparse
+import logging
+
+from gir_hf.cli.options import Commands, add_command, add_hub, hub_options, positive
+from gir_hf.core.errors import require
+from gir_hf.core.files import check_output
+
+log = logging.getLogger(__name__)
 
 
-def add_commands(commands: Any) -> None:
+def _export(options: argparse.Namespace) -> None:
+    require("export", "Exporting")
+    path = check_output(options.output, overwrite=options.overwrite)
+    from gir_hf.inference.export.writing import export_onnx
+    from gir_hf.inference.request import Request
+    from gir_hf.inference.resynthesizer import Resynthesizer
+
+    gir = Resynthesizer.from_pretrained(
+        options.model, codec=options.codec, device="cpu", dtype="fp32", **hub_options(options)
+    )
+    num_given = gir.codec.codebooks.first(options.keep).count  # refuses more than the codec has
+    restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding))
+    log.info(
+        "Tracing %d to %d codebooks (%s). This can take a minute or two.",
+        num_given,
+        restoration.num_codebooks,
+        restoration.decoding,
+    )
+    error = export_onnx(restoration, path, with_decoder=options.decoder)
+    megabytes = path.stat().st_size / 1e6
+    log.info("Wrote %s (%.0f MB). It matches PyTorch to %.0e of the peak.", path, megabytes, error)
+
+
+def add_commands(commands: Commands) -> None:
     """Add this module's commands to `gir`."""
+    parser = add_command(
+        commands,
+        "export",
+        _export,
+        "write a model as an ONNX file",
+        "Its input is `codes` (int64; batch, codebooks, frames), and its output is `latent`, which "
+        "the codec's decoder takes. The batch and the frames are free.",
+    )
+    add = parser.add_argument
+    add("model", help="a bundled name, a folder or a Hub id")
+    add("-o", "--output", required=True, metavar="FILE", help="the .onnx file to write")
+    add("--keep", type=positive, default=1, metavar="N", help="codebooks in the input (default: 1)")
+    add("--decoder", action="store_true", help="include the codec's decoder, and add the output `audio`")
+    add("--codebooks", type=positive, metavar="N", help="given and predicted together (default: the model's choice)")
+    add("--decoding", choices=("nearest", "soft"), help="default: the model's choice")
+    add("--codec", help="where the model's codec is, if it has moved")
+    add("--overwrite", action="store_true", help="replace an existing file")
+    add_hub(parser)

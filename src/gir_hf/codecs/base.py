@@ -17,6 +17,7 @@ from gir_hf.codecs.arithmetic import InPrecision
 from gir_hf.codecs.live import same_but_for_rounding
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
+from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, read_json, write_json
 from gir_hf.core.locations import HubOptions
@@ -308,7 +309,7 @@ class Codec(nn.Module):
         checked = check_codes(codes, size=self.codebooks.size, most=self.codebooks.count)
         pieces = torch.from_numpy(checked).to(self.device).split(self._step(None), dim=-1)
         decoder = InPrecision(self.decoder(), self.decoder_dtype)
-        with torch.autocast(self.device.type, enabled=False):
+        with true_fp32(self.device):
             return run_whole(decoder, map(self.codebooks.latent, pieces))
 
     def requantize(self, latent: Tensor, given_codes: Tensor, count: int) -> Tensor:
@@ -335,7 +336,7 @@ class Codec(nn.Module):
         num_given = given_codes.shape[1]
         if count <= num_given:
             return given_codes
-        with torch.autocast(latent.device.type, enabled=False):
+        with true_fp32(latent.device):
             rest = latent.float() - self.codebooks.latent(given_codes)
             return torch.cat([given_codes, self._quantize_rest(rest, num_given, count)], dim=1)
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.models.mimi.modeling_mimi import MimiConv1d, MimiConvTranspose1d, MimiResnetBlock
 
-from gir_hf.core.codebooks import tensor_versions
+from gir_hf.core.caching import TensorCache
 
 Layer = Callable[[Tensor], Tensor]  # (batch, steps, channels) -> (batch, other steps, other channels)
 
@@ -29,6 +29,7 @@ class Taps(NamedTuple):
     bias: Tensor  # (output width,)
 
 
+@torch.inference_mode(False)  # the result is kept, and may later be used for gradients
 def _as_taps(convolution: nn.Conv1d | nn.ConvTranspose1d) -> Taps:
     stride = convolution.stride[0]
     weight = convolution.weight.detach().unflatten(2, (-1, stride))
@@ -39,28 +40,11 @@ def _as_taps(convolution: nn.Conv1d | nn.ConvTranspose1d) -> Taps:
     return Taps(weight.permute(2, 3, 1, 0).flatten(1, 2).contiguous(), bias.detach())
 
 
-class TapsCache:
-    """Each convolution's taps, kept until its weights are written to or moved."""
-
-    def __init__(self) -> None:
-        self._kept: dict[nn.Module, tuple[object, Taps]] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {"_kept": {}}
-
-    def __getitem__(self, convolution: nn.Conv1d | nn.ConvTranspose1d) -> Taps:
-        versions = tensor_versions(convolution.parameters())
-        if convolution not in self._kept or self._kept[convolution][0] != versions:
-            with torch.inference_mode(False):
-                self._kept[convolution] = (versions, _as_taps(convolution))
-        return self._kept[convolution][1]
-
-
 class Convolution:
     """One causal layer, which goes on where its last piece ended."""
 
-    def __init__(self, layer: MimiConv1d | MimiConvTranspose1d, cache: TapsCache) -> None:
-        self.taps = cache[layer.conv]
+    def __init__(self, layer: MimiConv1d | MimiConvTranspose1d, cache: TensorCache[Taps]) -> None:
+        self.taps = cache.get(layer, layer.parameters(), lambda: _as_taps(layer.conv))
         self.out_channels = layer.conv.out_channels
         self.dilation = layer.conv.dilation[0]
         self.repeats_first_step = isinstance(layer, MimiConv1d) and layer.pad_mode == "replicate"
@@ -110,11 +94,11 @@ def _elu(hidden: Tensor) -> Tensor:
 class Stack:
     """Some of Mimi's convolutional layers, one after another, as a `Layer` with a memory."""
 
-    def __init__(self, layers: Iterable[nn.Module], cache: TapsCache) -> None:
+    def __init__(self, layers: Iterable[nn.Module], cache: TensorCache[Taps]) -> None:
         self.layers = [self._convert(layer, cache) for layer in layers]
 
     @staticmethod
-    def _convert(layer: nn.Module, cache: TapsCache) -> Layer:
+    def _convert(layer: nn.Module, cache: TensorCache[Taps]) -> Layer:
         if isinstance(layer, nn.ELU):
             return _elu
         if isinstance(layer, nn.Identity):

@@ -14,9 +14,9 @@ from gir_hf.codecs import descript
 from gir_hf.codecs.arithmetic import decoder_dtype
 from gir_hf.codecs.base import ADAPTER_KEY, Codec
 from gir_hf.codecs.live import frozen_copy
-from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.errors import GIRError, check_keywords, first_line
 from gir_hf.core.files import PathLike, check_input
-from gir_hf.core.locations import HubOptions, bundled, downloading, find_local
+from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, bundled, downloading, find_local
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.schemas import Schema, read_stored
 
@@ -202,9 +202,7 @@ def load_codec(
     hub: HubOptions,
 ) -> Codec:
     """Do the work of `Codec.from_pretrained`."""
-    if unknown := sorted(set(hub) - set(HubOptions.__annotations__)):
-        known = ", ".join(["adapter", "dtype", *HubOptions.__annotations__])
-        raise GIRError(f"Codec.from_pretrained has no keyword {unknown[0]!r}. Choose from: {known}.")
+    check_keywords(hub, (*HUB_KEYWORDS, "adapter", "dtype"), "Codec.from_pretrained")
     arithmetic = decoder_dtype(dtype)
     path = find_local(name, "codecs")
     if path is None:

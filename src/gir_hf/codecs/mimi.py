@@ -9,7 +9,8 @@ from transformers import Cache, MimiModel
 
 from gir_hf.codecs.arithmetic import InPrecision
 from gir_hf.codecs.base import Codec
-from gir_hf.codecs.causal import Layer, Stack, TapsCache
+from gir_hf.codecs.causal import Layer, Stack, Taps
+from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed
@@ -85,7 +86,7 @@ class MimiCodec(Codec):
             hop=config.frame_size,
             context=(0, 0),
         )
-        self._taps = TapsCache()
+        self._taps = TensorCache[Taps]()
         outer_strides = config.upsampling_ratios[-NUM_OUTER_BLOCKS:]
         self._outer_hop = math.prod(outer_strides)
         # Each block is its residual layers, an ELU and a strided convolution.

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -60,6 +61,15 @@ def _stack(config: PocketConfig, inputs: int, outputs: int) -> nn.Sequential:
     )
 
 
+def _inverse_transform(real: Tensor, imaginary: Tensor, size: int) -> Tensor:
+    """The inverse real FFT. In an exported graph it is a matrix product, which every runtime has."""
+    if not torch.compiler.is_exporting():
+        return torch.fft.irfft(torch.complex(real, imaginary), n=size)
+    unit_spectra = np.eye(size // 2 + 1)
+    basis = np.fft.irfft(np.concatenate([unit_spectra, 1j * unit_spectra]), n=size)
+    return torch.cat([real, imaginary], dim=-1) @ torch.from_numpy(basis.astype(np.float32))
+
+
 class PocketNetwork(PreTrainedModel):
     """An encoder, a quantiser and a decoder, which `PocketCodec` joins."""
 
@@ -106,7 +116,7 @@ class PocketNetwork(PreTrainedModel):
         magnitude = (2 * level - 2).clamp(max=6.0).exp()
         gain = magnitude * (real.square() + imaginary.square() + 1e-2).rsqrt()
         window = self._window(latent.device)
-        frames = torch.fft.irfft(torch.complex(real * gain, imaginary * gain), n=size) * window
+        frames = _inverse_transform(real * gain, imaginary * gain, size) * window
         pieces = frames.unflatten(-1, (size // hop, hop)).unbind(2)
         last = len(pieces) - 1
         added = F.pad(pieces[0], (0, 0, 0, last))

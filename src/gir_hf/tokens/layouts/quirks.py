@@ -86,12 +86,12 @@ class BarkQuirks(Quirks):
             return array
         array = np.atleast_2d(array)
         if array.shape[1] % 2 == 0:
-            pairs = array.reshape(len(array), -1, 2) - [BARK_OFFSET, BARK_OFFSET + BARK_SIZE]
-            if pairs.min() >= 0 and pairs.max() < BARK_SIZE:
-                return pairs.swapaxes(1, 2)
+            pairs = array.reshape(len(array), -1, 2).swapaxes(1, 2) - BARK_OFFSET
+            if pairs[:, 0].max() < BARK_SIZE <= pairs[:, 1].min():
+                return pairs % BARK_SIZE  # as Bark's fine stage does, also with the few ids beyond
         raise GIRError(
-            "Bark's coarse output is pairs of ids, the first in 10000..11023 and the second in "
-            "11024..12047, and these are not. Give it whole, from its first id."
+            "Bark's coarse output is pairs of ids, the first in 10000..11023 and the second above "
+            "that, and these are not. Give it whole, from its first id."
         )
 
 

@@ -1,0 +1,1 @@
+"""Export to ONNX: `graph` is what gets traced, and `writing` traces, checks and saves it."""
