@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from gir_hf.inference.resynthesizer import Resynthesizer
     from gir_hf.models.auto import GIRConfig, GIRForCodecResynthesis, load_model
     from gir_hf.tokens.layouts import Layout
+    from gir_hf.training.collator import DataCollatorForCodecResynthesis
     from gir_hf.training.losses import decoder_loss
 
 __all__ = [
     "Codebooks",
     "Codec",
+    "DataCollatorForCodecResynthesis",
     "GIRConfig",
     "GIRError",
     "GIRForCodecResynthesis",
@@ -34,6 +36,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "DataCollatorForCodecResynthesis": "gir_hf.training.collator",
     "decoder_loss": "gir_hf.training.losses",
     "register_codec": "gir_hf.codecs.loading",
     "Layout": "gir_hf.tokens.layouts",

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Hashable, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -18,6 +19,7 @@ from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import check_version
 
 FORMAT_VERSION = 1
+LARGEST_WEIGHT = 1e9  # beyond this a stored value is damage, which would overflow in use
 
 
 def argmax(scores: Tensor) -> Tensor:
@@ -33,6 +35,11 @@ def squared_distance(queries: Tensor, keys: Tensor) -> Tensor:
     query_norms = queries.square().sum(-1, keepdim=True)
     key_norms = keys.square().sum(-1).unsqueeze(-2)
     return query_norms - 2 * queries @ keys.mT + key_norms
+
+
+def is_plausible(weights: Tensor) -> bool:
+    """Whether stored weights hold no NaN, no infinity and nothing absurdly large."""
+    return not weights.numel() or bool(torch.stack(weights.aminmax()).float().abs().max() < LARGEST_WEIGHT)
 
 
 def fingerprint_of(vectors: Tensor, distance: str) -> str:
@@ -344,8 +351,12 @@ class Codebooks(nn.Module):
         ```
         """
         total = torch.zeros(codes.shape[0], codes.shape[2], self.latent_size, device=codes.device)
-        for index, row in enumerate(codes.unbind(1), start):
-            total += self.project(index, self.table(index)[row])
+        indices = range(start, start + codes.shape[1])
+        for group, members in groupby(indices, key=lambda index: self.groups[index]):
+            # Codebooks that share a projection are summed first, and projected once.
+            rows = [self.table(index)[codes[:, index - start]] for index in members]
+            bias = len(rows) * self.out_bias[group].float()
+            total += F.linear(sum(rows[1:], rows[0]), self.out_weight[group].float(), bias)
         return total.transpose(1, 2)
 
     def quantize(self, latent: Tensor, *, start: int = 0, stop: int | None = None) -> Tensor:
@@ -398,7 +409,7 @@ def _fit_together(tensors: dict[str, Tensor], groups: list[int]) -> bool:
     }
     if shapes != expected or len(groups) != count or max(groups, default=num_projections) >= num_projections:
         return False
-    return all(tensor.is_floating_point() and tensor.float().isfinite().all() for tensor in tensors.values())
+    return all(tensor.is_floating_point() and is_plausible(tensor) for tensor in tensors.values())
 
 
 class Neighbours:

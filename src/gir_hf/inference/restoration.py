@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import cast
 
 import torch
@@ -15,9 +15,11 @@ from gir_hf.core.devices import frames_per_pass, true_fp32
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed, run, run_whole
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
-from gir_hf.inference.retrieval import Retrieval, ridge_for
+from gir_hf.inference.retrieval import MOST_GIVEN_WITH_PROMPT, Retrieval, ridge_for
 from gir_hf.models.base import ResynthesisModel, seeded
 from gir_hf.models.batches import Completion
+from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.voice import Voice
 
 log = logging.getLogger(__name__)
 
@@ -71,33 +73,43 @@ class Restoration:
         self.decoding, self.num_codebooks = choose(model, num_given, request)
         self.request = replace(request, decoding=self.decoding, num_codebooks=self.num_codebooks)
         self._asked = request
-        self._retrieval = self._learn_from(cast(VoicePrompt | None, request.prompt))
+        self._learned = self._learn_from(cast(VoicePrompt | None, request.prompt))
 
     @property
     def uses_prompt(self) -> bool:
         """Whether a prompt was given, and has something to add."""
-        return self._retrieval is not None
+        return self._learned is not None
 
-    def _learn_from(self, voice: VoicePrompt | None) -> Retrieval | None:
-        if voice is None or self.num_given == self.codec.codebooks.count:
+    def _learn_from(self, prompt: VoicePrompt | None) -> Voice | Retrieval | None:
+        if prompt is None or self.num_given > MOST_GIVEN_WITH_PROMPT:
             return None
-        if voice.codes.shape[1] <= self.num_given:
-            _warn_once(
-                f"The prompt is not used: it has no more codebooks than the {self.num_given} given, so it holds "
-                "nothing more of the voice. Give its audio, or more of its codebooks."
-            )
+        if prompt.codes.shape[1] <= self.num_given:
+            if self.num_given < self.codec.codebooks.count:
+                _warn_once(
+                    f"The prompt is not used: it has no more codebooks than the {self.num_given} given, so it holds "
+                    "nothing more of the voice. Give its audio, or more of its codebooks."
+                )
             return None
-
-        def fit() -> Retrieval:
-            codes = voice.codes.to(self.model.device)
-            request = Request(self.num_codebooks, self.decoding, seed=0)
-            unprompted = Restoration(self.model, self.codec, self.precision, self.num_given, request)
-            restored = unprompted.latent(codes[:, : self.num_given])
-            with true_fp32(self.model.device):
-                return Retrieval.fit(restored[0], self.codec.codebooks.latent(codes)[0], ridge_for(self.num_given))
-
         key = (self.precision, self.num_given, self.decoding, self.num_codebooks)
-        return cast(Retrieval, voice.learned.get(key, self.model.parameters(), fit))
+        learned = prompt.learned.get(key, self.model.parameters(), lambda: self._work_on(prompt))
+        return cast(Voice | Retrieval, learned)
+
+    @torch.no_grad()
+    def _work_on(self, prompt: VoicePrompt) -> Voice | Retrieval:
+        """A voice network takes the prompt where this request uses one. Retrieval serves everywhere else."""
+        model = self.model
+        codes = prompt.codes.to(model.device)
+        given = codes[:, : self.num_given]
+        is_one_soft_step = self.decoding == "soft" and self.num_codebooks == self.num_given + 1
+        with true_fp32(model.device):
+            true = self.codec.codebooks.latent(codes)
+            if is_one_soft_step and isinstance(model, GIRForCodecResynthesis) and model.voice is not None:
+                return model.listen(given, true)
+            restored = self._with(Request(self.num_codebooks, self.decoding, seed=0)).latent(given)
+            return Retrieval.fit(restored[0], true[0], ridge_for(self.num_given))
+
+    def _with(self, request: Request) -> "Restoration":
+        return Restoration(self.model, self.codec, self.precision, self.num_given, request)
 
     def _new_generator(self) -> torch.Generator | None:
         return seeded(self.request.seed, self.model.device)
@@ -115,6 +127,7 @@ class Restoration:
                 decoding=self.decoding,
                 generator=generator or self._new_generator(),
                 precision=self.precision,
+                voice=self._learned if isinstance(self._learned, Voice) else None,
             )
 
     @torch.no_grad()
@@ -124,8 +137,8 @@ class Restoration:
             latent = self.codec.codebooks.latent(codes.to(self.model.device))
             if self.num_codebooks > self.num_given:
                 latent = latent + self.complete(codes, mask, generator).latent
-            if self._retrieval is not None:
-                latent = latent + self._retrieval(latent)
+            if isinstance(self._learned, Retrieval):
+                latent = latent + self._learned(latent)
         return latent
 
     @property
@@ -175,22 +188,22 @@ class Restoration:
             return self.codec.codebooks.count
         return max(self.model.codebooks.count, self.num_given)
 
-    def _with_picked_rows(self, given: Tensor, generator: torch.Generator | None) -> Tensor:
-        request = Request(self.num_token_codebooks, self.decoding)
-        to_the_end = Restoration(self.model, self.codec, self.precision, self.num_given, request)
-        return torch.cat([given, to_the_end.complete(given, generator=generator).codes.to(given)], dim=1)
-
-    def _quantized_again(self, given: Tensor, generator: torch.Generator | None) -> Tensor:
-        latent = self.latent(given, generator=generator)
-        with true_fp32(self.model.device):
-            return self.codec.requantize(latent, given.to(latent.device), self.num_token_codebooks).to(given)
-
     @torch.no_grad()
     def tokens(self, codes: Tensor) -> Iterator[Tensor]:
         """The given codebooks and the further ones, piece by piece."""
-        if self.num_token_codebooks == self.num_given:
+        count = self.num_token_codebooks
+        if count == self.num_given:
             yield from self._pieces(codes)
             return
-        extend = self._quantized_again if self.quantizes_again else self._with_picked_rows
-        stage = Windowed(partial(extend, generator=self._new_generator()), self._whole_passes)
-        yield from run(stage, self._pieces(codes))
+        generator = self._new_generator()
+        # A total that was asked for counts the tokens. The sound behind them is still the checkpoint's choice.
+        source = self._with(replace(self._asked, num_codebooks=None if self.quantizes_again else count))
+
+        def extend(given: Tensor) -> Tensor:
+            if not self.quantizes_again:
+                return torch.cat([given, source.complete(given, generator=generator).codes.to(given)], dim=1)
+            latent = source.latent(given, generator=generator)
+            with true_fp32(self.model.device):
+                return self.codec.requantize(latent, given.to(latent.device), count).to(given)
+
+        yield from run(Windowed(extend, self._whole_passes), self._pieces(codes))

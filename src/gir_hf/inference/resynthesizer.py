@@ -21,7 +21,6 @@ from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
 from gir_hf.core.publisher import publish
-from gir_hf.inference.encoding import encode_blocks as encode_blocks
 from gir_hf.inference.encoding import encode_waveform
 from gir_hf.inference.given import first_codebooks
 from gir_hf.inference.prompts import PromptLike, PromptReader, VoicePrompt
@@ -37,7 +36,6 @@ if TYPE_CHECKING:  # imported on use, which keeps transformers' generators and c
     from gir_hf.inference.generators.streamer import AudioStreamer
 
 CODEC_FOLDER = "codec"
-Plan = Restoration
 
 
 class DecodeOptions(TypedDict, total=False):
@@ -281,20 +279,6 @@ class Resynthesizer(nn.Module):
         if request.prompt is not None:
             request = replace(request, prompt=self.prepare_prompt(request.prompt))
         return Restoration(self.model, self.codec, self.dtype, num_given, request)
-
-    def _plan(self, given, count=None, decoding=None, seed=None):
-        plan = self.prepare(given, Request(count, decoding, seed))
-        plan.given, plan.count = given, plan.num_codebooks
-        return plan
-
-    def _restore(self, codes, plan):
-        return plan.sound(codes)
-
-    def _generate(self, codes, plan):
-        return plan.tokens(codes)
-
-    def _restore_together(self, clips, plan):
-        return plan.sound_of_clips(clips)
 
     def _check_keep(self, keep: int) -> None:
         most = self.codec.codebooks.count

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from gir_hf.core.codebooks import squared_distance
 
+MOST_GIVEN_WITH_PROMPT = 8  # with more given codebooks, what is still missing is noise and not voice
+
 
 def ridge_for(num_given: int) -> float:
     """The more codebooks are given, the less of the error is the voice, and the more it is evened out."""

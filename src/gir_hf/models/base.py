@@ -24,10 +24,10 @@ from gir_hf.core.publisher import publish
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.windows import Grid
 from gir_hf.models.batches import ClipWindow, Completion, Gather, Padding, WindowBatch, no_gather, passes
-from gir_hf.models.batches import masked_mean as masked_mean
 from gir_hf.models.checkpoint import REMEDY, check_finite, check_shapes
 from gir_hf.models.configuration import ResynthesisConfig
 from gir_hf.models.kernels import Kernels
+from gir_hf.models.voice import Voice
 
 
 @dataclass
@@ -350,6 +350,7 @@ class ResynthesisModel(PreTrainedModel):
         decoding: str = "nearest",
         generator: torch.Generator | None = None,
         precision: str = "fp32",
+        voice: Voice | None = None,
     ) -> Completion:
         """Predict the missing codebooks of clips of any length. Gradients pass through soft decoding.
 
@@ -366,6 +367,8 @@ class ResynthesisModel(PreTrainedModel):
                 The randomness of `"sample"`.
             precision (`str`, *optional*, defaults to `"fp32"`):
                 The arithmetic of this call: `"fp32"`, `"bf16"` or `"int8"`. The weights stay as they are.
+            voice (`Voice`, *optional*):
+                A prompt, as [`~GIRForCodecResynthesis.listen`] gives it.
 
         Returns:
             `Completion`: For the predicted codebooks alone, their `codes` `(batch_size, predicted, frames)`, their
@@ -394,7 +397,7 @@ class ResynthesisModel(PreTrainedModel):
         kernels = Kernels(self._kernel_cache, precision)
         windows = [ClipWindow(clip, w) for clip, length in enumerate(lengths) for w in self.grid.cover(length)]
         for group in passes(windows, self.windows_per_pass):
-            batch = WindowBatch(*_cut_out(codes, group), num_codebooks, decoding, kernels, generator)
+            batch = WindowBatch(*_cut_out(codes, group), num_codebooks, decoding, kernels, generator, voice)
             _paste(self._complete(batch), group, whole)
         return whole
 

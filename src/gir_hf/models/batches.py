@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gir_hf.core.windows import Window
 from gir_hf.models.kernels import Kernels
+from gir_hf.models.voice import Voice
 
 Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
 
@@ -70,6 +71,7 @@ class WindowBatch:
     decoding: str
     kernels: Kernels
     generator: torch.Generator | None = None
+    voice: Voice | None = None
 
     @property
     def num_given(self) -> int:

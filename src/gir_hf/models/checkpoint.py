@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-import torch
 from safetensors import SafetensorError, safe_open
 from torch import nn
 
+from gir_hf.core.codebooks import is_plausible
 from gir_hf.core.errors import GIRError, first_line
 
 REMEDY = "Copy or download it again."
@@ -36,7 +36,7 @@ def check_shapes(folder: Path, empty_model: nn.Module, name: object) -> None:
 
 
 def check_finite(model: nn.Module, name: object) -> None:
-    """Refuse weights that hold NaN or an infinity."""
+    """Refuse weights that hold NaN, an infinity or an absurd value."""
     for key, tensor in model.state_dict().items():
-        if not tensor.is_meta and not torch.stack(tensor.aminmax()).isfinite().all():
-            raise GIRError(f"{name} is damaged: {key} holds values that are not finite. {REMEDY}")
+        if not tensor.is_meta and not is_plausible(tensor):
+            raise GIRError(f"{name} is damaged: {key} holds values that are not finite, or huge. {REMEDY}")

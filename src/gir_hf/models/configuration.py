@@ -10,7 +10,7 @@ from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_version
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 2 adds the voice network; a checkpoint without one stays at 1
 
 Count = Annotated[int, Field(ge=1, le=256)]
 Width = Annotated[int, Field(ge=1, le=1 << 17)]
@@ -50,6 +50,8 @@ class _Schema(BaseModel):
     conv_kernel_size: Annotated[int, Field(ge=0, le=255)] = 0
     aggregator_heads: Count = 1
     correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
+    voice_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
+    voice_copy_weights: list[Annotated[float, Field(ge=0, le=1)]] | None = None
 
 
 class ResynthesisConfig(PreTrainedConfig):
@@ -239,6 +241,10 @@ class GIRConfig(EncoderConfig):
             `"cosine"` (regression) or `"residual"` (the sum of all that is missing).
         correction_size (`int`, *optional*, defaults to 0):
             The width of the correction that fine-tuning through the decoder adds to soft decoding.
+        voice_size (`int`, *optional*, defaults to 0):
+            The width of the voice network that training with prompts adds.
+        voice_copy_weights (`list[float]`, *optional*):
+            For 1, 2, ... given codebooks, how far from 0 to 1 that network's result moves to the prompt's own frames.
 
     Example:
 
@@ -258,6 +264,8 @@ class GIRConfig(EncoderConfig):
     aggregator_heads: int = 4
     objective: str = "contrastive"
     correction_size: int = 0
+    voice_size: int = 0
+    voice_copy_weights: list[float] | None = None
 
 
 class OneStepConfig(EncoderConfig):

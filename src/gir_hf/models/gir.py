@@ -1,4 +1,4 @@
-"""The paper's model (`paper.py`) with our additions: other objectives, sampling, and soft decoding."""
+"""The paper's model (`paper.py`) with our additions: other objectives, sampling, soft decoding and prompts."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from gir_hf.core.codebooks import argmax
+from gir_hf.core.errors import GIRError
 from gir_hf.models.aggregator import AGGREGATORS, Memory
 from gir_hf.models.batches import Completion, Padding, WindowBatch, draw
 from gir_hf.models.configuration import GIRConfig
@@ -15,6 +16,7 @@ from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
+from gir_hf.models.voice import COPY_WEIGHTS, VOICE_SIZE, Voice, VoiceNetwork, nearest_prompt_frames
 
 
 class SoftStep(NamedTuple):
@@ -50,6 +52,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         config.check()
         super().__init__(config, AGGREGATORS[config.aggregator], objective_class(config))
         self.steering = Steering(config) if config.correction_size else None
+        self.voice = VoiceNetwork(config) if config.voice_size else None
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -101,6 +104,66 @@ class GIRForCodecResynthesis(IterativeRetrieval):
             self.steering = Steering(self.config).to(self.device)
             self.steering.start(self.codebooks.distance)
 
+    def add_voice(self, restored: Tensor, true: Tensor) -> None:
+        """Add a new voice network, which training with prompts then trains.
+
+        Args:
+            restored (`torch.Tensor` of shape `(frames, latent_size)`):
+                Latents of one given and one softly predicted codebook, from which the network takes its scales.
+            true (`torch.Tensor` of shape `(frames, latent_size)`):
+                The same frames with all their codebooks.
+
+        Example:
+
+        ```python
+        >>> model.add_voice(codebooks.latent(codes[:, :2])[0].T, codebooks.latent(codes)[0].T)
+        ```
+        """
+        self.config.format_version = 2
+        self.config.voice_size = VOICE_SIZE
+        self.config.voice_copy_weights = list(COPY_WEIGHTS)
+        self.voice = VoiceNetwork(self.config).to(self.device).train(self.training)
+        self.voice.start(restored, true)
+
+    def listen(self, codes: Tensor, latent: Tensor) -> Voice:
+        """Take in a prompt, for a model with a voice network. [`Resynthesizer`] does this for `prompt=`.
+
+        Args:
+            codes (`torch.LongTensor` of shape `(1, num_given, frames)`):
+                The prompt's first codebooks, as many as will be given.
+            latent (`torch.Tensor` of shape `(1, latent_size, frames)`):
+                The sum of all its codebooks.
+
+        Returns:
+            `Voice`: What `complete` takes. It serves soft decoding of one codebook, which the network follows.
+
+        Example:
+
+        ```python
+        >>> voice = model.listen(codes[:, :1], codebooks.latent(codes))
+        ```
+        """
+        if self.voice is None:
+            raise GIRError("This model has no voice network. Give the prompt to a Resynthesizer, which needs none.")
+        num_given = codes.shape[1]
+        mask = torch.ones_like(codes[:, 0], dtype=torch.bool)
+        windows = zip(codes.split(self.config.window, 2), mask.split(self.config.window, 1), strict=True)
+        predicted = torch.cat([self.soft_steps(*window, num_given + 1)[0].latent for window in windows], dim=2)
+        given = self.codebooks.latent(codes)
+        return self.voice.listen(given.mT, (given + predicted).mT, latent.mT, mask, num_given)
+
+    def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
+        """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
+        mask = batch.padding.mask
+        given = self.codebooks.latent(batch.codes).mT
+        _, error = network(given + predicted.mT, mask, batch.num_given, batch.voice)
+        missing = predicted.mT + network.as_latent(error)
+        copy_weights = self.config.voice_copy_weights or []
+        if batch.voice is not None and batch.num_given <= len(copy_weights):
+            copied = nearest_prompt_frames(given + missing, mask, batch.voice)
+            missing = missing.lerp(copied, copy_weights[batch.num_given - 1])
+        return missing.mT
+
     def _complete(self, batch: WindowBatch) -> Completion:
         if batch.decoding == "soft":
             return self._complete_softly(batch)
@@ -144,7 +207,10 @@ class GIRForCodecResynthesis(IterativeRetrieval):
     def _complete_softly(self, batch: WindowBatch) -> Completion:
         steps = [(argmax(step.logits), step.vector, step.latent) for step in self._soft_steps(batch)]
         rows, vectors, latents = zip(*steps, strict=True)
-        return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1), torch.stack(latents).sum(0))
+        latent = torch.stack(latents).sum(0)
+        if self.voice is not None and len(steps) == 1:  # it stands in for every later codebook
+            latent = self._with_voice(self.voice, latent, batch)
+        return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1), latent)
 
     def soft_steps(self, codes: Tensor, mask: Tensor, num_codebooks: int) -> list[SoftStep]:
         """Decode training crops softly, with no check and no windows, and keep each step's logits for a loss.

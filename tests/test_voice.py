@@ -1,0 +1,215 @@
+"""Voice prompts: retrieval, the voice network and its training, and token output."""
+
+import copy
+import json
+import logging
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import tiny
+import torch
+import transformers
+from scipy.interpolate import RBFInterpolator
+
+import gir_hf.pipeline  # noqa: F401
+from gir_hf import Codec, GIRError, Resynthesizer, load_model
+from gir_hf.data.clips import CodeRows
+from gir_hf.data.format import as_table
+from gir_hf.inference.request import Request
+from gir_hf.inference.retrieval import Retrieval
+from gir_hf.metrics import lsd
+from gir_hf.models.voice import NEIGHBOUR_WEIGHT, Voice, nearest_prompt_frames
+from gir_hf.training.phases.voice_pairs import SpeakerRows
+
+RATE = 16_000
+
+
+def close(first, second):
+    torch.testing.assert_close(first, second, atol=1e-4, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def prompt(speech):
+    return speech[8_000:40_000]
+
+
+@pytest.fixture(scope="module")
+def codes(pocket, speech):
+    return pocket.encode(speech[48_000:72_000], sampling_rate=RATE)
+
+
+@pytest.fixture(scope="module")
+def with_network(pocket, codes):
+    """An untrained voice network whose every weight matters."""
+    model = tiny.model("gir-plus", pocket.codec.codebooks.first(3))
+    model.add_voice(model.codebooks.latent(codes[:, :2])[0].T, pocket.codec.codebooks.latent(codes)[0].T)
+    model.config.voice_copy_weights = [0.5]
+    for parameter in model.voice.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
+    model.config.waveform_defaults = {"1": {"decoding": "soft", "num_codebooks": 2}}
+    return Resynthesizer(model, pocket.codec)
+
+
+@pytest.fixture(params=["retrieval", "network"])
+def either(request, pocket, with_network):
+    return pocket if request.param == "retrieval" else with_network
+
+
+def test_retrieval_is_kernel_ridge_regression():
+    restored, true, clip = torch.randn(3, 6, 40, generator=torch.Generator().manual_seed(0))
+    bandwidth = torch.cdist(restored.T, restored.T).square().median().item()
+    settings = {"kernel": "gaussian", "epsilon": bandwidth**-0.5, "smoothing": 2.0, "degree": -1}
+    expected = RBFInterpolator(restored.T, (true - restored).T, **settings)(clip.T)
+    np.testing.assert_allclose(Retrieval.fit(restored, true, 2.0)(clip[None])[0].T, expected, atol=1e-4)
+
+
+def test_the_nearest_prompt_frames_equal_a_plain_loop():
+    restored, true, missing = torch.randn(3, 1, 9, 4, generator=torch.Generator().manual_seed(0))
+
+    def cost(frame, candidate):
+        def distance(shift):
+            other = true[0, min(max(candidate + shift, 0), 8)]
+            return (restored[0, frame + shift] - other).square().sum() if 0 <= frame + shift < 7 else 0
+
+        return distance(0) + NEIGHBOUR_WEIGHT * (distance(-1) + distance(1))
+
+    expected = [min(range(9), key=lambda candidate: cost(frame, candidate)) for frame in range(7)]
+    found = nearest_prompt_frames(restored, torch.arange(9)[None] < 7, Voice(None, None, None, true, missing))
+    assert torch.equal(found[0, :7], missing[0, expected])
+
+
+def test_the_clip_itself_as_its_prompt_brings_the_sound_nearer(pocket, codes):
+    full = pocket.decode(codes)[0]
+    assert lsd(pocket.decode(codes, keep=1, prompt=codes)[0], full) < lsd(pocket.decode(codes, keep=1)[0], full)
+
+
+def test_every_form_of_a_prompt_and_every_way_of_restoring_agree(either, prompt, codes, speech, gir):
+    soundfile.write("voice.wav", prompt, RATE, "FLOAT")
+    gir("encode", "voice.wav", "-o", "voice.gir")
+    given, prompt_codes = codes[:, :1], either.encode(prompt, sampling_rate=RATE, keep=9)
+    expected = either.decode(given, prompt=prompt_codes)
+    assert (expected - either.decode(given)).abs().max() > 1e-3
+    forms = ["voice.wav", Path("voice.gir"), (prompt, RATE), {"array": prompt, "sampling_rate": 16000.0}]
+    for form in (*forms, prompt_codes[0].tolist(), either.prepare_prompt("voice.wav")):
+        close(either.decode(given, prompt=form), expected)
+    close(either.resynthesize(speech[48_000:72_000], sampling_rate=RATE, prompt="voice.wav"), expected)
+    restore = transformers.pipeline("codec-resynthesis", model=either.model, codec=either.codec, device="cpu")
+    for output in restore([{"audio_codes": codes}] * 2, keep=1, prompt="voice.gir", batch_size=2):
+        close(torch.from_numpy(output["audio"]), expected)
+
+
+def test_a_prompted_clip_does_not_depend_on_its_batch_or_its_pieces(either, prompt, codes):
+    voice, given = either.prepare_prompt((prompt, RATE)), codes[:, :1, :70]
+    mask = torch.arange(70) < torch.tensor([[70], [31]])
+    together = either.decode(given.expand(2, -1, -1), attention_mask=mask, prompt=voice)
+    close(together[:1], either.decode(given, prompt=voice))
+    close(together[1:, : 31 * 192], either.decode(given[..., :31], prompt=voice))
+
+    def streamed(size, **options):
+        stream = either.stream(**options)
+        return torch.cat([*map(stream.push, given.split(size, dim=2)), stream.flush()], dim=1)
+
+    assert torch.equal(streamed(3, prompt=voice), streamed(70, prompt=voice))
+    assert (streamed(70, prompt=voice) - streamed(70)).abs().max() > 1e-3
+
+
+def test_a_prompt_is_worked_on_once_until_it_or_the_model_changes(pocket, prompt, codes, tmp_path, monkeypatch):
+    own, fits, fit = copy.deepcopy(pocket), [], Retrieval.fit
+    monkeypatch.setattr(Retrieval, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
+    soundfile.write(tmp_path / "voice.wav", prompt, RATE)
+
+    def count_after_a_call():
+        own.decode(codes[:, :1, :9], prompt=tmp_path / "voice.wav")
+        return len(fits)
+
+    assert [count_after_a_call(), count_after_a_call()] == [1, 1]
+    soundfile.write(tmp_path / "voice.wav", prompt[::-1], RATE)
+    assert count_after_a_call() == 2
+    with torch.no_grad():
+        own.model.head.bias += 0.1
+    assert count_after_a_call() == 3
+
+
+def test_bad_prompts_are_refused(pocket, prompt, codes, dac_model, gir):
+    soundfile.write("voice.wav", prompt, RATE)
+    gir("encode", "voice.wav", "-o", "other.gir", "--model", dac_model)
+    for bad, message in [
+        ("other.gir", "Wrong codec"),
+        (Resynthesizer.from_pretrained(dac_model).prepare_prompt("voice.wav"), "Wrong codec"),
+        ("missing.wav", "missing"),
+        ((np.zeros(3 * RATE), RATE), "silent"),
+        (pocket.encode(np.zeros(3 * RATE), sampling_rate=RATE), "silent"),
+        ((prompt[:8000], RATE), "0.50 s, too short"),
+        (codes[..., :20], "too short"),
+        ((np.resize(prompt, 62 * RATE), RATE), "longer than 60 s"),
+        (prompt, r"\(waveform, rate\)"),
+        (codes.expand(3, -1, -1), "one speaker"),
+    ]:
+        with pytest.raises(GIRError, match=message):
+            pocket.decode(codes[:, :1], prompt=bad)
+
+
+def test_a_prompt_with_fewer_codebooks_serves_until_it_has_nothing_to_add(pocket, codes, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("gir_hf"), "propagate", True)
+    assert not torch.equal(pocket.decode(codes, keep=2, prompt=codes[:, :4]), pocket.decode(codes, keep=2))
+    assert torch.equal(pocket.decode(codes, keep=4, prompt=codes[:, :4]), pocket.decode(codes, keep=4))
+    assert "prompt is not used" in caplog.text
+
+
+def test_codebooks_beyond_the_models_pass_through():
+    codec = Codec.wrap(tiny.mimi())
+    gir, codes = Resynthesizer(tiny.model("gir-plus", codec.codebooks.first(3)), codec), tiny.codes(1, 12, size=2048)
+    for count in (3, 5, 12):
+        close(gir.decode(codes, keep=count), codec.decode(codes[:, :count]))
+    with pytest.raises(GIRError, match="at most 12"):
+        gir.decode(tiny.codes(1, 13))
+
+
+def test_tokens_are_the_heard_latent_in_all_the_codecs_codebooks(either, prompt, codes):
+    restoration, given = either.prepare(1, Request(prompt=(prompt, RATE))), codes[:, :1]
+    tokens = torch.cat(list(restoration.tokens(given)), dim=2)
+    rest, expected = restoration.latent(given) - either.codec.codebooks.latent(given), [given[:, 0]]
+    for stage in either.codec.network.quantizer.quantizers[1:]:  # the codec's own quantiser
+        quantized, *_, row, _ = stage(rest)
+        rest, expected = rest - quantized, [*expected, row]
+    assert (tokens == torch.stack(expected, dim=1)).float().mean() > 0.99
+    fewer = either.prepare(1, Request(num_codebooks=3, prompt=(prompt, RATE))).tokens(given)
+    assert torch.equal(torch.cat(list(fewer), dim=2), tokens[:, :3])
+
+
+def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
+    with_network.save_pretrained(tmp_path / "model")
+    assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 2
+    loaded, options = Resynthesizer.from_pretrained(tmp_path / "model"), {"keep": 1, "prompt": (prompt, RATE)}
+    expected = with_network.decode(codes, **options)
+    close(loaded.decode(codes, **options), expected)
+    with torch.autocast("cpu", torch.bfloat16):
+        close(loaded.decode(codes, **options), expected)
+    assert lsd(loaded.half().decode(codes, **options)[0], expected[0]) < 1
+
+
+def test_a_prompt_is_the_same_speakers_and_never_overlaps_its_crop():
+    speakers, variants = ["a", "a", "b", "a", "c"], [0, 0, 0, 1, 0]
+    rows = [
+        {"group": speaker, "variant": variant, "codes": np.stack([np.full(length, row), np.arange(length)])}
+        for row, (speaker, variant, length) in enumerate(zip(speakers, variants, [30, 9, 50, 40, 9], strict=True))
+    ]
+    pool, pairs = SpeakerRows(CodeRows(as_table(rows), 2)), set()
+    for seed in range(200):
+        crop, prompt = pool.draw(np.random.default_rng(seed), 20, 15)
+        pairs.add((crop[0, 0], prompt[0, 0]))
+        assert crop[0, 0] != prompt[0, 0] or not set(crop[1]) & set(prompt[1])
+    assert pairs == {(0, 1), (1, 0), (2, 2), (3, 3)}
+
+
+def test_training_with_prompts_learns_and_leaves_the_rest_of_the_model(gir, corpus):
+    quick = ["--data", corpus, "--batch-size", 4, "--crop-frames", 16, "--calibration-clips", 0, "--dtype", "fp32"]
+    gir("train", *quick, "--size", "tiny", "--max-steps", 1, "-o", "base")
+    voice = ["--init", "base", "--voice-share", 1, "--voice-prompt-frames", 16, "--voice-focus", 20]
+    gir("train", *quick, *voice, "--max-steps", 24, "--save-steps", 2, "--validation-batches", 1, "-o", "run")
+    history = json.loads(Path("run/run.json").read_text())["history"]
+    assert history[-1]["validation_loss"] < 0.97 * history[0]["validation_loss"]
+    trained = load_model("run").state_dict()
+    assert all(torch.equal(trained[name], value) for name, value in load_model("base").state_dict().items())
