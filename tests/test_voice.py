@@ -208,7 +208,8 @@ def test_training_with_prompts_learns_and_leaves_the_rest_of_the_model(gir, corp
     quick = ["--data", corpus, "--batch-size", 4, "--crop-frames", 16, "--calibration-clips", 0, "--dtype", "fp32"]
     gir("train", *quick, "--size", "tiny", "--max-steps", 1, "-o", "base")
     voice = ["--init", "base", "--voice-share", 1, "--voice-prompt-frames", 16, "--voice-focus", 20]
-    gir("train", *quick, *voice, "--max-steps", 24, "--save-steps", 2, "--validation-batches", 1, "-o", "run")
+    schedule = ["--max-steps", 48, "--save-steps", 4, "--learning-rate", 5e-3, "--validation-batches", 1]
+    gir("train", *quick, *voice, *schedule, "-o", "run")
     history = json.loads(Path("run/run.json").read_text())["history"]
     assert history[-1]["validation_loss"] < 0.97 * history[0]["validation_loss"]
     trained = load_model("run").state_dict()

@@ -1,1 +1,1 @@
-"""Rebuild the bundled `pocket` codec and its training audio from public sources."""
+"""Rebuild the bundled weights and their training audio from public sources."""

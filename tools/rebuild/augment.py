@@ -22,6 +22,7 @@ class Crops:
         ]
 
     def draw(self, rng: np.random.Generator, samples: int) -> np.ndarray:
+        """One crop of that many samples."""
         clips = self.groups[rng.choice(len(SHARES), p=list(SHARES.values()))]
         clip = clips[rng.integers(len(clips))]
         rate = RATE + 400 * int(rng.integers(-6, 7))  # up to 15% slower or faster

@@ -17,7 +17,8 @@ from gir_hf.training.muon import Muon
 from gir_hf.training.spectral import reconstruction_loss
 from tools.rebuild.augment import Crops
 
-BATCH, FRAMES = 32, 56
+BATCH_SIZE = 32
+CROP_FRAMES = 56
 RATE = 2e-3
 
 
@@ -50,7 +51,8 @@ def _revive(network: PocketNetwork, used: Tensor, projected: Tensor) -> None:
 
 @torch.no_grad()
 def _validate(network: PocketNetwork, folder: Path) -> str:
-    config, scores = network.eval().config, []
+    config = network.eval().config
+    scores = []
     for path in sorted(folder.glob("*.flac"))[:10]:
         audio = soundfile.read(path, dtype="float32", frames=400 * config.hop_length)[0]
         audio = audio[: len(audio) // config.hop_length * config.hop_length]
@@ -72,20 +74,25 @@ def train_codec(audio: Path, output: Path, *, steps: int, config: PocketConfig |
             module.reset_parameters()
     for stage in network.quantizer.quantizers:
         vars(stage)["decode_latents"] = partial(_look_up, stage.get_parameter("codebook.weight"))
-    optimizers, crops = _optimizers(network), Crops(audio / "train")
+    optimizers = _optimizers(network)
+    crops = Crops(audio / "train")
     output.mkdir(parents=True, exist_ok=True)
-    first, saved = 0, output / "state.pt"
+    first = 0
+    saved = output / "state.pt"
     if saved.exists():
         state = torch.load(saved, weights_only=True)
         first = state["step"]
         for part, values in zip([network, *optimizers], state["parts"], strict=True):
             part.load_state_dict(values)
     used = torch.zeros(config.num_codebooks, config.codebook_size, dtype=torch.bool)
-    autocast, began = torch.autocast("cpu", enabled=has_fast_bf16(torch.device("cpu"))), time.monotonic()
+    autocast = torch.autocast("cpu", enabled=has_fast_bf16(torch.device("cpu")))
+    began = time.monotonic()
     for step in range(first, steps):
         rng = np.random.default_rng(step)
         torch.manual_seed(step)
-        target = torch.from_numpy(np.stack([crops.draw(rng, FRAMES * config.hop_length) for _ in range(BATCH)]))
+        target = torch.from_numpy(
+            np.stack([crops.draw(rng, CROP_FRAMES * config.hop_length) for _ in range(BATCH_SIZE)])
+        )
         with autocast:
             latent = network.analyse(target)
         latent, codes, projected, commitment, codebook = network.quantizer(latent.transpose(1, 2))

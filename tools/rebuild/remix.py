@@ -18,7 +18,8 @@ PIECES_PER_FILE = 8
 def _excerpt(groups: list[list[Path]], rng: np.random.Generator, octaves: float) -> np.ndarray:
     """At unit level, and up to `octaves` slower or faster."""
     tracks = groups[rng.integers(len(groups))]
-    track, rate = tracks[rng.integers(len(tracks))], 100 * round(RATE / 100 * 2 ** rng.uniform(-octaves, octaves))
+    track = tracks[rng.integers(len(tracks))]
+    rate = 100 * round(RATE / 100 * 2 ** rng.uniform(-octaves, octaves))
     needed = SAMPLES * rate // RATE + 64
     start = rng.integers(max(1, soundfile.info(track).frames - needed))
     audio = soxr.resample(np.resize(soundfile.read(track, needed, start, dtype="float32")[0], needed), rate, RATE)

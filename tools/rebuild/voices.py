@@ -30,7 +30,7 @@ def clips_by_speaker(common_voice: Path) -> dict[str, list[Path]]:
 
 
 def without_outer_silence(waveform: np.ndarray) -> np.ndarray:
-    """Cut what is quiet at both ends: about a quarter of Common Voice, which would only cost tokenising time."""
+    """Cut what is quiet at both ends, which would only cost tokenising time."""
     block = RATE // 25
     power = np.square(waveform[: len(waveform) // block * block]).reshape(-1, block).mean(axis=1)
     loud_blocks = np.flatnonzero(power >= power.max() * 10 ** (-QUIET_DB / 10))
