@@ -132,3 +132,9 @@ def test_ctrl_c_inside_the_encoder_stops_the_write(suffix, tmp_path):
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, previous)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_result_with_nan_is_never_written(tmp_path):
+    with pytest.raises(GIRError, match="NaN"):
+        write_audio(tmp_path / "x.wav", [np.array([[0.0, np.nan]])], rate=16_000, channels=1)
+    assert list(tmp_path.iterdir()) == []

@@ -89,6 +89,8 @@ def _encoder(
 
 def to_pcm16(waveform: np.ndarray) -> np.ndarray:
     """Turn (channels, samples) floats into (samples, channels) int16."""
+    if not np.isfinite(waveform).all():
+        raise GIRError("The result holds NaN or infinite samples. Check the model and its codec for damage.")
     return np.ascontiguousarray(np.clip(np.rint(waveform.T * 32768), -32768, 32767), dtype="<i2")
 
 
