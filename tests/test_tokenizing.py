@@ -1,6 +1,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 import pyloudnorm
 import pytest
 import soundfile
+from fake_hub import running_hub
 
 from gir_hf import Codec, GIRError
 from gir_hf.audio import AudioReader
@@ -301,3 +304,29 @@ def test_each_missing_key_of_a_corpus_is_named(tmp_path):
         (folder / "corpus.json").write_text(json.dumps({name: record[name] for name in record if name != key}))
         with pytest.raises(GIRError, match=f"'{key}' is missing"):
             open_corpus(str(folder))
+
+
+@pytest.mark.slow
+def test_audio_folders_and_web_data_sets_on_the_hub_give_what_the_folder_gives(gir, few, tmp_path):
+    gir("tokenize", "in", "-o", "plain")
+    with tarfile.open("shard.tar", "w") as archive:
+        for path in few:
+            archive.add(path, path.name)
+    datasets.Dataset.from_dict({"audio": [str(few[0].absolute())]}).to_parquet("local-path.parquet")
+    repos = {
+        "folder": {f"train/{path.name}": path.read_bytes() for path in few},
+        "web": {"train-0.tar": Path("shard.tar").read_bytes()},
+        "prying": {"train.parquet": Path("local-path.parquet").read_bytes()},
+    }
+    script = (
+        "import sys, datasets\nfrom gir_hf.cli import main\ndatasets.config.USE_PARQUET_EXPORT = False\n"
+        "print([main(['tokenize', f'me/{name}', '-o', name]) for name in sys.argv[1:]])"
+    )
+    with running_hub() as hub:
+        for name, files in repos.items():
+            hub.repos["dataset", f"me/{name}"] = {"main": "1" * 40, "1" * 40: files, "created": {}}
+        environment = hub.environment(tmp_path / "home")
+        done = subprocess.run([sys.executable, "-c", script, *repos], env=environment, capture_output=True, text=True)
+    assert done.stdout.endswith("[0, 0, 1]\n"), done.stderr
+    assert contents("folder") == contents("web") == contents("plain")
+    assert "was not opened" in done.stderr
