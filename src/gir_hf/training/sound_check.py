@@ -54,6 +54,13 @@ def describe(scores: dict[str, Score]) -> str:
     )
 
 
+def _trained_depth(model: ResynthesisModel, settings: Settings) -> int | None:
+    """How many codebooks the model has learned to predict for their sound, if it has."""
+    if getattr(model, "voice", None) is not None:  # that network follows one predicted codebook
+        return 1
+    return settings.decoder_depth if settings.decoder_share else None
+
+
 class SoundCheck:
     """Compares at each validation, and keeps the model's waveform defaults safe to use.
 
@@ -69,7 +76,7 @@ class SoundCheck:
         self.settings = settings
         self.hub = hub
         self.decoding = "soft" if "soft" in model.decodings else "nearest"
-        self.trained_depth: int | None = settings.decoder_depth if settings.decoder_share else None
+        self.trained_depth = _trained_depth(model, settings)
         self.examples: list[Example] = []
 
         panel = Panel([*QUICK_JUDGES, *rule.FALLBACK], speech=settings.judge_speech, device=str(codec.device))

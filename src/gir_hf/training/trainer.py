@@ -31,9 +31,8 @@ from gir_hf.training.records import RunRecord, State
 from gir_hf.training.resuming import check_changes, differences
 from gir_hf.training.settings import Settings, Values, resolve
 from gir_hf.training.sound_check import SoundCheck, describe
-from gir_hf.training.starting import build_model, check_codec_of_corpus, earlier_model, new_model, open_corpora
+from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
 
-__all__ = ["build_model", "train"]
 log = logging.getLogger(__name__)
 
 
