@@ -1,7 +1,6 @@
 """Chromium drives the demo. One server, which is offline, serves all the tests."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -93,13 +92,10 @@ def test_it_opens_ready_to_hear_and_works_by_keyboard(new_page, address):
     tab_to(page, button(page, "Settings"))
     page.keyboard.press("Enter")
     tab_to(page, page.get_by_label("Codebooks to keep"))
-    page.get_by_role("option", name="8", exact=True).wait_for()
-    while page.get_by_label("Codebooks to keep").input_value() == "1":
-        page.keyboard.press("ArrowDown")
-        page.keyboard.press("Enter")
+    page.keyboard.press("ArrowUp")
     tab_to(page, page.get_by_role("button", name="Restore", exact=True))
     page.keyboard.press("Enter")
-    expect(page.locator(".gir-notes")).to_contain_text(re.compile(r"Plain is [2-9] codebooks"))
+    expect(page.locator(".gir-notes")).to_contain_text("Plain is 2 codebooks")
     page.get_by_text("Scores", exact=True).click()
     look(page, "demo", text=".gir-verdict")
     assert [url for url in new_page.outside if "analytics" in url or "api.gradio" in url] == []

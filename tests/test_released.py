@@ -111,7 +111,6 @@ def test_a_program_that_restores(tmp_path):
     mask = torch.arange(50) < torch.tensor([[50], [20]])
     padded = gir.decode(first.repeat(2, 1, 1), attention_mask=mask, decoding="soft", num_codebooks=2)
     assert_same_sound(padded[1:, : 20 * 192], gir.decode(first[..., :20], decoding="soft", num_codebooks=2))
-    assert_same_sound(gir.decode(codes[:, :2].mT, layout="dia"), gir.decode(codes[:, :2]))
 
     stream = gir.stream(look_ahead=0.32, num_codebooks=2, decoding="soft", layout=None, seed=None)
     pieces = [stream.push(frames) for frames in first.split(5, dim=2)]
@@ -122,6 +121,12 @@ def test_a_program_that_restores(tmp_path):
     with pytest.raises(GIRError):
         gir.decode(first + 5000)
     inspect.signature(gir.push_to_hub).bind("you/a-copy", private=True, token=None, revision=None, commit_message="x")
+
+
+def test_a_program_that_names_a_generators_layout(dac_model, outputs):
+    gir = Resynthesizer.from_pretrained(dac_model, device="cpu")
+    codes = outputs["codes"][:, :2, :20]
+    assert_same_sound(gir.decode(codes.mT, layout="dia", num_codebooks=2), gir.codec.decode(codes))
 
 
 def test_a_program_that_uses_the_model_alone(outputs):

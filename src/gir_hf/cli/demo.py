@@ -2,7 +2,7 @@
 
 import argparse
 
-from gir_hf.cli.options import add_command, add_hardware, add_hub, count, hub_options
+from gir_hf.cli.options import Commands, add_command, add_hardware, add_hub, count, hub_options
 from gir_hf.core.errors import require
 
 
@@ -15,7 +15,7 @@ def _demo(options: argparse.Namespace) -> None:
     launch(options.model, host=options.host, port=options.port, hardware=hardware, hub=hub_options(options))
 
 
-def add_commands(commands: argparse._SubParsersAction) -> None:
+def add_commands(commands: Commands) -> None:
     """Add `gir demo`."""
     more = "It opens on mimi, whose codec is a download of 385 MB, and uses pocket until that is there."
     parser = add_command(commands, "demo", _demo, "hear the difference in a browser", more)

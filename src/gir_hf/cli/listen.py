@@ -3,7 +3,18 @@
 import argparse
 from pathlib import Path
 
-from gir_hf.cli.options import add_command, add_hardware, add_hub, amount, count, loading_options, pick, positive
+from gir_hf.cli.options import (
+    Commands,
+    add_command,
+    add_hardware,
+    add_hub,
+    amount,
+    count,
+    loading_options,
+    pick,
+    positive,
+    seed,
+)
 from gir_hf.core.errors import require
 
 
@@ -43,7 +54,7 @@ def _analyze(options: argparse.Namespace) -> None:
     print(describe(analysis))
 
 
-def add_commands(commands: argparse._SubParsersAction) -> None:
+def add_commands(commands: Commands) -> None:
     """Add `gir listen` and its three steps."""
     parser = commands.add_parser("listen", help="run a blind listening test", description="Run a blind listening test.")
     steps = parser.add_subparsers(title="steps", metavar="STEP", required=True)
@@ -56,7 +67,7 @@ def _add_switch(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
     parser.add_argument(flag, action=argparse.BooleanOptionalAction, default=True, help=f"{text} (default: yes)")
 
 
-def _add_prepare(steps: argparse._SubParsersAction) -> None:
+def _add_prepare(steps: Commands) -> None:
     parser = add_command(steps, "prepare", _prepare, "render the trials", "The plain decode is always a condition.")
     add = parser.add_argument
     add("models", nargs="+", metavar="MODEL", help="a checkpoint, or MODEL@DECODING@K, as in pocket@nearest@9")
@@ -65,7 +76,7 @@ def _add_prepare(steps: argparse._SubParsersAction) -> None:
     add("--clips", type=positive, default=9, metavar="N", help="trials (default: 9)")
     add("--seconds", type=amount, default=10.0, help="the longest clip (default: 10)")
     add("--keep", type=positive, default=1, metavar="N", help="codebooks given (default: 1)")
-    add("--seed", type=count, default=42, help="seed of the clips (default: 42)")
+    add("--seed", type=seed, default=42, help="seed of the clips (default: 42)")
     _add_switch(parser, "--hidden-reference", "add the original as a condition")
     _add_switch(parser, "--anchors", "add the original low-passed at 3.5 and 7 kHz")
     _add_switch(parser, "--practice", "begin with a round that is not counted")
@@ -74,7 +85,7 @@ def _add_prepare(steps: argparse._SubParsersAction) -> None:
     add_hub(parser)
 
 
-def _add_serve(steps: argparse._SubParsersAction) -> None:
+def _add_serve(steps: Commands) -> None:
     parser = add_command(steps, "serve", _serve, "serve the rating page", "Each answer is saved at once.")
     add = parser.add_argument
     add("test", type=Path, metavar="TEST", help="the folder that prepare made")
@@ -82,7 +93,7 @@ def _add_serve(steps: argparse._SubParsersAction) -> None:
     add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
 
 
-def _add_analyze(steps: argparse._SubParsersAction) -> None:
+def _add_analyze(steps: Commands) -> None:
     parser = add_command(steps, "analyze", _analyze, "screen the listeners and compare the conditions")
     add = parser.add_argument
     add("ratings", type=Path, metavar="RATINGS", help="a test's folder, its ratings.csv, or webMUSHRA's mushra.csv")

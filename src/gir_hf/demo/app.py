@@ -30,8 +30,13 @@ def build_app(service: Service) -> gr.Blocks:
 
 def launch_options() -> dict[str, object]:
     """The page's look, script and limits, which Gradio takes at launch."""
+    theme = gr.themes.Default(primary_hue="blue", font=["system-ui", "sans-serif"]).set(
+        button_primary_background_fill="*primary_600",
+        body_text_color_subdued="*neutral_600",
+        block_title_text_color="*neutral_800",
+    )
     return {
-        "theme": gr.themes.Default(primary_hue="blue").set(button_primary_background_fill="*primary_600"),
+        "theme": theme,
         "css_paths": TEMPLATES / "demo.css",
         "head": f"<script>{(TEMPLATES / 'demo.js').read_text(encoding='utf-8')}</script>",
         "max_file_size": f"{MAX_MEGABYTES}mb",

@@ -105,7 +105,7 @@ class Comparison:
             notes.append(f"The file holds only the {_codebooks(keep)} kept, so there is no original to compare with.")
         notes.append(f"Plain is {_codebooks(keep)} decoded with no model.")
         if (num_predicted := restoration.num_codebooks - keep) > 0:
-            notes.append(f"Restored adds {num_predicted} predicted by {restoration.decoding} decoding.")
+            notes.append(f"Restored adds {num_predicted} more, predicted with “{restoration.decoding}” decoding.")
         if restoration.uses_prompt:
             notes.append(f"Its voice follows the prompt {Path(self.order.prompt or '').name}.")
         elif self.order.prompt:
@@ -159,7 +159,9 @@ def _codebooks(count: int) -> str:
 
 
 def _check_keep(order: Order, most: int, holder: str) -> None:
-    if not 1 <= order.keep <= most:
+    if order.keep < 1:
+        raise GIRError(f"{option('keep')} must be at least 1.")
+    if order.keep > most:
         raise GIRError(f"{holder} has {_codebooks(most)}, so {order.keep} cannot be kept. Lower {option('keep')}.")
 
 

@@ -1,6 +1,6 @@
 """The page's inputs, each with its explanation, and the order that their values add up to."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from gir_hf.tokens.layouts import LAYOUTS
 
 AUTO = "auto"
 DECODINGS = ("soft", "nearest", "sample")
-MAX_CODEBOOKS = 32
 CONSENT = "**Use a voice only with its owner's consent.**"
 
 Values = Mapping[object, Any]  # what Gradio gives for a set of inputs, by component
@@ -30,8 +29,16 @@ def _audio_box(label: str, elem_id: str) -> gr.Audio:
     return gr.Audio(label=label, sources=sources, type="filepath", editable=False, buttons=[], elem_id=elem_id)
 
 
-def _dropdown(keyword: str, choices: list[object], explanation: str) -> gr.Dropdown:
-    return gr.Dropdown(choices, label=CONTROLS[keyword], info=explanation, filterable=False)
+def _choice(keyword: str, choices: Iterable[str], explanation: str) -> gr.Radio:
+    """Not a dropdown: Gradio's stay open when the Tab key passes through them."""
+    return gr.Radio([AUTO, *choices], value=AUTO, label=CONTROLS[keyword], info=explanation)
+
+
+def _optional_number(text: str | None, keyword: str) -> int | None:
+    text = (text or "").strip()
+    if text and not (text.isdecimal() and len(text) < 10):
+        raise GIRError(f"“{CONTROLS[keyword]}” must be a whole number, or empty.")
+    return int(text) if text else None
 
 
 class Controls:
@@ -43,7 +50,7 @@ class Controls:
 
     def __init__(self, models: list[str]) -> None:
         self.audio = _audio_box(f"Audio, up to {MAX_SECONDS} s", "audio")
-        self.speech = gr.Checkbox(True, label="It is speech (two of the judges know nothing else)", container=False)
+        self.speech = gr.Checkbox(True, label="It is speech, so judge it as speech", container=False)
         self.model = gr.Radio(
             [AUTO, *((Path(name).name, name) for name in models)],
             value=AUTO,
@@ -69,23 +76,24 @@ class Controls:
         with gr.Accordion("A token file or a video instead", open=False):
             gr.Markdown(f"A token file holds a codec's codes: {' '.join(SUFFIXES)}. A file here wins over the audio.")
             self.file = gr.File(label="Token file or video", elem_id="tokens", height=130)
-            self.layout = _dropdown("layout", [AUTO, *LAYOUTS], "If the file is a generator's raw output, its name.")
-            self.axes = _dropdown("axes", [AUTO, *AXES], "The order of batch (b), codebooks (k) and frames (t).")
+            self.layout = _choice("layout", LAYOUTS, "If the file is a generator's raw output, its name.")
+            self.axes = _choice("axes", AXES, "The order of batch (b), codebooks (k) and frames (t).")
             self.key = gr.Textbox(label=CONTROLS["key"], info="The name of the codes, in a file with several arrays.")
             self.item = gr.Textbox(label=CONTROLS["item"], info="One clip of a batch, counted from 0.")
 
     def _add_settings(self) -> None:
-        counts = range(1, MAX_CODEBOOKS + 1)
         with gr.Accordion("Settings", open=False):
-            self.keep = _dropdown("keep", [*counts], "Each costs more bits, and leaves less to restore.")
-            self.num_codebooks = _dropdown(
-                "num_codebooks", [AUTO, *counts], "The kept and the predicted together. auto is the model's choice."
+            self.keep = gr.Number(
+                1, label=CONTROLS["keep"], precision=0, info="Each costs more bits, and leaves less to restore."
             )
-            self.decoding = gr.Radio(
-                [AUTO, *DECODINGS],
-                value=AUTO,
-                label=CONTROLS["decoding"],
-                info="soft blends the likely codes. nearest takes one, as the paper does. sample draws one at random.",
+            self.num_codebooks = gr.Textbox(
+                label=CONTROLS["num_codebooks"],
+                info="The kept and the predicted together. Leave it empty for the model's own choice.",
+            )
+            self.decoding = _choice(
+                "decoding",
+                DECODINGS,
+                "soft blends the likely codes. nearest takes one, as the paper does. sample draws one at random.",
             )
 
     @property
@@ -101,21 +109,18 @@ class Controls:
         if not source:
             raise GIRError("There is nothing to restore. Upload or record some audio, or pick an example.")
         prompt = values[self.voice_file] or values[self.voice]
-        item = (values[self.item] or "").strip()
-        if item and not (item.isdecimal() and len(item) < 10):
-            raise GIRError(f"“{CONTROLS['item']}” must be a whole number, or empty.")
         return Order(
             Path(source),
             model=unless_auto(values[self.model]),
-            keep=values[self.keep],
-            num_codebooks=None if values[self.num_codebooks] == AUTO else values[self.num_codebooks],
+            keep=1 if values[self.keep] is None else values[self.keep],
+            num_codebooks=_optional_number(values[self.num_codebooks], "num_codebooks"),
             decoding=unless_auto(values[self.decoding]),
             prompt=Path(prompt) if prompt else None,
             speech=values[self.speech],
             layout=unless_auto(values[self.layout]),
             axes=unless_auto(values[self.axes]),
             key=(values[self.key] or "").strip() or None,
-            item=int(item) if item else None,
+            item=_optional_number(values[self.item], "item"),
         )
 
     def showing(self, example: Order, default_model: str) -> dict[object, object]:
@@ -128,6 +133,6 @@ class Controls:
             self.speech: example.speech,
             self.model: AUTO if example.model == default_model else example.model,
             self.keep: example.keep,
-            self.num_codebooks: AUTO,
+            self.num_codebooks: "",
             self.decoding: AUTO,
         }

@@ -6,7 +6,7 @@ import gradio as gr
 
 from gir_hf.core.errors import GIRError
 from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
-from gir_hf.demo.controls import AUTO, DECODINGS, MAX_CODEBOOKS, unless_auto
+from gir_hf.demo.controls import AUTO, DECODINGS, unless_auto
 from gir_hf.demo.downloads import to_cache
 from gir_hf.demo.result import PICTURE, Result
 from gir_hf.demo.service import MAX_WAITING, OFFLINE_MODEL, Service
@@ -15,6 +15,7 @@ from gir_hf.hub.cards import plain
 from gir_hf.tokens.files import AXES
 from gir_hf.tokens.layouts import LAYOUTS
 
+MAX_CODEBOOKS = 32
 SOUNDS = {ORIGINAL: "Original", FULL: "Full decode", PLAIN: "Plain decode", RESTORED: "Restored"}
 
 

@@ -32,8 +32,8 @@ class Hardware(TypedDict, total=False):
 class NotReadyError(GIRError):
     """A model is still on its way."""
 
-    def __init__(self, loading: "Loading") -> None:
-        super().__init__(loading.describe())
+    def __init__(self, message: str, loading: "Loading") -> None:
+        super().__init__(message)
         self.loading = loading
 
 
@@ -112,9 +112,11 @@ class Shelf:
 
     def get(self, name: str) -> Resynthesizer:
         """Give a model that is ready, or raise `NotReadyError` at once. One that failed is tried again."""
-        loading = self.request(name, retry=True)
+        loading = self.request(name)
+        if loading.failure:
+            raise NotReadyError(f"{loading.describe()} It is being tried again.", self.request(name, retry=True))
         if loading.model is None:
-            raise NotReadyError(loading)
+            raise NotReadyError(loading.describe(), loading)
         return loading.model
 
     def unready(self) -> list[Loading]:
