@@ -8,6 +8,7 @@ from gir_hf.core.schemas import Count, Schema, Stored
 from gir_hf.training.settings import Settings
 
 Seconds = Annotated[float, Field(ge=0)]
+Change = Literal["better", "worse", "no clear change"]
 
 
 class Score(Schema):
@@ -15,7 +16,7 @@ class Score(Schema):
 
     plain: float
     restored: float
-    change: Literal["better", "worse", "no clear change"]  # by the paired 95% interval
+    change: Change  # by the paired 95% interval
 
 
 class Validation(Schema):

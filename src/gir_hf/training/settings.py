@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import yaml
 from pydantic import Field, TypeAdapter, ValidationError
@@ -107,8 +107,9 @@ REQUIREMENTS = {
 def check_setting(name: str, value: object, *, label: str) -> object:
     """Convert a value to its setting's type. An error calls the setting `label`."""
     field = Settings.model_fields[name]
+    constrained_type: Any = Annotated[field.annotation, field]
     try:
-        return TypeAdapter(Annotated[field.annotation, field], config={"allow_inf_nan": False}).validate_python(value)
+        return TypeAdapter(constrained_type, config={"allow_inf_nan": False}).validate_python(value)
     except ValidationError as error:
         fault = error.errors()[0]
         wording = next((text for kind, text in REQUIREMENTS.items() if fault["type"].startswith(kind)), "text")
@@ -177,7 +178,7 @@ def resolve(values: Values, defaults: Values | None = None) -> Settings:
     schedule = size.settings | recipe.settings
     if isinstance(max_steps := chosen.get("max_steps"), int):  # a short run should not be all warm-up
         schedule["warmup_steps"] = min(size.warmup_steps, max_steps // 10)
-    settings = Settings(**overlay(schedule, known))
+    settings = Settings.model_validate(overlay(schedule, known))
     if not settings.data:
         raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
     if min(settings.shares.values()) < 0:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -20,13 +20,14 @@ from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel, Reference, is_silent
 from gir_hf.metrics.registry import JUDGES, METRICS
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.training.records import Score
+from gir_hf.training.records import Change, Score
 from gir_hf.training.settings import Settings
 
 log = logging.getLogger(__name__)
 CLIP_SECONDS = 3.0
 CHECKED_CLIPS = 8  # at each validation; the final calibration takes `calibration_clips`
 QUICK_JUDGES = [name for name in JUDGES if not METRICS[name].is_slow]
+CHANGES: dict[int, Change] = {rule.BETTER: "better", rule.WORSE: "worse", rule.UNCLEAR: "no clear change"}
 
 
 class Example(NamedTuple):
@@ -75,7 +76,7 @@ class SoundCheck:
         self.corpora = [corpus for corpus in corpora if len(corpus.clips("validation"))]
         self.settings = settings
         self.hub = hub
-        self.decoding = "soft" if "soft" in model.decodings else "nearest"
+        self.decoding: Literal["soft", "nearest"] = "soft" if "soft" in model.decodings else "nearest"
         self.trained_depth = _trained_depth(model, settings)
         self.examples: list[Example] = []
 
@@ -137,9 +138,8 @@ class SoundCheck:
             str(num_given): {"decoding": self.decoding, "num_codebooks": count} for num_given, count in counts.items()
         }
 
-        words = {rule.BETTER: "better", rule.WORSE: "worse", rule.UNCLEAR: "no clear change"}
         return {
-            name: Score(plain=before, restored=before + gap.mean, change=words[rule.direction(name, gap)])
+            name: Score(plain=before, restored=before + gap.mean, change=CHANGES[rule.direction(name, gap)])
             for name, gap in differences.items()
             if gap.mean is not None and (before := plain[name].mean) is not None
         }
@@ -152,6 +152,7 @@ class SoundCheck:
         if not sets:
             raise GIRError(f"No corpus has {MIN_CLIPS} validation clips.")
         with self._resynthesizer() as gir:
-            self.model.config.waveform_defaults = calibrate(
+            defaults = calibrate(
                 gir, sets, judges=QUICK_JUDGES, most_predicted=self.trained_depth, out_of_time=out_of_time, hub=self.hub
             )
+        self.model.config.update({"waveform_defaults": defaults})
