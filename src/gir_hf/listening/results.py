@@ -5,7 +5,7 @@ from pathlib import Path
 from gir_hf.core.files import atomic, check_folder, write_json
 from gir_hf.core.locks import locked
 from gir_hf.core.tables import Table, as_text, figure
-from gir_hf.listening.analysis import MAX_SHARE_MISSED, PASS_SCORE, Analysis, ConditionResult, describe_listener
+from gir_hf.listening.analysis import MAX_SHARE_MISSED, PASS_SCORE, Analysis, ConditionResult, Mean, describe_listener
 from gir_hf.listening.ratings_csv import write_csv
 
 TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
@@ -50,12 +50,16 @@ def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) 
         write_json(folder / "scores.json", analysis)
 
 
+def _figure(summary: Mean, sign: str = "") -> str:
+    return figure({"mean": summary["mean"], "interval": summary["interval"]}, 1, sign)
+
+
 def _table_row(condition: ConditionResult) -> list[str]:
     p_value = condition.get("wilcoxon_p")
     return [
         condition["name"],
-        figure(dict(condition["score"]), 1),
-        figure(dict(condition.get("difference", {})), 1, "+"),
+        _figure(condition["score"]),
+        _figure(condition["difference"], "+") if "difference" in condition else "",
         str(condition.get("wins", "")),
         str(condition.get("losses", "")),
         "" if p_value is None else f"{p_value:.2g}",
