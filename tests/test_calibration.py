@@ -95,7 +95,9 @@ def test_the_command_refuses_too_few_clips_and_changes_only_the_counts_asked(gir
     before = Path("model/config.json").read_text()
     assert "too few to decide" in gir("calibrate", "model", "--data", audio_folder, "--clips", 1, code=1).err
     assert Path("model/config.json").read_text() == before
-    printed = gir("calibrate", "model", "--data", audio_folder, "--clips", 4, "--seconds", 0.5, "--keep", 3).err
+    printed = gir(
+        "calibrate", "model", "--data", audio_folder, "--clips", 4, "--seconds", 0.5, "--keep", 3, "--most-predicted", 1
+    ).err
     assert "judged against the original by Zimtohrli" in printed
     stored["3"]["num_codebooks"] = 3
     assert json.loads(Path("model/config.json").read_text()) == json.loads(before) | {"waveform_defaults": stored}

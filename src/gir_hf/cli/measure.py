@@ -81,7 +81,14 @@ def _calibrate(options: argparse.Namespace) -> None:
             seed=42,
             hub=hub,
         )
-        chosen = calibrate(gir, sets, judges=options.judges, keep=options.keep, hub=for_other_repository(hub, None))
+        chosen = calibrate(
+            gir,
+            sets,
+            judges=options.judges,
+            keep=options.keep,
+            most_predicted=options.most_predicted,
+            hub=for_other_repository(hub, None),
+        )
         defaults = {**(gir.model.config.waveform_defaults or {}), **chosen}
         path = options.checkpoint / "config.json"
         write_json(path, {**read_json(path), "waveform_defaults": defaults})
@@ -142,6 +149,8 @@ def _add_calibrate(commands: Commands) -> None:
     add_sets(parser, "--data", SETS, 32, 5.0)
     keep = "choose for these numbers of given codebooks, and leave the others as they are (default: all)"
     add("--keep", type=positive, nargs="+", metavar="N", help=keep)
+    most = "try only predicting this many codebooks, such as the depth that was trained (default: 1, 2 and all)"
+    add("--most-predicted", type=positive, metavar="N", help=most)
     add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
     add_hardware(parser)
     add_hub(parser)

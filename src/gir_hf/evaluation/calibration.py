@@ -6,7 +6,7 @@ clips, and one that is clearly losing is dropped on the way.
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -46,11 +46,10 @@ class WaveformDefault(TypedDict):
     num_codebooks: int
 
 
-@dataclass
+@dataclass(eq=False)
 class _Clip:
     excerpt: Excerpt
     reference: Reference
-    sounds: dict[Choice, np.ndarray] = field(default_factory=dict)  # from the present number of given codebooks
 
 
 def _candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None) -> list[Choice]:
@@ -106,16 +105,19 @@ class _Trial:
         self.plain = plain
         self.num_given = plain.num_codebooks
         self.out_of_time = out_of_time
-        for clips in sets:
-            for clip in clips:
-                clip.sounds.clear()
+        self._sounds: dict[tuple[_Clip, Choice], np.ndarray] = {}
+        self._scored: dict[tuple[_Clip, Choice, bool], Scores] = {}
 
     def _scores(self, clip: _Clip, choice: Choice, screening: bool) -> Scores:
-        if choice not in clip.sounds:
+        if (clip, choice) not in self._sounds:
             system = Checkpoint("candidate", self.gir, Usage(choice.decoding, choice.num_codebooks))
-            clip.sounds[choice] = system.sound(clip.excerpt, self.num_given, seed=0)
-        quick = [name for name in clip.reference.scorers if not METRICS[name].is_slow]
-        return clip.reference.score(clip.sounds[choice], metrics=quick if screening and quick else None)
+            self._sounds[clip, choice] = system.sound(clip.excerpt, self.num_given, seed=0)
+        key = (clip, choice, screening)
+        if key not in self._scored:
+            quick = [name for name in clip.reference.scorers if not METRICS[name].is_slow]
+            metrics = quick if screening and quick else None
+            self._scored[key] = clip.reference.score(self._sounds[clip, choice], metrics=metrics)
+        return self._scored[key]
 
     def _differences(self, choice: Choice, num_clips: int, *, screening: bool = False) -> list[Summaries]:
         """For each set, the paired differences on its first clips, in the metrics that decide."""
