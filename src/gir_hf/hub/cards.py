@@ -131,6 +131,7 @@ def space_card() -> str:
         sdk_version=version("gradio"),
         python_version="3.11",
         app_file="app.py",
+        models=["kyutai/mimi"],
         license="apache-2.0",
         short_description="Restore audio from a neural codec's first codebook",
     )
