@@ -93,7 +93,8 @@ class PartWork:
             remove(self.stem.with_suffix(".done"))
         for shard in reversed(dropped):
             remove(shard)
-            remove(shard.with_suffix(".json"))
+            if has_changed:  # else the record stays, so that the numbers have no gap
+                remove(shard.with_suffix(".json"))
         if has_changed or not source.exists():
             write_text(source, self.part.content.digest)
 
