@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import torch
+from pydantic import ConfigDict
 from torch import nn
 from transformers import PreTrainedModel
 from transformers.utils import cached_file
@@ -37,6 +38,8 @@ Adapter = TypeVar("Adapter", bound=type[Codec])
 
 class CodecConfig(Schema):
     """What we read of a codec's config.json. The rest is its network's to check."""
+
+    model_config = ConfigDict(protected_namespaces=())  # pydantic 2.9 keeps "model_" for itself
 
     model_type: str | None = None
     gir_adapter: str | None = None
