@@ -8,7 +8,9 @@ import pytest
 import tiny
 import torch
 
+from gir_hf import GIRConfig
 from gir_hf.core.locations import BUNDLED
+from tools.benchmarks import command
 from tools.benchmarks.systems import papers_loop, prepare
 
 SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark.py"
@@ -20,15 +22,34 @@ def rows(line, *more):
 
 
 def test_the_baseline_generates_what_we_do():
-    model, first = tiny.lively(window=128), tiny.codes(count=1, frames=100)
+    model = tiny.lively(window=128)
+    first = tiny.codes(count=1, frames=100)
     with torch.no_grad():
         assert torch.equal(papers_loop(model, first), model.generate(first))
 
 
 def test_the_counted_work_is_that_of_the_encoders_linear_layers():
-    width, layers, steps, frame_rate = 128, 4, 8, 16_000 / 192
-    flop = prepare("pocket", "fp32", torch.device("cpu"))[1]
-    assert flop == pytest.approx(2 * 12 * width**2 * layers * steps * frame_rate)
+    config = GIRConfig.from_pretrained("pocket")
+    weights_in_a_layer = 4 * config.hidden_size**2 + 2 * config.hidden_size * config.intermediate_size
+    passes_a_second = (config.num_codebooks - 1) * 16_000 / 192
+    flop = prepare("pocket", "fp32", torch.device("cpu")).flop
+    assert flop == pytest.approx(2 * weights_in_a_layer * config.num_hidden_layers * passes_a_second)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("step --size tiny --steps 2", "With the stock forward pass"),
+        ("corpus --hours 0.05 --steps 1", "| 0.05 |"),
+        ("length --minutes 0.2", "| 0.2 |"),
+    ],
+)
+def test_a_small_run_prints_its_result(line, expected, monkeypatch, capsys):
+    for module in ("corpus", "length"):
+        monkeypatch.setattr(f"tools.benchmarks.{module}.in_new_process", lambda work, *arguments: work(*arguments))
+    monkeypatch.setattr(sys, "argv", ["benchmark", *line.split(), "--device", "cpu"])
+    command.main()
+    assert expected in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 
 from gir_hf.core.locations import bundled
 from gir_hf.models.recipes import SIZES
+from tools.benchmarks import tokenizing
 
 SYSTEMS = ["baseline", "fp32", "bf16", "int8", "default", "whole", "codec", "vocos"]
 
@@ -37,6 +38,11 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--seconds", type=float, default=10.0)
     add("--repeats", type=int, default=5)
 
+    add = benchmark("stream", "where the processor time of a live stream goes", device=False)
+    add("--model", default="mimi")
+    add("--seconds", type=float, default=10.0)
+    add("--repeats", type=int, default=5)
+
     add = benchmark("csm", "CSM at its real size with random weights, stock and attached")
     add("--keep", nargs="+", type=int, default=[4, 8, 16])
     add("--frames", type=int, default=25)
@@ -58,6 +64,12 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--look-ahead", nargs="*", type=float, default=[110, 160, 240, 320, 640], metavar="MS")
     add("--dtypes", nargs="*", default=["bf16", "int8"])
     add("--margins", nargs="*", type=int, default=[0, 1, 2, 4, 16], metavar="FRAMES")
+
+    summary = "how fast `gir tokenize` gets through short clips, with a profile"
+    command = commands.add_parser("tokenizing", help=summary, description=summary)
+    command.set_defaults(module="tokenizing")
+    command.add_argument("--device", default="auto")
+    tokenizing.add_arguments(command)
 
     add = benchmark("step", "optimiser steps on one fixed batch, with a profile")
     add("--size", choices=SIZES, default="paper")

@@ -23,7 +23,7 @@ def _export(options: argparse.Namespace) -> None:
     num_given = gir.codec.codebooks.first(options.keep).count  # refuses more than the codec has
     restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding))
     log.info(
-        "Tracing %d to %d codebooks (%s). This can take a minute or two.",
+        "Tracing %d to %d codebooks (%s). This can take a few minutes.",
         num_given,
         restoration.num_codebooks,
         restoration.decoding,

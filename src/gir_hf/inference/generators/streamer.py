@@ -41,9 +41,9 @@ class AudioStreamer(BaseStreamer):
     Example:
 
     ```python
-    >>> streamer = gir.streamer("csm", keep=4)
-    >>> Thread(target=csm.generate, kwargs={**inputs, "streamer": streamer}).start()
-    >>> for sound in streamer:
+    >>> streamer = gir.streamer("csm", keep=4)  # doctest: +SKIP
+    >>> Thread(target=csm.generate, kwargs={**inputs, "streamer": streamer}).start()  # doctest: +SKIP
+    >>> for sound in streamer:  # doctest: +SKIP
     ...     play(sound)
     ```
     """
@@ -65,7 +65,7 @@ class AudioStreamer(BaseStreamer):
         Example:
 
         ```python
-        >>> streamer.put(torch.tensor([17, 903]))
+        >>> streamer.put(torch.tensor([17, 903]))  # doctest: +SKIP
         ```
         """
         if self._has_ended:
@@ -84,7 +84,7 @@ class AudioStreamer(BaseStreamer):
         Example:
 
         ```python
-        >>> streamer.end()
+        >>> streamer.end()  # doctest: +SKIP
         ```
         """
         self._has_ended = True
