@@ -20,7 +20,7 @@ from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
 from gir_hf.inference.retrieval import Retrieval
 from gir_hf.metrics import lsd
-from gir_hf.models.voice import NEIGHBOUR_WEIGHT, Voice, nearest_prompt_frames
+from gir_hf.models.voice import NEIGHBOUR_WEIGHT, Voice, nearest_detail
 from gir_hf.training.phases.voice_pairs import SpeakerRows
 
 RATE = 16_000
@@ -66,7 +66,7 @@ def test_retrieval_is_kernel_ridge_regression():
 
 
 def test_the_nearest_prompt_frames_equal_a_plain_loop():
-    restored, true, missing = torch.randn(3, 1, 9, 4, generator=torch.Generator().manual_seed(0))
+    restored, true, detail = torch.randn(3, 1, 9, 4, generator=torch.Generator().manual_seed(0))
 
     def cost(frame, candidate):
         def distance(shift):
@@ -76,8 +76,8 @@ def test_the_nearest_prompt_frames_equal_a_plain_loop():
         return distance(0) + NEIGHBOUR_WEIGHT * (distance(-1) + distance(1))
 
     expected = [min(range(9), key=lambda candidate: cost(frame, candidate)) for frame in range(7)]
-    found = nearest_prompt_frames(restored, torch.arange(9)[None] < 7, Voice(None, None, None, true, missing))
-    assert torch.equal(found[0, :7], missing[0, expected])
+    found = nearest_detail(restored, torch.arange(9)[None] < 7, Voice(None, None, None, true, detail))
+    assert torch.equal(found[0, :7], detail[0, expected])
 
 
 def test_the_clip_itself_as_its_prompt_brings_the_sound_nearer(pocket, codes):

@@ -244,7 +244,7 @@ class GIRConfig(EncoderConfig):
         voice_size (`int`, *optional*, defaults to 0):
             The width of the voice network that training with prompts adds.
         voice_copy_weights (`list[float]`, *optional*):
-            For 1, 2, ... given codebooks, how far from 0 to 1 that network's result moves to the prompt's own frames.
+            For 1, 2, ... given codebooks, the share (0 to 1) of the nearest prompt frame's detail that is added.
 
     Example:
 

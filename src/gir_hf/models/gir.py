@@ -16,7 +16,7 @@ from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
-from gir_hf.models.voice import COPY_WEIGHTS, VOICE_SIZE, Voice, VoiceNetwork, nearest_prompt_frames
+from gir_hf.models.voice import COPY_WEIGHTS, VOICE_SIZE, Voice, VoiceNetwork, nearest_detail
 
 
 class SoftStep(NamedTuple):
@@ -149,8 +149,8 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         mask = torch.ones_like(codes[:, 0], dtype=torch.bool)
         windows = zip(codes.split(self.config.window, 2), mask.split(self.config.window, 1), strict=True)
         predicted = torch.cat([self.soft_steps(*window, num_given + 1)[0].latent for window in windows], dim=2)
-        given = self.codebooks.latent(codes)
-        return self.voice.listen(given.mT, (given + predicted).mT, latent.mT, mask, num_given)
+        restored = self.codebooks.latent(codes) + predicted
+        return self.voice.listen(restored.mT, latent.mT, mask, num_given)
 
     def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
         """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
@@ -160,8 +160,8 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         missing = predicted.mT + network.as_latent(error)
         copy_weights = self.config.voice_copy_weights or []
         if batch.voice is not None and batch.num_given <= len(copy_weights):
-            copied = nearest_prompt_frames(given + missing, mask, batch.voice)
-            missing = missing.lerp(copied, copy_weights[batch.num_given - 1])
+            detail = nearest_detail(given + missing, mask, batch.voice)
+            missing = missing + copy_weights[batch.num_given - 1] * detail
         return missing.mT
 
     def _complete(self, batch: WindowBatch) -> Completion:

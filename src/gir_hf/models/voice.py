@@ -5,8 +5,8 @@ It takes the latent after one softly predicted codebook, and has three parts:
 1. With no prompt, it predicts the mean of the rest of the latent.
 2. A prompt shows how this speaker differs from that mean. Kernel ridge regression, on learned
    features, carries the difference over to the clip.
-3. A mean of many voices sounds like nobody. So the result is moved toward the prompt's own frame
-   that is nearest to it. This part has no weights.
+3. A mean of many voices sounds like nobody. So each frame also gets some of the detail of the
+   prompt's frame that is nearest to it: what the mean misses there. This part has no weights.
 
 Latents here are (batch, frames, latent), and masks (batch, frames).
 """
@@ -37,7 +37,7 @@ class Voice(NamedTuple):
     values: Tensor  # (batch, kernels, frames, directions): the solved regression
     summary: Tensor  # (batch, width)
     true: Tensor  # the prompt's own latent
-    missing: Tensor  # its part beyond the given codebooks
+    detail: Tensor  # what a restoration without the prompt misses of that
 
 
 class _Block(nn.Module):
@@ -136,11 +136,12 @@ class VoiceNetwork(nn.Module):
     def _keys(self, normalised: Tensor) -> Tensor:
         return KEY_GAIN * self.key(normalised).float().unflatten(-1, (NUM_KERNELS, KEY_SIZE)).transpose(1, 2)
 
-    def listen(self, given: Tensor, restored: Tensor, true: Tensor, mask: Tensor, num_given: int) -> Voice:
-        """Take in prompts: the latents of their given codebooks, of their restoration, and of all their codebooks."""
+    def listen(self, restored: Tensor, true: Tensor, mask: Tensor, num_given: int) -> Voice:
+        """Take in prompts: the latents of their first soft step, and of all their codebooks."""
         content = self.content_norm(self._content(restored, mask, num_given))
         keys = self._keys(content)
-        surprise = (self.as_error(true - restored) - self.mean(content).detach()).float() * mask[..., None]
+        mean = self.mean(content).detach()
+        surprise = (self.as_error(true - restored) - mean).float() * mask[..., None]
         features = self.summarise(torch.cat([content, surprise.to(content.dtype)], dim=-1))
         summary = (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
         with torch.autocast(keys.device.type, enabled=False):
@@ -148,7 +149,7 @@ class VoiceNetwork(nn.Module):
             ridge = (RIDGE_GAIN * self.log_ridge[num_given].float()).exp()[:, None, None]
             system = _kernel(keys, keys) * both_real + ridge * torch.eye(mask.shape[1], device=keys.device)
             values = torch.linalg.solve(system, surprise[:, None].expand(-1, NUM_KERNELS, -1, -1))
-        return Voice(keys, values, summary, true, true - given)
+        return Voice(keys, values, summary, true, true - restored - self.as_latent(mean))
 
     def forward(self, restored: Tensor, mask: Tensor, num_given: int, voice: Voice | None) -> tuple[Tensor, Tensor]:
         """The predicted error of a restoration, without the prompt and with it."""
@@ -166,9 +167,9 @@ class VoiceNetwork(nn.Module):
         return mean, mean + (1 + gate) * retrieved + shift
 
 
-def nearest_prompt_frames(restored: Tensor, mask: Tensor, voice: Voice) -> Tensor:
-    """For each frame, what the given codebooks leave out of the one prompt's frame that fits it best."""
+def nearest_detail(restored: Tensor, mask: Tensor, voice: Voice) -> Tensor:
+    """For each frame, the detail of the one prompt's frame that fits it best."""
     distances = squared_distance(restored, voice.true[0]) * mask[..., None]
     around = F.pad(F.pad(distances, (1, 1), mode="replicate"), (0, 0, 1, 1))
     costs = distances + NEIGHBOUR_WEIGHT * (around[:, :-2, :-2] + around[:, 2:, 2:])
-    return voice.missing[0][costs.argmin(-1)]
+    return voice.detail[0][costs.argmin(-1)]

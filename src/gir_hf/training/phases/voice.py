@@ -29,9 +29,8 @@ class VoiceBatch(NamedTuple):
 
 
 class Latents(NamedTuple):
-    """Three (batch, frames, latent) views of the same crops."""
+    """Two (batch, frames, latent) views of the same crops."""
 
-    given: Tensor
     restored: Tensor
     true: Tensor
 
@@ -102,7 +101,7 @@ class VoicePhase(Phase[VoiceBatch]):
         first_step = self._gir.soft_steps(given_codes, crops.mask, num_given + 1)[0]
         with torch.autocast(crops.codes.device.type, enabled=False):
             given = self._stored_codebooks.latent(given_codes).mT
-            return Latents(given, given + first_step.latent.mT, self._stored_codebooks.latent(crops.codes).mT)
+            return Latents(given + first_step.latent.mT, self._stored_codebooks.latent(crops.codes).mT)
 
     def loss(self, batch: VoiceBatch) -> Tensor:
         """The squared error with the prompt, and without it."""
