@@ -21,7 +21,7 @@ from gir_hf.core.codebooks import squared_distance
 from gir_hf.models.configuration import GIRConfig
 
 VOICE_SIZE = 192
-COPY_WEIGHTS = [0.8, 0.4, 0.2]  # for 1, 2 and 3 given codebooks, chosen on Mimi's validation speech
+COPY_WEIGHTS = [0.35, 0.45, 0.35, 0.3]  # for 1 to 4 given codebooks, chosen on validation speech with Mimi
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
 KEY_SIZE = 32
