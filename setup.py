@@ -5,11 +5,11 @@ from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
 EXTRAS = {
-    "train": ["accelerate>=1.16", "datasets>=5.2", "pystoi>=0.4"],
-    "eval": ["datasets>=5.2", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
+    "train": ["accelerate>=1.10", "datasets>=5.0", "pystoi>=0.4"],
+    "eval": ["datasets>=5.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
     # On a Mac, pip may have to compile Zimtohrli, so there the demo does without it.
     "demo": ["gradio>=6.34,<7", "matplotlib>=3.9", "zimtohrli>=0.2.1; sys_platform != 'darwin'"],
-    "export": ["onnx>=1.18", "onnxruntime>=1.22", "onnxscript>=0.4"],
+    "export": ["onnx>=1.24", "onnxruntime>=1.32", "onnxscript>=0.7.2"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
     # The judges. The fourth, word error rate, needs only transformers.
     "distillmos": ["distillmos==0.9.1"],
@@ -45,18 +45,18 @@ setup(
     install_requires=[
         "av>=18.1",
         "filelock>=3.25",
-        "huggingface_hub>=2.8",
+        "huggingface_hub>=1.31",
         "jinja2>=3.1",
         "numpy>=2",
         "pydantic>=2.9",
         "pyyaml>=6",
-        "safetensors>=0.6",
+        "safetensors>=0.8",
         "scipy>=1.13",
         "soundfile>=0.13",
         "soxr>=0.5",
         "torch>=2.13",
-        "tqdm>=4.66",
-        "transformers>=5.27.1,<6",
+        "tqdm>=4.66.3",
+        "transformers>=5.24,<6",
     ],
     extras_require=EXTRAS,
     entry_points={"console_scripts": ["gir = gir_hf.cli:main"]},

@@ -13,7 +13,7 @@ TERMINAL_WIDTH = 110
 
 
 def _figure(summary: Summary | None, digits: int, sign: str = "") -> str:
-    return figure(summary and summary.model_dump(), digits, sign)
+    return figure(summary.model_dump() if summary else None, digits, sign)
 
 
 def _percent(summary: Summary | None, digits: int = 0, sign: str = "") -> str:
