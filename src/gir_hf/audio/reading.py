@@ -10,6 +10,7 @@ from typing import BinaryIO, cast
 import av
 import numpy as np
 from av.audio.stream import AudioStream
+from av.container import InputContainer
 
 from gir_hf.audio.containers import READ_ERRORS, logging_into, open_container
 from gir_hf.audio.damage import TAGS, Damage, Evidence, find_damage
@@ -54,7 +55,8 @@ class AudioReader:
                 )
             self.rate = _recorded_rate(stream, first)
             self.channels = first.layout.nb_channels
-            self.rough_length = max(0, stream.container.duration or 0) * self.rate // av.time_base
+            duration = cast(InputContainer, stream.container).duration or 0
+            self.rough_length = max(0, duration) * self.rate // av.time_base
             self._layout = first.layout
         check_format(self.rate, self.channels, self.name)
 
@@ -128,7 +130,7 @@ class AudioReader:
 def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | None]:
     """The stream's packets, then `None`, which empties the decoder."""
     try:
-        for packet in cast("av.container.InputContainer", stream.container).demux(stream):
+        for packet in cast(InputContainer, stream.container).demux(stream):
             if packet.size:
                 yield packet
     except READ_ERRORS:

@@ -1,7 +1,6 @@
 """Check samples, channel counts and sampling rates, wherever they come from."""
 
 import sys
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +16,11 @@ MAX_AMPLITUDE = 1e6
 def as_rate(rate: object, name: object = "The waveform") -> int:
     """Give a sampling rate as an `int`. It may be a whole float, or a NumPy or torch scalar."""
     number = rate.item() if getattr(rate, "ndim", None) == 0 and hasattr(rate, "item") else rate
-    if not isinstance(number, Real) or not MIN_RATE <= number <= MAX_RATE or number % 1:
+    if not isinstance(number, int | float) or not MIN_RATE <= number <= MAX_RATE or number % 1:
         raise GIRError(
             f"{name} has a sampling rate of {rate!r:.30}. It must be a whole {MIN_RATE} to {MAX_RATE} Hz.",
         )
-    return int(float(number))
+    return int(number)
 
 
 def check_channels(channels: int, name: object) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import zlib
+from typing import TypeAlias
 
 import datasets
 import numpy as np
@@ -15,7 +16,7 @@ from gir_hf.data.clips import CodeRows
 from gir_hf.data.corpus import Corpus
 from gir_hf.data.remote import load_dataset, pinned
 
-Split = datasets.Dataset | datasets.IterableDataset
+Split: TypeAlias = datasets.Dataset | datasets.IterableDataset
 
 
 def _is_held_out(codes: np.ndarray) -> bool:

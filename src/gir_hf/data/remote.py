@@ -13,6 +13,15 @@ def pinned(name: str, hub: HubOptions) -> HubOptions:
     return {**hub, "revision": info.sha}
 
 
+def _download_keywords(hub: HubOptions) -> dict[str, object]:
+    return {
+        "revision": hub.get("revision"),
+        "token": hub.get("token"),
+        "cache_dir": hub.get("cache_dir"),
+        "download_config": datasets.DownloadConfig(local_files_only=hub.get("local_files_only", False)),
+    }
+
+
 def load_dataset(
     name: str,
     *,
@@ -22,14 +31,15 @@ def load_dataset(
 ) -> datasets.DatasetDict | datasets.IterableDatasetDict:
     """Open all splits of a folder or a Hub id."""
     with downloading(name):
-        return datasets.load_dataset(
-            name,
-            subset,
-            streaming=streaming,
-            revision=hub.get("revision"),
-            token=hub.get("token"),
-            cache_dir=hub.get("cache_dir"),
-            download_config=datasets.DownloadConfig(
-                local_files_only=hub.get("local_files_only", False),
-            ),
-        )
+        return datasets.load_dataset(name, subset, streaming=streaming, **_download_keywords(hub))
+
+
+def stream_undecoded(name: str, *, hub: HubOptions, subset: str | None) -> dict[str, datasets.IterableDataset]:
+    """Stream all splits with their cells as they are stored, so that audio needs no torchcodec."""
+    with downloading(name):
+        builder = datasets.load_dataset_builder(name, subset, **_download_keywords(hub))
+        builder.config.decode_num_threads = 0  # else an AudioFolder on the Hub decodes ahead
+        splits = builder.as_streaming_dataset()
+    for split in splits.values():
+        split.info.features = None
+    return dict(splits)

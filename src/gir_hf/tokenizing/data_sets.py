@@ -14,7 +14,7 @@ from datasets.utils.file_utils import xopen
 from gir_hf.audio import SUFFIXES, AudioReader, as_rate
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, downloading
-from gir_hf.data.remote import load_dataset, pinned
+from gir_hf.data.remote import pinned, stream_undecoded
 from gir_hf.tokenizing.options import Options
 from gir_hf.tokenizing.parts import Content, Part, Recording
 
@@ -32,7 +32,6 @@ class DataSet:
     def recordings(self, shard_index: int) -> Iterator[Recording]:
         """Give the recordings of one shard."""
         shard = self.rows.shard(self.rows.num_shards, shard_index)
-        shard.info.features = None  # cells then come as they are stored, which needs no torchcodec
         with downloading(self.name):
             for number, row in enumerate(shard):
                 label = f"{self.name}/{shard_index}/{number}"
@@ -57,13 +56,13 @@ class DataSet:
         if cell.get("array") is not None and cell.get("sampling_rate"):
             buffer = io.BytesIO()
             rate = as_rate(cell["sampling_rate"], label)
-            soundfile.write(buffer, np.atleast_2d(cell["array"]).T, rate, "FLOAT", format="WAV")
+            soundfile.write(buffer, np.atleast_2d(np.asarray(cell["array"])).T, rate, "FLOAT", format="WAV")
             return AudioReader(buffer, label)
-        if cell.get("bytes"):
-            return AudioReader(io.BytesIO(cell["bytes"]), label)
-        if not isinstance(cell.get("path"), str):
+        if isinstance(data := cell.get("bytes"), bytes) and data:
+            return AudioReader(io.BytesIO(data), label)
+        if not isinstance(path := cell.get("path"), str):
             raise GIRError(f"{label} holds no audio.")
-        return self._open_path(cell["path"], label)
+        return self._open_path(path, label)
 
     def _open_path(self, path: str, label: str) -> AudioReader:
         """A data set may name files where it lies itself, on this disk or on the Hub, also in a zip."""
@@ -91,7 +90,7 @@ def data_set_parts(
     if files is None:
         hub = pinned(name, hub)
     content = Content(commit=hub.get("revision")) if files is None else Content(files)
-    splits = load_dataset(name, streaming=True, hub=hub, subset=options.subset)
+    splits = stream_undecoded(name, hub=hub, subset=options.subset)
     if options.split not in splits:
         raise GIRError(
             f"{name} has no split '{options.split}'. Give {option('split')} one of: {', '.join(splits)}.",
