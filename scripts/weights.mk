@@ -2,16 +2,16 @@
 # Each target resumes where it stopped.
 WORK ?= work
 LIBRISPEECH ?= LibriSpeech
+COMMON_VOICE ?= common-voice
 MODELS = src/gir_hf/bundled/models
 GIR = OMP_NUM_THREADS=1 $(BIN)/gir
 REBUILD = $(BIN)/python scripts/rebuild.py
 TRAIN = $(WORK)/audio/train
 VALIDATION = --speech $(WORK)/audio/validation/speech
-TEST = --speech $(WORK)/audio/test/speech --seconds 30
-QUIET = --embedder none --examples 0
+TEST = --speech $(WORK)/audio/test/speech
 mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
-.PHONY: pocket-codec corpora pocket-model mimi-model study results mimi-results gains
+.PHONY: pocket-codec corpora pocket-base pocket-model mimi-base mimi-model study results mimi-results
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
@@ -33,53 +33,69 @@ corpora: $(WORK)/audio/.done
 FIRST_MIX = $(call mix,corpora,librispeech:5 music:3 voices:2)
 WIDE_MIX = $(call mix,corpora,librispeech:7 remixed-speech:3 voices:1 music:1 acoustic:3 remixed-music:5)
 BUDGET = --size small $(FIRST_MIX) --max-core-minutes 15
-FINE_TUNE = $(GIR) train --decoder-share 1 --calibration-clips 0
+FINE_TUNE = $(GIR) train --decoder-share 1 --decoder-loss lsd --calibration-clips 0
 
-pocket-model: corpora
+# Each model is trained in stages, each from the last one's weights.
+pocket-base: corpora
 	$(GIR) train --recipe gir-plus $(BUDGET) --calibration-clips 0 -o $(WORK)/study/runs/gir-plus
 	$(FINE_TUNE) --init $(WORK)/study/runs/gir-plus $(FIRST_MIX) --max-core-minutes 28 \
 		--batch-size 16 --learning-rate 3e-3 --warmup-steps 50 --save-steps 1000 -o $(WORK)/pocket-first
 	$(FINE_TUNE) --init $(WORK)/pocket-first $(WIDE_MIX) --decoder-depth 2 --max-core-minutes 55 \
-		--batch-size 16 --learning-rate 1.5e-3 --warmup-steps 50 -o $(WORK)/pocket-run
-	$(GIR) calibrate $(WORK)/pocket-run $(VALIDATION) --data $(WORK)/audio/validation/music
-	$(REBUILD) bundle pocket $(WORK)/pocket-run
+		--batch-size 16 --learning-rate 1.5e-3 --warmup-steps 50 -o $(WORK)/pocket-base
+
+pocket-model: pocket-base
+	$(GIR) tokenize $(TRAIN)/librispeech -o $(WORK)/ear/librispeech --validation 0.04 --augment 4 --split-by prefix
+	for name in music acoustic; do $(GIR) tokenize $(TRAIN)/$$name -o $(WORK)/ear/$$name --validation 0.04 || exit; done
+	$(GIR) train --init $(WORK)/pocket-base $(call mix,ear,librispeech:7 music:1 acoustic:2) --max-core-minutes 14 \
+		--decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --decoder-focus 2.5 --calibration-clips 0 \
+		--batch-size 16 --learning-rate 3e-3 --warmup-steps 30 --save-steps 250 --validation-batches 4 -o $(WORK)/pocket-ear
+	$(GIR) calibrate $(WORK)/pocket-ear POCKETCAL
+	$(REBUILD) bundle pocket $(WORK)/pocket-ear
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
 
-mimi-model: $(WORK)/audio/.done
+mimi-base: $(WORK)/audio/.done
 	$(GIR) tokenize $(TRAIN)/librispeech --codec kyutai/mimi -o $(WORK)/mimi/librispeech --validation 0.04 --augment 3 --split-by prefix
 	$(GIR) tokenize $(TRAIN)/remixed-speech --codec kyutai/mimi -o $(WORK)/mimi/remixed-speech --validation 0
 	$(GIR) train --recipe gir-plus --size small $(MIMI_MIX) --max-core-minutes 15 \
 		--batch-size 6 --learning-rate 2e-3 --warmup-steps 50 --save-steps 250 --calibration-clips 0 -o $(WORK)/mimi/tokens
 	$(FINE_TUNE) --init $(WORK)/mimi/tokens $(MIMI_MIX) --decoder-depth 7 --decoder-frames 8 --max-core-minutes 28 \
-		--batch-size 4 --learning-rate 4e-4 --warmup-steps 20 --save-steps 150 --validation-batches 4 -o $(WORK)/mimi/run
-	$(GIR) calibrate $(WORK)/mimi/run $(VALIDATION) --clips 20 --seconds 3
-	$(REBUILD) bundle mimi $(WORK)/mimi/run
+		--batch-size 4 --learning-rate 4e-4 --warmup-steps 20 --save-steps 150 --validation-batches 4 -o $(WORK)/mimi-base
+
+# The bundled model learned from the first 3,200 of the sample's 4,746 training clips.
+$(WORK)/audio/.voices: | $(VENV)/.dev
+	$(REBUILD) voices $(COMMON_VOICE) $(WORK)/audio --clips 3200
+	touch $@
+
+TOKENIZE_VOICES = $(GIR) tokenize --codec kyutai/mimi --codebooks 32 --split-by prefix
+
+mimi-model: mimi-base $(WORK)/audio/.voices
+	$(TOKENIZE_VOICES) $(TRAIN)/common-voice -o $(WORK)/voices/common-voice --validation 0.02
+	$(TOKENIZE_VOICES) $(TRAIN)/librispeech -o $(WORK)/voices/librispeech --validation 0.04 --augment 1
+	$(GIR) train --init $(WORK)/mimi-base $(call mix,voices,common-voice:2 librispeech:1) --max-core-minutes 16 \
+		--voice-share 1 --crop-frames 48 --batch-size 24 --learning-rate 3e-3 --weight-decay 0.1 --warmup-steps 20 \
+		--save-steps 200 --validation-batches 4 --calibration-clips 0 -o $(WORK)/mimi-voice
+	$(GIR) calibrate $(WORK)/mimi-voice $(VALIDATION) --clips 16 --seconds 4 --most-predicted 1
+	$(REBUILD) bundle mimi $(WORK)/mimi-voice
 
 study: corpora
-	$(GIR) study $(BUDGET) $(TEST) --test $(WORK)/audio/test/music -o $(WORK)/study
+	$(GIR) study $(BUDGET) $(TEST) --seconds 30 --test $(WORK)/audio/test/music --judges none -o $(WORK)/study
 
-SCORE = $(GIR) evaluate pocket $(1) $(TEST) --data $(WORK)/audio/test/music --overwrite
+SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
-results: corpora
-	$(call SCORE,pocket@nearest@9) --table-data $(addprefix $(WORK)/corpora/,librispeech music voices acoustic) -o $(WORK)/results/one
-	$(call SCORE) --keep 2 3 4 5 6 7 8 $(QUIET) -o $(WORK)/results/more
-	$(call SCORE) --token-noise 0.1 $(QUIET) -o $(WORK)/results/noisy
-	cp $(WORK)/results/one/report.json $(MODELS)/pocket/
+results: $(WORK)/audio/.done
+	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 3 4 5 6 7 8 -o $(WORK)/results/pocket \
+		pocket pocket@tokens@from1 pocket@nearest@9@from1
+	cp $(WORK)/results/pocket/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket
 
-SHORT = $(FIRST_MIX) --max-core-minutes 2.5 --warmup-steps 50 --calibration-clips 0
+# The base model as it was calibrated and bundled, which the history holds.
+$(WORK)/released/mimi-base:
+	mkdir -p $@
+	git archive a2908c1:$(MODELS)/mimi | tar -x -C $@
 
-# What each change adds, on validation audio. Run pocket-model first.
-gains: corpora
-	for name in gir gir-plus; do $(GIR) train --recipe $$name $(SHORT) -o $(WORK)/gains/$$name || exit; done
-	$(FINE_TUNE) --init $(WORK)/gains/gir-plus $(SHORT) --batch-size 16 --learning-rate 3e-3 -o $(WORK)/gains/tuned
-	$(GIR) evaluate $(addprefix $(WORK)/gains/,gir@nearest@9 gir-plus@nearest@9 gir-plus@soft@9 gir-plus@soft@2 tuned@soft@2) \
-		$(WORK)/pocket-first@soft@2 pocket $(VALIDATION) --data $(WORK)/audio/validation/music --seconds 4 --clips 32 \
-		$(QUIET) --overwrite -o $(WORK)/results/gains
-
-mimi-results: $(WORK)/audio/.done
-	$(GIR) evaluate mimi $(TEST) --keep 1 2 3 4 5 6 7 --overwrite -o $(WORK)/results/mimi
-	OMP_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py words $(WORK)/audio/test/speech
+mimi-results: $(WORK)/audio/.done $(WORK)/released/mimi-base
+	$(SCORE) --keep 1 2 3 4 5 6 7 --baseline $(WORK)/released/mimi-base@from1,2,4 -o $(WORK)/results/mimi \
+		mimi mimi@prompt3@from1,2 mimi@prompt20@from4 mimi@tokens@from1
 	cp $(WORK)/results/mimi/report.json $(MODELS)/mimi/
 	$(REBUILD) cards mimi

@@ -12,8 +12,9 @@ MODELS = BUNDLED / "models"
 
 
 def bundle(name: str, run: Path) -> None:
-    """In half precision. The fingerprint is taken in that precision too, so it holds."""
-    model, record = load_model(run), read_json(run / "run.json")
+    """Copy a run's model in half precision. The fingerprint is taken in that precision too, so it holds."""
+    model = load_model(run)
+    record = read_json(run / "run.json")
     model.config.codec_revision = None  # a mirror's commit may be unknown to the Hub; the fingerprint guards the codec
     model.half().save_pretrained(MODELS / name)
     for corpus in record["data"]:
@@ -27,7 +28,9 @@ def bundle(name: str, run: Path) -> None:
 
 
 def write_cards(name: str) -> None:
-    checkout, folder = cards.TEMPLATES[1].parent, MODELS / name
+    """Write a bundled model's card, and the Space's."""
+    checkout = Path(__file__).parents[2]
+    folder = MODELS / name
     card = card_for(load_model(name), name, folder, folder, read_credits(folder, None, None))
     write_text(checkout / "hub_cards" / f"{name}.md", card)
     write_text(checkout / "spaces_demo" / "README.md", cards.space_card())

@@ -38,15 +38,20 @@ def without_outer_silence(waveform: np.ndarray) -> np.ndarray:
     return waveform[max(0, loud_blocks[0] * block - margin) : (loud_blocks[-1] + 1) * block + margin]
 
 
-def prepare_voices(common_voice: Path, output: Path) -> None:
+def prepare_voices(common_voice: Path, output: Path, *, most_training_clips: int | None = None) -> None:
     """Write 24 kHz FLAC, named SPEAKER-NUMBER, to `train/common-voice` and `validation/common-voice` in `output`."""
     clips = clips_by_speaker(common_voice)
     held_out = [speaker for speaker in clips if len(clips[speaker]) in VALIDATION_CLIPS][:VALIDATION_SPEAKERS]
+    splits: dict[str, list[tuple[str, Path]]] = {"train": [], "validation": []}
     for speaker, paths in clips.items():
-        folder = output / ("validation" if speaker in held_out else "train") / "common-voice"
+        named = [(f"{speaker}-{number:02d}.flac", path) for number, path in enumerate(paths[:MOST_CLIPS_PER_SPEAKER])]
+        splits["validation" if speaker in held_out else "train"] += named
+    splits["train"] = splits["train"][:most_training_clips]
+    for split, named in splits.items():
+        folder = output / split / "common-voice"
         folder.mkdir(parents=True, exist_ok=True)
-        for number, path in enumerate(paths[:MOST_CLIPS_PER_SPEAKER]):
+        for name, path in named:
             samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
             waveform = without_outer_silence(soxr.resample(samples.mean(axis=1), rate, RATE))
             waveform = waveform / max(1.0, float(np.abs(waveform).max()))
-            soundfile.write(folder / f"{speaker}-{number:02d}.flac", waveform, RATE, subtype="PCM_16")
+            soundfile.write(folder / name, waveform, RATE, subtype="PCM_16")
