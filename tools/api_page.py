@@ -41,7 +41,7 @@ class Entry(NamedTuple):
 
 def _members(owner: type) -> Iterator[tuple[str, object]]:
     """The public methods and properties that our own classes give it, from its furthest base on."""
-    members = {}
+    members: dict[str, object] = {}
     for base in reversed(owner.__mro__):
         if base.__module__.startswith("gir_hf."):
             members |= {name: getattr(owner, name) for name in vars(base) if not name.startswith("_")}

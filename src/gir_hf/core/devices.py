@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -68,7 +69,8 @@ def pick_dtype(name: str | torch.dtype, device: torch.device, width: int) -> str
 @contextmanager
 def true_fp32(device: torch.device) -> Iterator[None]:
     """Turn off a caller's autocast, and a GPU's TF32, either of which can change which row is the nearest."""
-    backends = (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn)  # type: ignore[attr-defined]
+    cudnn: Any = torch.backends.cudnn  # torch does not declare these settings
+    backends = (torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn)
     previous = [(backend, backend.fp32_precision) for backend in backends if device.type == "cuda"]
     try:
         for backend, _ in previous:

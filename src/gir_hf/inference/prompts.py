@@ -137,7 +137,7 @@ def _as_audio(prompt: object) -> tuple[np.ndarray, int] | None:
 
 
 def _digest(array: np.ndarray) -> Hashable:
-    return array.shape, hashlib.sha256(np.ascontiguousarray(array)).digest()
+    return array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
 class PromptReader:

@@ -12,7 +12,7 @@ REMEDY = "Copy or download it again."
 
 
 def _stored_shapes(folder: Path, name: object) -> dict[str, list[int]]:
-    shapes = {}
+    shapes: dict[str, list[int]] = {}
     try:
         for path in folder.glob("model*.safetensors"):
             with safe_open(path, framework="pt") as file:
