@@ -49,7 +49,8 @@ pocket-model: pocket-base
 	$(GIR) train --init $(WORK)/pocket-base $(call mix,ear,librispeech:7 music:1 acoustic:2) --max-core-minutes 14 \
 		--decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --decoder-focus 2.5 --calibration-clips 0 \
 		--batch-size 16 --learning-rate 3e-3 --warmup-steps 30 --save-steps 250 --validation-batches 4 -o $(WORK)/pocket-ear
-	$(GIR) calibrate $(WORK)/pocket-ear POCKETCAL
+	$(GIR) calibrate $(WORK)/pocket-ear $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
+		--judges distill_mos zimtohrli speaker_similarity
 	$(REBUILD) bundle pocket $(WORK)/pocket-ear
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
@@ -84,7 +85,7 @@ study: corpora
 SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
 results: $(WORK)/audio/.done
-	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 3 4 5 6 7 8 -o $(WORK)/results/pocket \
+	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 3 -o $(WORK)/results/pocket \
 		pocket pocket@tokens@from1 pocket@nearest@9@from1
 	cp $(WORK)/results/pocket/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket

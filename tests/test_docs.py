@@ -17,12 +17,13 @@ from gir_hf.cli import build_parser
 from gir_hf.core.locations import BUNDLED
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 SHORT = "--max-steps 2 --batch-size 2 --crop-frames 16 --validation-batches 1"
 SHORTER = {
     "train": f"{SHORT} --calibration-clips 0",
-    "study": f"{SHORT} --clips 1 --examples 0",
-    "calibrate": "--clips 1",
+    "study": f"{SHORT} --clips 1 --examples 0 --judges none",
+    "calibrate": "--clips 4 --keep 1 --most-predicted 1 --judges zimtohrli",
+    "evaluate": "--clips 2 --judges zimtohrli",
 }
 # Other tests start the servers and install the package; the Makefile's targets and the benchmarks take hours.
 ELSEWHERE = ("gir demo", "gir listen serve", "make ", "pip install", "python scripts/benchmark.py")
@@ -30,6 +31,11 @@ ELSEWHERE = ("gir demo", "gir listen serve", "make ", "pip install", "python scr
 
 def blocks(page):
     return re.findall(r"(<!-- not run -->\n)?```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def as_gir(line):
@@ -42,9 +48,7 @@ def as_gir(line):
 def test_links_lead_somewhere_and_commands_parse(page):
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists()
-        assert (
-            not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / (link or page)).read_text("utf-8").lower()
-        )
+        assert not anchor or anchor in anchors(page.parent / (link or page)), anchor
     for arguments in filter(
         None, (as_gir(line) for _, kind, code in blocks(page) for line in code.splitlines() if kind == "sh")
     ):

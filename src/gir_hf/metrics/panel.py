@@ -136,6 +136,14 @@ class Panel:
 
         Returns:
             `Reference`: Call its `score` with each sound.
+
+        Example:
+
+        ```python
+        >>> from gir_hf.metrics import Panel
+        >>> Panel(["lsd"]).against(waveform, sampling_rate=16000).score(waveform)
+        {'lsd': 0.0}
+        ```
         """
         scorers = {name: scorer for name, scorer in self._scorers.items() if speech or not METRICS[name].speech_only}
         return Reference(Sound(_mono(reference), sampling_rate, band), scorers)
