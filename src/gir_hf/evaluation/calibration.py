@@ -7,7 +7,7 @@ clips, and one that is clearly losing is dropped on the way.
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from gir_hf.evaluation.verdict import counted, describe, listed
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel, Reference
 from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
+from gir_hf.models.configuration import WaveformDefault
 
 log = logging.getLogger(__name__)
 MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown to help
@@ -34,13 +35,6 @@ PASS_COST = 0.01  # the merit that one more pass of the model must earn
 
 class Choice(NamedTuple):
     """A way to make a waveform. With as many codebooks as were given, it is the plain decode."""
-
-    decoding: str
-    num_codebooks: int
-
-
-class WaveformDefault(TypedDict):
-    """A choice, as a config stores it."""
 
     decoding: str
     num_codebooks: int

@@ -19,7 +19,7 @@ Width = Annotated[int, Field(ge=1, le=1 << 17)]
 class WaveformDefault(TypedDict):
     """How a checkpoint makes sound from one number of given codebooks."""
 
-    decoding: Literal["nearest", "soft", "sample"]
+    decoding: Annotated[str, Field(pattern="^(nearest|soft|sample)$")]
     num_codebooks: Count
 
 
