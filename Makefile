@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m "slow and not downloads"
 	GIR_TEST_DOWNLOADS=1 $(BIN)/pytest -m downloads
 
 test-gpu: $(VENV)/.dev

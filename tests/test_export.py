@@ -9,6 +9,7 @@ from tiny_codecs import skip_without
 
 from gir_hf import Codec, Resynthesizer
 from gir_hf.inference.export.graph import RestorationGraph
+from gir_hf.inference.export.writing import export_onnx
 from gir_hf.inference.request import Request
 
 
@@ -53,3 +54,17 @@ def test_a_bundled_model_matches_pytorch_at_other_sizes(name, gir, speech, tmp_p
         for output, exact in zip(outputs, expected, strict=True):
             print(f"{name} {output.shape}: {np.abs(output - exact.numpy()).max() / exact.abs().max():.1e} of the peak")
             torch.testing.assert_close(torch.from_numpy(output), exact, atol=1e-3 * exact.abs().max(), rtol=0)
+
+
+@pytest.mark.slow
+def test_a_voice_network_is_exported_with_its_model(tmp_path):
+    codec = Codec.from_pretrained("pocket")
+    model = tiny.model("gir-plus", codec.codebooks.first(3), num_hidden_layers=1)
+    codes = tiny.codes(batch=1, count=9, frames=300, size=1024)
+    model.add_voice(codec.codebooks.latent(codes[:, :2])[0].T, codec.codebooks.latent(codes)[0].T)
+    restoration = Resynthesizer(model, codec, device="cpu").prepare(1, Request(2, "soft"))
+    without_voice = restoration.latent(codes[:, :1])
+    for parameter in model.voice.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
+    assert (restoration.latent(codes[:, :1]) - without_voice).abs().max() > 0.01 * without_voice.abs().max()
+    assert export_onnx(restoration, tmp_path / "voice.onnx") < 1e-3

@@ -1,14 +1,18 @@
 """Against the real `generate` of small random models of transformers' generators."""
 
 import copy
+import re
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 import tiny
 import tiny_generators
 import torch
+from transformers import AutoProcessor
 
 from gir_hf import Codec, GIRError, Resynthesizer
 from gir_hf.tokens.layouts import from_generator
@@ -264,3 +268,35 @@ def test_a_streamer_takes_one_item_of_one_call_and_does_not_wait_for_ever():
         generate(model, inputs, streamer=streamer)
     with pytest.raises(GIRError, match="no step"):
         list(gir.streamer("csm", timeout=0.01))
+
+
+def test_the_examples_in_the_docs_run(monkeypatch, tmp_path, speech):
+    """Each `from_pretrained` gives the small random model of its kind."""
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("voice.wav", speech[16_000:80_000], 16_000)
+
+    def kind(name):
+        words = {"csm": "csm", "moshi": "moshi", "bark": "bark", "encodec": "bark", "musicgen": "musicgen"}
+        return next((words[word] for word in words if word in name), "dia")
+
+    def open_processor(name):
+        _, inputs, holder, _ = setup(kind(name))
+        return holder if kind(name) == "dia" else lambda *_, **__: inputs
+
+    def open_restorer(name, codec=None):
+        return setup(kind(name))[3] if codec is None else restorer(codec)
+
+    for name in ("csm", "moshi", "bark", "musicgen", "dia"):
+        monkeypatch.setattr(type(setup(name)[0]), "from_pretrained", lambda name: setup(kind(name))[0])
+    monkeypatch.setattr(setup("dia")[0].generation_config, "max_new_tokens", 24)
+    monkeypatch.setattr(AutoProcessor, "from_pretrained", open_processor)
+    monkeypatch.setattr(Resynthesizer, "from_pretrained", open_restorer)
+    page = (Path(__file__).parents[1] / "docs" / "generators.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    assert len(examples) == 6
+    names = {}
+    for example in examples:
+        exec(example, names)
+        sound = torch.cat([piece.flatten() for piece in names.pop("audio")])
+        assert len(sound) > 2000
+        assert sound.std() > 0
