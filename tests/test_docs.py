@@ -58,9 +58,11 @@ def test_links_lead_somewhere_and_commands_parse(page):
 def program(page):
     lines = []
     for skipped, kind, code in blocks(page):
+        if skipped:
+            continue
         if kind == "python":
             lines.append(code)
-        elif not skipped:
+        else:
             for line in (line for line in code.splitlines() if not line.startswith(ELSEWHERE)):
                 if arguments := as_gir(line):
                     lines.append(f"assert main({arguments + SHORTER.get(arguments[0], '').split()}) == 0")
