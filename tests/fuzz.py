@@ -1,5 +1,6 @@
 """python tests/fuzz.py COUNT: mutated files for each of our parsers, under a cap of 2 GB and 5 s each."""
 
+import contextlib
 import resource
 import signal
 import sys
@@ -85,6 +86,8 @@ def main(count):
     with tempfile.TemporaryDirectory() as folder:
         for name, sample, parse in parsers(Path(folder), rng):
             refused = 0
+            with contextlib.suppress(GIRError):
+                parse(sample)  # a first call may import torch, which the time limit is not about
             for _ in range(count):
                 data = mutate(sample, rng)
                 signal.alarm(5)  # nothing handles it, so it ends the process

@@ -32,10 +32,11 @@ def files(folder):
 def writes(folder):
     """The unfinished files. A write that is tried again has the same name, so its time tells it apart."""
     found = set()
-    for path in folder.glob(".partial-*"):
-        with contextlib.suppress(FileNotFoundError):
-            if path.suffix != ".writing":
-                found.add((path, path.stat().st_ctime_ns))
+    with contextlib.suppress(FileNotFoundError):  # a job with no finished shard makes its folder afresh
+        for path in folder.glob(".partial-*"):
+            with contextlib.suppress(FileNotFoundError):
+                if path.suffix != ".writing":
+                    found.add((path, path.stat().st_ctime_ns))
     return found
 
 

@@ -164,7 +164,7 @@ class EvaluationSet:
         def source() -> Iterator[Excerpt]:
             for row, start, stop in spans:
                 name = f"{recording(row).name} (row {row}, {start / codec.frame_rate:.1f} s)"
-                band = rows.field(row, "sampling_rate", codec.sampling_rate) / codec.sampling_rate
+                band = int(rows.field(row, "sampling_rate") or codec.sampling_rate) / codec.sampling_rate
                 yield Excerpt(name, read_codes(row, stop - start, start), min(band, 1.0), partial(prompts.find, row))
 
         return cls(corpus.name, len(spans), int(_num_parts(rows.frames, longest).sum()), source, corpus=corpus)

@@ -88,8 +88,9 @@ def publish_corpus(source: Path, destination: Destination, credits: Credits) -> 
     from gir_hf.data import format as layout
     from gir_hf.data.opening import open_corpus
 
-    record = open_corpus(str(source)).record | {"skipped": [], "damaged": []}  # those name files on this disk
-    if record["codec"] and Path(record["codec"]).is_absolute():
+    record: dict[str, object] = dict(open_corpus(str(source)).record)
+    record.update(skipped=[], damaged=[])  # those name files on this disk
+    if record["codec"] and Path(str(record["codec"])).is_absolute():
         record["codec"] = None
 
     def stage(folder: Path, repo_id: str) -> None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 from torch import Tensor, nn
 from transformers import PreTrainedModel, ProcessorMixin
 
-Generator = PreTrainedModel | ProcessorMixin
+Generator: TypeAlias = PreTrainedModel | ProcessorMixin
 Restore = Callable[[Tensor], Tensor]  # (batch, codebooks, frames) -> (batch, samples), same device
 
 
