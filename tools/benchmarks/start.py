@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         sound = str(Path(folder, "sound.wav"))
         np.save(codes, np.random.default_rng(0).integers(codec.codebooks.size, size=(1, 1, round(codec.frame_rate))))
         restore = ["restore", codes, "-o", sound, "--model", options.model, "--device", "cpu", "--overwrite"]
-        programs = {"gir restore": ["-m", "gir_hf", *restore]}
+        programs = {"gir restore": ["-m", "gir_hf", *restore, "--axes", "bkt"]}  # Mimi's 12 frames could be codebooks
         if options.onnx:
             programs["onnxruntime"] = ["-c", ONNX_PROGRAM, str(options.onnx), codes, sound]
         else:
