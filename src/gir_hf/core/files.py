@@ -191,10 +191,3 @@ def read_json(path: Path) -> JSONObject:
     if not isinstance(value, dict):
         raise GIRError(f"{path} must hold a JSON object. Is it the right file?")
     return value
-
-
-def read_record(path: Path, newest: int) -> JSONObject:
-    """Read one of our own JSON files, and check only its version."""
-    record = read_json(path)
-    check_version(record.get("format_version"), newest, path)
-    return record

@@ -10,7 +10,7 @@ from gir_hf.core.codebooks import Codebooks, squared_distance
 from gir_hf.models.batches import Gather, masked_mean
 from gir_hf.models.configuration import GIRConfig
 from gir_hf.models.objective import Objective
-from gir_hf.models.paper import HIGHEST_SCALE, ContrastiveLoss
+from gir_hf.models.paper import ContrastiveLoss, learned_scale
 
 
 def cosine_loss(codebooks: Codebooks, predictions: Tensor, codes: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ class Residual(ContrastiveLoss):
         """Two frames match if all their remaining codes do."""
         remaining = codes[:, index:]
         targets = codebooks.latent(remaining[..., None], start=index)[..., 0] / residual_scale(codebooks, index)
-        scale = self.log_scale[0].float().exp().clamp(max=HIGHEST_SCALE)
+        scale = learned_scale(self.log_scale[0])
         kinds = remaining.unique(dim=0, return_inverse=True)[1]
         return squared_distance(predicted, targets) * (-scale / self.width), kinds[:, None] == kinds
 
@@ -108,7 +108,7 @@ class WholeCodebook(Objective):
         self.log_scale = nn.Parameter(torch.empty(config.num_codebooks - 1))
 
     def _scale(self, index: int) -> Tensor:
-        return self.log_scale[index - 1].float().exp().clamp(max=HIGHEST_SCALE)
+        return learned_scale(self.log_scale[index - 1])
 
     def logits(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
         """The scaled dot product with each row's direction."""

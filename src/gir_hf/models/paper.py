@@ -22,6 +22,11 @@ FIRST_SCALE = 1 / 0.07  # CLIP's
 HIGHEST_SCALE = 100.0
 
 
+def learned_scale(log_scale: Tensor) -> Tensor:
+    """The factor on a score, learned as its logarithm and capped as in CLIP."""
+    return log_scale.float().exp().clamp(max=HIGHEST_SCALE)
+
+
 class ContrastiveLoss(Objective):
     """CLIP's loss between the batch's predictions and the batch's true vectors."""
 
@@ -32,7 +37,7 @@ class ContrastiveLoss(Objective):
 
     def score(self, codebooks: Codebooks, index: int, predicted: Tensor, vectors: Tensor) -> Tensor:
         """Each prediction's similarity to each of the vectors, times a learned scale."""
-        scale = self.log_scale[0].float().exp().clamp(max=HIGHEST_SCALE)
+        scale = learned_scale(self.log_scale[0])
         # The head is shared, while the rows of Mimi's codebooks differ twentyfold in length.
         return scale * codebooks.similarity(index, predicted * codebooks.root_mean_square(index), vectors)
 
