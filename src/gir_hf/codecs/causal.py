@@ -6,6 +6,7 @@ Each layer remembers the last steps that it saw, so pieces join exactly and noth
 twice. The weights are those of transformers' layers.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -87,10 +88,10 @@ class Convolution:
 
 
 def _elu(hidden: Tensor) -> Tensor:
-    """On a CPU, torch's own ELU takes several times as long as these four passes."""
+    """On a CPU, torch's own ELU takes twice as long as these passes, and `exp` twice as long as `exp2`."""
     if hidden.requires_grad or not hidden.is_cpu or torch.compiler.is_exporting():
         return F.elu(hidden)
-    below_zero = hidden.clamp(max=0).exp_().sub_(1)
+    below_zero = hidden.clamp(max=0).mul_(math.log2(math.e)).exp2_().sub_(1)
     return torch.maximum(hidden, below_zero, out=below_zero)
 
 

@@ -1,6 +1,8 @@
 """Kyutai's Mimi. It is causal and sees far back, so chunks carry their state along."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,6 +21,7 @@ from gir_hf.core.windows import Chain, Grid, Stage, Windowed
 # pieces, which stay in its cache; long ones would come as fresh pages of memory each time.
 NUM_OUTER_BLOCKS = 2
 SAMPLES_PER_OUTER_PIECE = 3840
+FRAMES_PER_MIDDLE_PIECE = 8  # for the encoder's next block, whose steps are fewer
 
 
 def _read_codebooks(network: MimiModel) -> Codebooks:
@@ -57,12 +60,27 @@ def _attending(transformer: nn.Module) -> Layer:
     return attend
 
 
-def _in_short_pieces(stack: Stack, hidden: Tensor, *, multiple: int, samples: int) -> Tensor:
-    """Run the outer layers. Pieces are a `multiple` of steps, which stands for so many `samples`."""
-    if not hidden.is_cpu:
-        return stack(hidden)
-    steps = multiple * max(1, SAMPLES_PER_OUTER_PIECE // (len(hidden) * samples))
-    return torch.cat([stack(piece) for piece in hidden.split(steps, dim=1)], dim=1)
+def _in_short_pieces(layers: Layer, steps: int) -> Layer:
+    """On a CPU, run layers that have a memory on so many steps at a time."""
+
+    def run(hidden: Tensor) -> Tensor:
+        if not hidden.is_cpu:
+            return layers(hidden)
+        return torch.cat([layers(piece) for piece in hidden.split(steps, dim=1)], dim=1)
+
+    return run
+
+
+def _clip_by_clip(start: Callable[[], Layer]) -> Layer:
+    """On a CPU, give each clip of a batch its own layers. With few weights to share, a batch only adds copying."""
+    layers: defaultdict[int, Layer] = defaultdict(start)
+
+    def run(hidden: Tensor) -> Tensor:
+        if not hidden.is_cpu:
+            return layers[0](hidden)
+        return torch.cat([layers[index](clip) for index, clip in enumerate(hidden.split(1))])
+
+    return run
 
 
 class MimiCodec(Codec):
@@ -90,7 +108,9 @@ class MimiCodec(Codec):
         outer_strides = config.upsampling_ratios[-NUM_OUTER_BLOCKS:]
         self._outer_hop = math.prod(outer_strides)
         # Each block is its residual layers, an ELU and a strided convolution.
-        self._layers_in_outer_blocks = len(outer_strides) * (config.num_residual_layers + 2)
+        self._layers_in_block = config.num_residual_layers + 2
+        self._layers_in_outer_blocks = len(outer_strides) * self._layers_in_block
+        self._steps_per_outer_piece = max(1, SAMPLES_PER_OUTER_PIECE // self._outer_hop)
 
     def _quantize(self, latent: Tensor, count: int) -> Tensor:
         """(batch, frames, latent) -> codes. Both halves of the quantiser read the whole latent."""
@@ -106,16 +126,23 @@ class MimiCodec(Codec):
         """A function from the next whole frames of sound to their codes."""
         parts = self.network.encoder
         layers = parts.encoder_seanet.layers
-        boundary = 1 + self._layers_in_outer_blocks
-        outer = Stack(layers[:boundary], self._taps)
-        inner = Stack(layers[boundary:], self._taps)
+        outer_end = 1 + self._layers_in_outer_blocks
+        middle_end = outer_end + self._layers_in_block
+
+        def start_clip() -> Layer:
+            samples = self._steps_per_outer_piece * self._outer_hop
+            outer = _in_short_pieces(Stack(layers[:outer_end], self._taps), samples)
+            middle = Stack(layers[outer_end:middle_end], self._taps)
+            return _in_short_pieces(lambda waveform: middle(outer(waveform)), FRAMES_PER_MIDDLE_PIECE * self.hop)
+
+        light_layers = _clip_by_clip(start_clip)
+        inner = Stack(layers[middle_end:], self._taps)
         attend = _attending(parts.encoder_transformer)
         downsample = Stack([parts.downsample], self._taps)
-        hop = self._outer_hop
 
         def encode_piece(waveform: Tensor) -> Tensor:
-            hidden = _in_short_pieces(outer, waveform[..., None], multiple=hop, samples=hop)
-            return self._quantize(downsample(attend(inner(hidden))), count)
+            hidden = inner(light_layers(waveform[..., None]))
+            return self._quantize(downsample(attend(hidden)), count)
 
         return encode_piece
 
@@ -140,11 +167,12 @@ class MimiCodec(Codec):
         boundary = len(layers) - 2 - self._layers_in_outer_blocks
         attend = _attending(parts.decoder_transformer)
         inner = Stack(layers[:boundary], self._taps)
-        outer = Stack(layers[boundary:], self._taps)
+        outer = _clip_by_clip(
+            lambda: _in_short_pieces(Stack(layers[boundary:], self._taps), self._steps_per_outer_piece)
+        )
 
         def decode_piece(upsampled: Tensor) -> Tensor:
-            hidden = inner(attend(upsampled.mT))
-            return _in_short_pieces(outer, hidden, multiple=1, samples=self._outer_hop)[..., 0]
+            return outer(inner(attend(upsampled.mT)))[..., 0]
 
         frames = self._step(step)
         stride = self.network.config.latent_stride
