@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import soundfile
 import tiny
 import torch
 
@@ -63,3 +64,16 @@ def test_speed_compares_each_system_with_the_baseline():
 def test_quality_finds_a_change_only_where_one_was_made():
     table = rows("quality --look-ahead 320 --margins 0 8 --dtypes fp32 --", BUNDLED / "samples")
     assert [row[1] == "+0.00 ± 0.00" for row in table] == [False, True, False, True]
+
+
+def test_codebooks_are_paired_with_the_full_decode(speech, tmp_path, monkeypatch, capsys):
+    for number in range(2):
+        soundfile.write(tmp_path / f"speaker-{number}.wav", speech[8_000 * number :][:52_000], 16_000)
+    line = f"benchmark codebooks {tmp_path} --model pocket --keep 9 1 --judges zimtohrli --device cpu"
+    monkeypatch.setattr(sys, "argv", line.split())
+    command.main()
+    table = [row.strip("| ").split(" | ") for row in capsys.readouterr().out.splitlines() if row.startswith("| ")]
+    differences = {(keep, system): float(text.split()[0]) for keep, system, text in table[2:]}
+    assert differences.pop(("9", "plain")) == 0
+    assert list(differences) == [("1", "plain"), ("1", "restored"), ("1", "with a 3 s prompt")]
+    assert all(difference < 0 for difference in differences.values())

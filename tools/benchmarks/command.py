@@ -48,6 +48,13 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--frames", type=int, default=25)
     add("--repeats", type=int, default=3)
 
+    add = benchmark("codebooks", "what fewer codebooks cost in sound, plain and restored")
+    add("speech", type=Path, help="a folder of held-out speech, with several recordings of each speaker")
+    add("--model", default="mimi")
+    add("--keep", nargs="+", type=int, default=[16, 8, 4])
+    add("--clips", type=int, default=30)
+    add("--judges", nargs="+", default=["all"])
+
     add = benchmark("start", "from a new process to the first second of sound", device=False)
     add("--model", default="pocket")
     add("--onnx", type=Path, help="the same model from `gir export --keep 1 --decoder`")
