@@ -32,6 +32,18 @@ def test_fine_tuning_through_the_decoder_beats_the_plain_decode(distance, train,
     assert restored < plain - 0.02 * plain.abs()
 
 
+def test_an_overshoot_is_taken_out_of_the_prediction_before_it_is_heard(pocket, speech):
+    codec = pocket.codec
+    codes = codec.encode(speech[16_000:22_000])
+    given = codec.codebooks.latent(codes[:, :1])
+    with torch.no_grad():
+        predicted = pocket.model.complete(codes[:, :1], None, num_codebooks=2, decoding="soft").latent
+        mask = torch.ones_like(codes[:, 0], dtype=torch.bool)
+        expected = sound_loss(codec, given + predicted / 2, codec.codebooks.latent(codes), mask)
+        found = decoder_loss(pocket.model, codec, codes, token_weight=0, overshoot=2)
+    torch.testing.assert_close(found, expected[0], atol=1e-3, rtol=0)
+
+
 class HeadOnly(TokenPhase):
     stored_counts = []  # noqa: RUF012
 
@@ -82,6 +94,7 @@ def test_the_public_loss_names_mistakes(pocket):
         (pocket.model, codes[:, :3], {}, "all the model's 9 codebooks"),
         (pocket.model, codes, {"num_given": 9}, "num_given= is 9"),
         (pocket.model, codes, {"distance": "l1"}, "one of magnitudes, lsd"),
+        (pocket.model, codes, {"overshoot": 0}, "above 0"),
         (tiny.lively("gir"), codes, {}, "Wrong codec"),
         (tiny.lively("llama-ce"), codes, {}, "needs soft decoding"),
     ]:

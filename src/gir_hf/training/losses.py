@@ -81,6 +81,7 @@ def decoder_loss(
     distance: str = "magnitudes",
     token_weight: float = 0.3,
     decoded_frames: int | None = None,
+    overshoot: float = 1.0,
     gather: Gather = no_gather,
 ) -> Tensor:
     """Restore crops by soft decoding, decode them, and compare with the sound of the true codes.
@@ -105,6 +106,9 @@ def decoder_loss(
             The weight of the next codebook's cross-entropy, which keeps `generate` from decaying.
         decoded_frames (`int`, *optional*):
             Decode only this many frames from the middle of each crop, to save time.
+        overshoot (`float`, *optional*, defaults to 1.0):
+            The prediction is divided by this before it is decoded, so the model learns to go that much
+            further than the distance asks. The nearest sound is a cautious one, and a bolder one is clearer.
         gather (`Callable`, *optional*):
             Joins every process's tensor along the batch axis, for the loss of the global batch.
 
@@ -127,6 +131,8 @@ def decoder_loss(
     _check_arguments(model, codec, audio_codes, num_given, num_codebooks)
     if distance not in DISTANCES:
         raise GIRError(f"distance= must be one of {', '.join(DISTANCES)}, not {distance!r}.")
+    if not overshoot > 0:
+        raise GIRError(f"overshoot= must be above 0, not {overshoot}.")
     if attention_mask is None:
         attention_mask = torch.ones_like(audio_codes[:, 0])
     mask = attention_mask.bool()
@@ -135,7 +141,8 @@ def decoder_loss(
 
     steps = model.soft_steps(given, mask, num_codebooks)
     with true_fp32(codes.device):
-        restored = model.codebooks.latent(given) + sum(step.latent.float() for step in steps)
+        predicted = sum(step.latent.float() for step in steps)
+        restored = model.codebooks.latent(given) + predicted / overshoot
         target = codec.codebooks.latent(codes)
         logits = steps[0].logits.float().flatten(0, 1)
         surprise = F.cross_entropy(logits, codes[:, num_given].flatten(), reduction="none")

@@ -11,6 +11,9 @@ SHORT_MINUTES = 15
 LARGE_CODEC = 5_000_000  # parameters; `pocket` has 2M, and EnCodec, DAC and Mimi have 15M or more
 DECODED_SECONDS = 0.64  # of each crop, where the decoder costs more than the model
 MAX_DEPTH = 7
+# A short run learns only a cautious correction, so it takes long steps and overshoots.
+SHORT_OVERSHOOT = 1.4
+SHORT_LEARNING_RATE = 8e-3  # for the size `mini`
 
 
 def applies_to(settings: Settings) -> bool:
@@ -32,13 +35,18 @@ def _decoded_frames(codec: Codec) -> dict[str, object]:
     return {"decoder_frames": round(DECODED_SECONDS * codec.frame_rate)} if _is_large(codec) else {}
 
 
-def for_new_model(settings: Settings, codec: Codec, device: torch.device) -> dict[str, object]:
+def for_new_model(
+    settings: Settings, codec: Codec, device: torch.device, *, size_is_chosen: bool = False
+) -> dict[str, object]:
     """Defaults for a run that starts from nothing."""
     short = _is_short(settings, device)
     defaults: dict[str, object] = {"size": "mini", "decoder_focus": 3.0} if short else {}
     if not _is_large(codec):
         # A small decoder is cheap, and what it teaches is all that is heard.
-        return defaults | {"decoder_share": 1.0 if short else 0.8, "decoder_depth": 1 if short else 2}
+        if not short:
+            return {"decoder_share": 0.8, "decoder_depth": 2}
+        rate = {} if size_is_chosen else {"learning_rate": SHORT_LEARNING_RATE}
+        return defaults | rate | {"decoder_share": 1.0, "decoder_depth": 1, "decoder_overshoot": SHORT_OVERSHOOT}
     # On a CPU a step through a large decoder takes many times as long as one on tokens.
     counts_slow_steps = device.type == "cpu" and settings.max_steps is not None
     share = 0.1 if counts_slow_steps else 0.5

@@ -152,7 +152,9 @@ class Trainer:
             return settings
         if init is not None:
             return resolve(self.values, suiting.for_fine_tuning(init.config, codec))
-        return resolve(self.values, suiting.for_new_model(settings, codec, self.accelerator.device))
+        size_is_chosen = self.values.get("size") is not None
+        defaults = suiting.for_new_model(settings, codec, self.accelerator.device, size_is_chosen=size_is_chosen)
+        return resolve(self.values, defaults)
 
     def _set_up(self) -> Loop:
         accelerator = self.accelerator

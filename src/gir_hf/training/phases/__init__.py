@@ -40,6 +40,9 @@ class DecoderSettings(PhaseSettings):
     decoder_focus: float = Field(
         1.5, ge=0, le=20, description="a step is given k codebooks with odds of k to the power -X"
     )
+    decoder_overshoot: float = Field(
+        1.0, ge=1, le=3, description="learn to go this many times as far from the plain decode as the loss asks"
+    )
     decoder_token_weight: float = Field(
         0.3, ge=0, description="weight of the next codebook's cross-entropy in that fine-tuning"
     )

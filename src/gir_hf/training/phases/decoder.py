@@ -46,5 +46,6 @@ class DecoderPhase(Phase[DecoderBatch]):
             distance=settings.decoder_loss,
             token_weight=settings.decoder_token_weight,
             decoded_frames=settings.decoder_frames,
+            overshoot=settings.decoder_overshoot,
             gather=self.gather,
         )
