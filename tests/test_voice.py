@@ -45,7 +45,9 @@ def with_network(pocket, codes):
     """An untrained voice network whose every weight matters."""
     model = tiny.model("gir-plus", pocket.codec.codebooks.first(3))
     model.add_voice(model.codebooks.latent(codes[:, :2])[0].T, pocket.codec.codebooks.latent(codes)[0].T)
-    model.config.voice_copy_weights = [0.5]
+    model.config.voice_blends = [
+        {"copy_weight": 0.5, "copy_directions": 20, "step_overshoot": 0.3, "mean_overshoot": 0.7},
+    ]
     for parameter in model.voice.parameters():
         parameter.data += 0.02 * torch.randn_like(parameter)
     model.config.waveform_defaults = {"1": {"decoding": "soft", "num_codebooks": 2}}
@@ -78,6 +80,28 @@ def test_the_nearest_prompt_frames_equal_a_plain_loop():
     expected = [min(range(9), key=lambda candidate: cost(frame, candidate)) for frame in range(7)]
     found = nearest_detail(restored, torch.arange(9)[None] < 7, Voice(None, None, None, true, detail))
     assert torch.equal(found[0, :7], detail[0, expected])
+
+
+def test_each_part_of_a_blend_adds_what_it_names_and_only_with_a_prompt(with_network, codes):
+    model = copy.deepcopy(with_network.model).requires_grad_(False)
+    given = codes[:, :1, : model.config.window]
+    voice = model.listen(codes[:, :1, 60:], with_network.codec.codebooks.latent(codes[..., 60:]))
+
+    def missing(voice, **parts):
+        nothing = {"copy_weight": 0.0, "copy_directions": None, "step_overshoot": 0.0, "mean_overshoot": 0.0}
+        model.config.voice_blends = [nothing | parts]
+        return model.complete(given, num_codebooks=2, decoding="soft", voice=voice).latent[0].T
+
+    step = model.soft_steps(given, torch.ones_like(given[:, 0], dtype=torch.bool), 2)[0].latent[0].T
+    unblended = missing(voice)
+    close(missing(voice, step_overshoot=0.5) - unblended, 0.5 * step)
+    close(missing(voice, mean_overshoot=0.5) - unblended, 0.5 * (missing(None) - step))
+    detail = missing(voice, copy_weight=1.0) - unblended
+    assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
+    strongest = model.voice.error_directions[:, :5]
+    nearest_there = (strongest @ torch.linalg.lstsq(strongest, detail.T).solution).T
+    close(missing(voice, copy_weight=1.0, copy_directions=5) - unblended, nearest_there)
+    assert torch.equal(missing(None, copy_weight=1.0, step_overshoot=1.0, mean_overshoot=1.0), missing(None))
 
 
 def test_the_clip_itself_as_its_prompt_brings_the_sound_nearer(pocket, codes):
@@ -190,7 +214,7 @@ def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(wit
     assert loaded.half().decode(codes, **options).isfinite().all()
     # Rounding can flip a tie between two prompt frames, so the comparison leaves their detail out.
     exact = Resynthesizer.from_pretrained(tmp_path / "model")
-    exact.model.config.voice_copy_weights = loaded.model.config.voice_copy_weights = []
+    exact.model.config.voice_blends = loaded.model.config.voice_blends = []
     assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.5
 
 

@@ -19,7 +19,7 @@ from gir_hf.inference.retrieval import MOST_GIVEN_WITH_PROMPT, Retrieval, ridge_
 from gir_hf.models.base import ResynthesisModel, seeded
 from gir_hf.models.batches import Completion
 from gir_hf.models.gir import GIRForCodecResynthesis
-from gir_hf.models.voice import Voice
+from gir_hf.models.voice import Voice, network_follows
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +80,12 @@ class Restoration:
         """Whether a prompt was given, and has something to add."""
         return self._learned is not None
 
+    @property
+    def uses_voice_network(self) -> bool:
+        """Whether the model has a voice network, and this request runs it."""
+        has_network = isinstance(self.model, GIRForCodecResynthesis) and self.model.voice is not None
+        return has_network and network_follows(self.decoding, self.num_codebooks - self.num_given)
+
     def _learn_from(self, prompt: VoicePrompt | None) -> Voice | Retrieval | None:
         if prompt is None or self.num_given > MOST_GIVEN_WITH_PROMPT:
             return None
@@ -100,11 +106,10 @@ class Restoration:
         model = self.model
         codes = prompt.codes.to(model.device)
         given = codes[:, : self.num_given]
-        is_one_soft_step = self.decoding == "soft" and self.num_codebooks == self.num_given + 1
         with true_fp32(model.device):
             true = self.codec.codebooks.latent(codes)
-            if is_one_soft_step and isinstance(model, GIRForCodecResynthesis) and model.voice is not None:
-                return model.listen(given, true)
+            if self.uses_voice_network:
+                return cast(GIRForCodecResynthesis, model).listen(given, true)
             restored = self._with(Request(self.num_codebooks, self.decoding, seed=0)).latent(given)
             return Retrieval.fit(restored[0], true[0], ridge_for(self.num_given))
 

@@ -23,6 +23,15 @@ class WaveformDefault(TypedDict):
     num_codebooks: Count
 
 
+class VoiceBlend(TypedDict):
+    """What is added to a voice network's prediction when it has a prompt, for one number of given codebooks."""
+
+    copy_weight: Annotated[float, Field(ge=0, le=1)]  # of the nearest prompt frame's detail
+    copy_directions: Width | None  # only so many of the strongest are copied; None is all
+    step_overshoot: Annotated[float, Field(ge=0, le=3)]  # the softly predicted codebook, this much again
+    mean_overshoot: Annotated[float, Field(ge=0, le=3)]  # the network's prediction without the prompt, likewise
+
+
 class _Schema(BaseModel):
     """The type and range of each field, so that a damaged config.json is refused before anything is built."""
 
@@ -51,7 +60,7 @@ class _Schema(BaseModel):
     aggregator_heads: Count = 1
     correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
     voice_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
-    voice_copy_weights: list[Annotated[float, Field(ge=0, le=1)]] | None = None
+    voice_blends: list[VoiceBlend] | None = None
 
 
 class ResynthesisConfig(PreTrainedConfig):
@@ -243,8 +252,9 @@ class GIRConfig(EncoderConfig):
             The width of the correction that fine-tuning through the decoder adds to soft decoding.
         voice_size (`int`, *optional*, defaults to 0):
             The width of the voice network that training with prompts adds.
-        voice_copy_weights (`list[float]`, *optional*):
-            For 1, 2, ... given codebooks, the share (0 to 1) of the nearest prompt frame's detail that is added.
+        voice_blends (`list[dict]`, *optional*):
+            For 1, 2, ... given codebooks, what a prompt adds to the voice network's prediction: its
+            `copy_weight`, `copy_directions`, `step_overshoot` and `mean_overshoot`.
 
     Example:
 
@@ -265,7 +275,7 @@ class GIRConfig(EncoderConfig):
     objective: str = "contrastive"
     correction_size: int = 0
     voice_size: int = 0
-    voice_copy_weights: list[float] | None = None
+    voice_blends: list[VoiceBlend] | None = None
 
 
 class OneStepConfig(EncoderConfig):

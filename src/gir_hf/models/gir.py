@@ -16,7 +16,7 @@ from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
-from gir_hf.models.voice import COPY_WEIGHTS, VOICE_SIZE, Voice, VoiceNetwork, nearest_detail
+from gir_hf.models.voice import BLENDS, VOICE_SIZE, Voice, VoiceNetwork, network_follows
 
 
 class SoftStep(NamedTuple):
@@ -121,7 +121,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         """
         self.config.format_version = 2
         self.config.voice_size = VOICE_SIZE
-        self.config.voice_copy_weights = list(COPY_WEIGHTS)
+        self.config.voice_blends = [blend.copy() for blend in BLENDS]
         self.voice = VoiceNetwork(self.config).to(self.device).train(self.training)
         self.voice.start(restored, true)
 
@@ -154,15 +154,9 @@ class GIRForCodecResynthesis(IterativeRetrieval):
 
     def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
         """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
-        mask = batch.padding.mask
         given = self.codebooks.latent(batch.codes).mT
-        _, error = network(given + predicted.mT, mask, batch.num_given, batch.voice)
-        missing = predicted.mT + network.as_latent(error)
-        copy_weights = self.config.voice_copy_weights or []
-        if batch.voice is not None and batch.num_given <= len(copy_weights):
-            detail = nearest_detail(given + missing, mask, batch.voice)
-            missing = missing + copy_weights[batch.num_given - 1] * detail
-        return missing.mT
+        blend = dict(enumerate(self.config.voice_blends or [], start=1)).get(batch.num_given)
+        return network.missing(given, predicted.mT, batch.padding.mask, batch.num_given, batch.voice, blend).mT
 
     def _complete(self, batch: WindowBatch) -> Completion:
         if batch.decoding == "soft":
@@ -208,7 +202,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         steps = [(argmax(step.logits), step.vector, step.latent) for step in self._soft_steps(batch)]
         rows, vectors, latents = zip(*steps, strict=True)
         latent = torch.stack(latents).sum(0)
-        if self.voice is not None and len(steps) == 1:  # it stands in for every later codebook
+        if self.voice is not None and network_follows("soft", len(steps)):
             latent = self._with_voice(self.voice, latent, batch)
         return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1), latent)
 

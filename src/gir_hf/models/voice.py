@@ -6,7 +6,8 @@ It takes the latent after one softly predicted codebook, and has three parts:
 2. A prompt shows how this speaker differs from that mean. Kernel ridge regression, on learned
    features, carries the difference over to the clip.
 3. A mean of many voices sounds like nobody. So each frame also gets some of the detail of the
-   prompt's frame that is nearest to it: what the mean misses there. This part has no weights.
+   prompt's frame that is nearest to it: what the mean misses there. That is rough, and going
+   further along the prompt-free prediction makes up for it. This part has no weights.
 
 Latents here are (batch, frames, latent), and masks (batch, frames).
 """
@@ -18,10 +19,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.core.codebooks import squared_distance
-from gir_hf.models.configuration import GIRConfig
+from gir_hf.models.configuration import GIRConfig, VoiceBlend
 
 VOICE_SIZE = 192
-COPY_WEIGHTS = [0.35, 0.45, 0.35, 0.3]  # for 1 to 4 given codebooks, chosen on validation speech with Mimi
+BLENDS = (  # for 1 to 4 given codebooks; chosen on validation speech with Mimi, but the third lies between two
+    VoiceBlend(copy_weight=0.4, copy_directions=64, step_overshoot=0.0, mean_overshoot=0.8),
+    VoiceBlend(copy_weight=0.5, copy_directions=None, step_overshoot=0.6, mean_overshoot=0.6),
+    VoiceBlend(copy_weight=0.4, copy_directions=None, step_overshoot=0.3, mean_overshoot=0.3),
+    VoiceBlend(copy_weight=0.35, copy_directions=None, step_overshoot=0.0, mean_overshoot=0.0),
+)
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
 KEY_SIZE = 32
@@ -165,6 +171,26 @@ class VoiceNetwork(nn.Module):
             hidden = block(hidden, mask, voice.summary)
         gate, shift = self.gate_and_shift(self.voice_norm(hidden)).chunk(2, dim=-1)
         return mean, mean + (1 + gate) * retrieved + shift
+
+    def missing(
+        self, given: Tensor, step: Tensor, mask: Tensor, num_given: int, voice: Voice | None, blend: VoiceBlend | None
+    ) -> Tensor:
+        """Extend `step`, the latent of one softly predicted codebook, to all that the given ones lack."""
+        mean, error = self(given + step, mask, num_given, voice)
+        missing = step + self.as_latent(error)
+        if voice is None or blend is None:
+            return missing
+        detail = nearest_detail(given + missing, mask, voice)
+        if blend["copy_directions"] is not None:
+            directions = self.error_directions[:, : blend["copy_directions"]].float()
+            detail = detail @ directions @ directions.T
+        overshoot = blend["step_overshoot"] * step + blend["mean_overshoot"] * self.as_latent(mean)
+        return missing + blend["copy_weight"] * detail + overshoot
+
+
+def network_follows(decoding: str, num_predicted: int) -> bool:
+    """Whether a voice network runs: after exactly one soft step, since it stands in for every later codebook."""
+    return decoding == "soft" and num_predicted == 1
 
 
 def nearest_detail(restored: Tensor, mask: Tensor, voice: Voice) -> Tensor:
