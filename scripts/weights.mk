@@ -11,7 +11,8 @@ VALIDATION = --speech $(WORK)/audio/validation/speech
 TEST = --speech $(WORK)/audio/test/speech
 mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
-.PHONY: pocket-codec corpora pocket-base pocket-model mimi-base mimi-model study results mimi-results
+.PHONY: pocket-codec corpora ear-corpora pocket-base pocket-model voice-corpora mimi-base mimi-model
+.PHONY: study mimi-study results mimi-results
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
@@ -32,26 +33,38 @@ corpora: $(WORK)/audio/.done
 
 FIRST_MIX = $(call mix,corpora,librispeech:5 music:3 voices:2)
 WIDE_MIX = $(call mix,corpora,librispeech:7 remixed-speech:3 voices:1 music:1 acoustic:3 remixed-music:5)
-BUDGET = --size small $(FIRST_MIX) --max-core-minutes 15
 FINE_TUNE = $(GIR) train --decoder-share 1 --decoder-loss lsd --calibration-clips 0
 
 # Each model is trained in stages, each from the last one's weights.
 pocket-base: corpora
-	$(GIR) train --recipe gir-plus $(BUDGET) --calibration-clips 0 -o $(WORK)/study/runs/gir-plus
-	$(FINE_TUNE) --init $(WORK)/study/runs/gir-plus $(FIRST_MIX) --max-core-minutes 28 \
+	$(GIR) train --recipe gir-plus --size small $(FIRST_MIX) --max-core-minutes 15 --calibration-clips 0 -o $(WORK)/pocket-tokens
+	$(FINE_TUNE) --init $(WORK)/pocket-tokens $(FIRST_MIX) --max-core-minutes 28 \
 		--batch-size 16 --learning-rate 3e-3 --warmup-steps 50 --save-steps 1000 -o $(WORK)/pocket-first
 	$(FINE_TUNE) --init $(WORK)/pocket-first $(WIDE_MIX) --decoder-depth 2 --max-core-minutes 55 \
 		--batch-size 16 --learning-rate 1.5e-3 --warmup-steps 50 -o $(WORK)/pocket-base
 
-pocket-model: pocket-base
+$(WORK)/audio/.voices: | $(VENV)/.dev
+	$(REBUILD) voices $(COMMON_VOICE) $(WORK)/audio
+	touch $@
+
+ear-corpora: $(WORK)/audio/.done $(WORK)/audio/.voices
 	$(GIR) tokenize $(TRAIN)/librispeech -o $(WORK)/ear/librispeech --validation 0.04 --augment 4 --split-by prefix
+	$(GIR) tokenize $(TRAIN)/common-voice -o $(WORK)/ear/common-voice --validation 0.02 --split-by prefix
 	for name in music acoustic; do $(GIR) tokenize $(TRAIN)/$$name -o $(WORK)/ear/$$name --validation 0.04 || exit; done
-	$(GIR) train --init $(WORK)/pocket-base $(call mix,ear,librispeech:7 music:1 acoustic:2) --max-core-minutes 14 \
-		--decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --decoder-focus 2.5 --calibration-clips 0 \
-		--batch-size 16 --learning-rate 3e-3 --warmup-steps 30 --save-steps 250 --validation-batches 4 -o $(WORK)/pocket-ear
-	$(GIR) calibrate $(WORK)/pocket-ear $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
+
+EAR_MIX = $(call mix,ear,librispeech:7 music:1 acoustic:2)
+WIDE_EAR_MIX = $(call mix,ear,librispeech:6 common-voice:2 music:0.7 acoustic:1.3)
+FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --calibration-clips 0 \
+	--batch-size 16 --warmup-steps 30 --validation-batches 4
+
+pocket-model: pocket-base ear-corpora
+	$(FOR_THE_EAR) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
+		--decoder-focus 2.5 --learning-rate 3e-3 --save-steps 250 -o $(WORK)/pocket-ear
+	$(FOR_THE_EAR) --init $(WORK)/pocket-ear $(WIDE_EAR_MIX) --max-core-minutes 60 \
+		--decoder-focus 3 --learning-rate 3e-3 -o $(WORK)/pocket-long
+	$(GIR) calibrate $(WORK)/pocket-long $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
 		--judges distill_mos zimtohrli speaker_similarity
-	$(REBUILD) bundle pocket $(WORK)/pocket-ear
+	$(REBUILD) bundle pocket $(WORK)/pocket-long
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
 
@@ -63,24 +76,34 @@ mimi-base: $(WORK)/audio/.done
 	$(FINE_TUNE) --init $(WORK)/mimi/tokens $(MIMI_MIX) --decoder-depth 7 --decoder-frames 8 --max-core-minutes 28 \
 		--batch-size 4 --learning-rate 4e-4 --warmup-steps 20 --save-steps 150 --validation-batches 4 -o $(WORK)/mimi-base
 
-# The bundled model learned from the first 3,200 of the sample's 4,746 training clips.
-$(WORK)/audio/.voices: | $(VENV)/.dev
-	$(REBUILD) voices $(COMMON_VOICE) $(WORK)/audio --clips 3200
-	touch $@
-
 TOKENIZE_VOICES = $(GIR) tokenize --codec kyutai/mimi --codebooks 32 --split-by prefix
 
-mimi-model: mimi-base $(WORK)/audio/.voices
+voice-corpora: $(WORK)/audio/.done $(WORK)/audio/.voices
 	$(TOKENIZE_VOICES) $(TRAIN)/common-voice -o $(WORK)/voices/common-voice --validation 0.02
+	$(TOKENIZE_VOICES) $(TRAIN)/common-voice-rest -o $(WORK)/voices/cv-rest --validation 0
 	$(TOKENIZE_VOICES) $(TRAIN)/librispeech -o $(WORK)/voices/librispeech --validation 0.04 --augment 1
-	$(GIR) train --init $(WORK)/mimi-base $(call mix,voices,common-voice:2 librispeech:1) --max-core-minutes 16 \
-		--voice-share 1 --crop-frames 48 --batch-size 24 --learning-rate 3e-3 --weight-decay 0.1 --warmup-steps 20 \
-		--save-steps 200 --validation-batches 4 --calibration-clips 0 -o $(WORK)/mimi-voice
-	$(GIR) calibrate $(WORK)/mimi-voice $(VALIDATION) --clips 16 --seconds 4 --most-predicted 1
-	$(REBUILD) bundle mimi $(WORK)/mimi-voice
 
-study: corpora
-	$(GIR) study $(BUDGET) $(TEST) --seconds 30 --test $(WORK)/audio/test/music --judges none -o $(WORK)/study
+ALL_VOICES = $(call mix,voices,common-voice:1.35 cv-rest:0.65 librispeech:1)
+WITH_PROMPTS = $(GIR) train --voice-share 1 --crop-frames 48 --batch-size 24 --learning-rate 3e-3 --weight-decay 0.1 \
+	--warmup-steps 20 --validation-batches 4 --calibration-clips 0
+
+mimi-model: mimi-base voice-corpora
+	$(WITH_PROMPTS) --init $(WORK)/mimi-base $(call mix,voices,common-voice:2 librispeech:1) --max-core-minutes 16 \
+		--save-steps 200 -o $(WORK)/mimi-voice
+	$(WITH_PROMPTS) --init $(WORK)/mimi-voice $(ALL_VOICES) --max-core-minutes 32 \
+		--voice-focus 1 --save-steps 400 -o $(WORK)/mimi-long
+	$(GIR) calibrate $(WORK)/mimi-long $(VALIDATION) $(WORK)/audio/validation/common-voice \
+		--clips 16 --seconds 4 --most-predicted 1
+	$(REBUILD) bundle mimi $(WORK)/mimi-long
+
+STUDY = $(GIR) study --size tiny --max-steps 3000 --batch-size 4 --crop-frames 32 --save-steps 1000 \
+	$(TEST) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression
+
+study: ear-corpora
+	$(STUDY) $(EAR_MIX) --test $(WORK)/audio/test/music --clips 30 -o $(WORK)/study/pocket
+
+mimi-study: voice-corpora
+	$(STUDY) $(ALL_VOICES) --codebooks 8 --clips 20 -o $(WORK)/study/mimi
 
 SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
@@ -96,7 +119,7 @@ $(WORK)/released/mimi-base:
 	git archive a2908c1:$(MODELS)/mimi | tar -x -C $@
 
 mimi-results: $(WORK)/audio/.done $(WORK)/released/mimi-base
-	$(SCORE) --keep 1 2 3 4 5 6 7 --baseline $(WORK)/released/mimi-base@from1,2,4 -o $(WORK)/results/mimi \
+	$(SCORE) --keep 1 2 3 4 5 --baseline $(WORK)/released/mimi-base@from1,2,4 -o $(WORK)/results/mimi \
 		mimi mimi@prompt3@from1,2 mimi@prompt20@from4 mimi@tokens@from1
 	cp $(WORK)/results/mimi/report.json $(MODELS)/mimi/
 	$(REBUILD) cards mimi

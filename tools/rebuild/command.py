@@ -16,7 +16,6 @@ def build_parser() -> argparse.ArgumentParser:
     step = steps.add_parser("voices", help="sort Common Voice clips by speaker, into training and validation")
     step.add_argument("common_voice", type=Path, help="a folder with LANGUAGE/validated.tsv and LANGUAGE/clips")
     step.add_argument("output", type=Path)
-    step.add_argument("--clips", type=int, help="write only the first so many training clips")
 
     step = steps.add_parser("codec", help="train the codec")
     step.add_argument("audio", type=Path)
@@ -48,7 +47,7 @@ def main() -> None:
     elif options.step == "voices":
         from tools.rebuild.voices import prepare_voices
 
-        prepare_voices(options.common_voice, options.output, most_training_clips=options.clips)
+        prepare_voices(options.common_voice, options.output)
     elif options.step == "codec":
         from tools.rebuild.codec_training import train_codec
 

@@ -11,6 +11,7 @@ import soxr
 
 RATE = 24_000  # Mimi's
 MOST_CLIPS_PER_SPEAKER = 12
+FIRST_CLIPS = 3200  # the early stages of training use only these
 VALIDATION_SPEAKERS = 24
 VALIDATION_CLIPS = range(4, 8)  # how many recordings a validation speaker has
 QUIET_DB = 30  # this far under the loudest moment, the start or the end of a clip counts as silence
@@ -38,17 +39,20 @@ def without_outer_silence(waveform: np.ndarray) -> np.ndarray:
     return waveform[max(0, loud_blocks[0] * block - margin) : (loud_blocks[-1] + 1) * block + margin]
 
 
-def prepare_voices(common_voice: Path, output: Path, *, most_training_clips: int | None = None) -> None:
-    """Write 24 kHz FLAC, named SPEAKER-NUMBER, to `train/common-voice` and `validation/common-voice` in `output`."""
+def prepare_voices(common_voice: Path, output: Path) -> None:
+    """Write 24 kHz FLAC, named SPEAKER-NUMBER, to `train` and `validation` in `output`."""
     clips = clips_by_speaker(common_voice)
     held_out = [speaker for speaker in clips if len(clips[speaker]) in VALIDATION_CLIPS][:VALIDATION_SPEAKERS]
     splits: dict[str, list[tuple[str, Path]]] = {"train": [], "validation": []}
     for speaker, paths in clips.items():
         named = [(f"{speaker}-{number:02d}.flac", path) for number, path in enumerate(paths[:MOST_CLIPS_PER_SPEAKER])]
         splits["validation" if speaker in held_out else "train"] += named
-    splits["train"] = splits["train"][:most_training_clips]
-    for split, named in splits.items():
-        folder = output / split / "common-voice"
+    folders = {
+        output / "train" / "common-voice": splits["train"][:FIRST_CLIPS],
+        output / "train" / "common-voice-rest": splits["train"][FIRST_CLIPS:],
+        output / "validation" / "common-voice": splits["validation"],
+    }
+    for folder, named in folders.items():
         folder.mkdir(parents=True, exist_ok=True)
         for name, path in named:
             samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
