@@ -9,7 +9,7 @@ from gir_hf.core.locations import bundled
 from gir_hf.models.recipes import SIZES
 from tools.benchmarks import tokenizing
 
-SYSTEMS = ["baseline", "fp32", "bf16", "int8", "default", "whole", "codec", "vocos"]
+SYSTEMS = ["baseline", "fp32", "bf16", "int8", "default", "whole", "prompted", "codec", "vocos"]
 
 
 def _build_parser() -> argparse.ArgumentParser:

@@ -22,6 +22,7 @@ from tools.benchmarks.systems import MATRIX_SIZE, PAPER, System, matrix_products
 
 PRECISIONS = ("fp32", "bf16", "int8")
 PREDICTORS = ("baseline", *PRECISIONS, "default")
+WITH_DECODER = ("whole", "prompted", "codec")  # they share a process: its time varies by a fifth between them
 TURN_SECONDS = 0.5  # quicker work is repeated for this long, and its median is the turn's time
 
 
@@ -84,11 +85,11 @@ def run(options: argparse.Namespace) -> None:
     for name in options.models:
         systems = [system for system in options.systems if can_run.get(system, True)]
         if name == PAPER:  # its default is one of the precisions
-            systems = [system for system in systems if system not in ("default", "whole")]
+            systems = [system for system in systems if system not in ("default", "whole", "prompted")]
         with ExitStack() as stack:
             workers = {system: stack.enter_context(new_process()) for system in systems}
-            if "whole" in workers and "codec" in workers:  # a decoder's time varies by a fifth between processes
-                workers["codec"] = workers["whole"]
+            decoding = [system for system in systems if system in WITH_DECODER]
+            workers |= {system: workers[decoding[0]] for system in decoding}
             for seconds in options.seconds:
                 _compare(name, workers, seconds, options)
     print(f"\nThat took {time.perf_counter() - began:.0f} s.")

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from transformers import DacConfig, DacModel, MimiConfig, MimiModel
 
 from gir_hf.codecs.base import Codec
+from gir_hf.core.locations import BUNDLED
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.models.auto import GIRConfig, GIRForCodecResynthesis, load_model
@@ -90,6 +91,9 @@ def prepare(name: str, system: str, device: torch.device) -> System:
         return System(on_codes(gir.codec.decode))
     if system == "whole":
         return System(on_codes(gir.decode))
+    if system == "prompted":  # the first call fits the prompt, and the timed ones reuse that
+        voice = gir.prepare_prompt(BUNDLED / "samples" / "speech.flac")
+        return System(on_codes(partial(gir.decode, prompt=voice)))
     if system == "default":
         return System(on_codes(gir.prepare(1, Request()).complete))
     linears = [module for module in model.deberta.modules() if isinstance(module, nn.Linear)]
