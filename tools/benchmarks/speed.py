@@ -88,8 +88,8 @@ def run(options: argparse.Namespace) -> None:
             systems = [system for system in systems if system not in ("default", "whole", "prompted")]
         with ExitStack() as stack:
             workers = {system: stack.enter_context(new_process()) for system in systems}
-            decoding = [system for system in systems if system in WITH_DECODER]
-            workers |= {system: workers[decoding[0]] for system in decoding}
+            if decoding := [system for system in systems if system in WITH_DECODER]:
+                workers |= dict.fromkeys(decoding, workers[decoding[0]])
             for seconds in options.seconds:
                 _compare(name, workers, seconds, options)
     print(f"\nThat took {time.perf_counter() - began:.0f} s.")
