@@ -57,14 +57,17 @@ WIDE_EAR_MIX = $(call mix,ear,librispeech:6 common-voice:2 music:0.7 acoustic:1.
 FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --calibration-clips 0 \
 	--batch-size 16 --warmup-steps 30 --validation-batches 4
 
+# Long training on magnitudes leaves LSD worse than plain on music. A few steps on lsd win that back.
 pocket-model: pocket-base ear-corpora
 	$(FOR_THE_EAR) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
 		--decoder-focus 2.5 --learning-rate 3e-3 --save-steps 250 -o $(WORK)/pocket-ear
 	$(FOR_THE_EAR) --init $(WORK)/pocket-ear $(WIDE_EAR_MIX) --max-core-minutes 60 \
 		--decoder-focus 3 --learning-rate 3e-3 -o $(WORK)/pocket-long
-	$(GIR) calibrate $(WORK)/pocket-long $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
+	$(FINE_TUNE) --init $(WORK)/pocket-long $(call mix,ear,music:1 acoustic:2) --decoder-depth 2 --decoder-focus 3 \
+		--max-steps 50 --batch-size 16 --learning-rate 7e-4 --warmup-steps 5 --validation-batches 1 -o $(WORK)/pocket-level
+	$(GIR) calibrate $(WORK)/pocket-level $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
 		--judges distill_mos zimtohrli speaker_similarity
-	$(REBUILD) bundle pocket $(WORK)/pocket-long
+	$(REBUILD) bundle pocket $(WORK)/pocket-level
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
 
@@ -108,7 +111,7 @@ mimi-study: voice-corpora
 SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
 results: $(WORK)/audio/.done
-	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 3 -o $(WORK)/results/pocket \
+	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 -o $(WORK)/results/pocket \
 		pocket pocket@tokens@from1 pocket@nearest@9@from1
 	cp $(WORK)/results/pocket/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket
