@@ -8,6 +8,8 @@ from torch import Tensor
 from gir_hf.core.statistics import Mean
 from gir_hf.core.tables import figure
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.evaluation.summaries import subtract
+from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
@@ -19,10 +21,9 @@ PROMPT_SECONDS = 3
 DECIMALS = 3
 
 
-def _sounds(gir: Resynthesizer, clip: Excerpt, keep: int) -> dict[str, Tensor]:
+def _sounds(gir: Resynthesizer, clip: Excerpt, keep: int, voice: VoicePrompt) -> dict[str, Tensor]:
     """Each way of playing the clip's first codebooks. One that would change nothing is left out."""
     given = clip.codes[:, :keep]
-    voice = gir.prepare_prompt(clip.prompt(PROMPT_SECONDS))
     sounds = {"plain": gir.codec.decode(given)}
     if keep < gir.num_codebooks:
         sounds["restored"] = gir.decode(given)
@@ -46,10 +47,11 @@ def run(options: argparse.Namespace) -> None:
         reference = panel.against(clip.original, sampling_rate=gir.sampling_rate)
         full = reference.score(gir.codec.decode(clip.codes)[0].cpu())
         full_scores.append(full)
+        voice = gir.prepare_prompt(clip.prompt(PROMPT_SECONDS))
         for keep in options.keep:
-            for system, sound in _sounds(gir, clip, keep).items():
+            for system, sound in _sounds(gir, clip, keep, voice).items():
                 scores = reference.score(sound[0].cpu())
-                losses[keep, system].append({judge: scores[judge] - full[judge] for judge in full})
+                losses[keep, system].append(subtract(scores, full))
 
     def figures(rows: list[dict[str, float]], sign: str) -> list[str]:
         return [figure(Mean.of([row[judge] for row in rows]).summary(), DECIMALS, sign) for judge in panel.names]
