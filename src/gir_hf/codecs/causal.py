@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.models.mimi.modeling_mimi import MimiConv1d, MimiConvTranspose1d, MimiResnetBlock
 
+from gir_hf.codecs.short_steps import PackedLinear
 from gir_hf.core.caching import TensorCache
 
 Layer = Callable[[Tensor], Tensor]  # (batch, steps, channels) -> (batch, other steps, other channels)
@@ -28,6 +29,7 @@ class Taps(NamedTuple):
 
     matrices: Tensor  # (taps, row width, output width)
     bias: Tensor  # (output width,)
+    joined: PackedLinear  # all the matrices as one layer, for short steps
 
 
 @torch.inference_mode(False)  # the result is kept, and may later be used for gradients
@@ -41,13 +43,15 @@ def _as_taps(convolution: nn.Conv1d | nn.ConvTranspose1d) -> Taps:
     else:
         matrices = weight.permute(2, 3, 1, 0).flatten(1, 2)
     # Stored column by column, as a linear layer's are: with few rows, that is a third faster.
-    return Taps(matrices.mT.contiguous().mT, bias.detach())
+    by_output = matrices.permute(2, 0, 1).contiguous()
+    return Taps(by_output.permute(1, 2, 0), bias.detach(), PackedLinear(by_output.flatten(1), bias))
 
 
 class Convolution:
     """One causal layer, which goes on where its last piece ended."""
 
-    def __init__(self, layer: MimiConv1d | MimiConvTranspose1d, cache: TensorCache[Taps]) -> None:
+    def __init__(self, layer: MimiConv1d | MimiConvTranspose1d, cache: TensorCache[Taps], *, packed: bool) -> None:
+        self.packed = packed
         self.taps = cache.get(layer, layer.parameters(), lambda: _as_taps(layer.conv))
         self.out_channels = layer.conv.out_channels
         self.dilation = layer.conv.dilation[0]
@@ -72,13 +76,15 @@ class Convolution:
 
     def __call__(self, hidden: Tensor) -> Tensor:
         """(batch, steps, channels) -> (batch, other steps, out channels)."""
-        matrices, bias = self.taps
+        matrices, bias, joined = self.taps
         rows = self._with_past(hidden)
         batch_size = rows.shape[0]
         num_rows = rows.shape[1] - self.reach
         starts = range(0, self.reach + 1, self.dilation)
         shifted = [rows[:, start : start + num_rows].flatten(0, 1) for start in starts]
-        if matrices.shape[1] == 1:  # the waveform itself: products one wide would be slow
+        if self.packed:
+            output = joined(torch.cat(shifted, dim=1))
+        elif matrices.shape[1] == 1:  # the waveform itself: products one wide would be slow
             output = torch.addmm(bias, torch.cat(shifted, dim=1), matrices[:, 0])
         else:
             output = torch.addmm(bias, shifted[0], matrices[0])
@@ -96,13 +102,16 @@ def _elu(hidden: Tensor) -> Tensor:
 
 
 class Stack:
-    """Some of Mimi's convolutional layers, one after another, as a `Layer` with a memory."""
+    """Some of Mimi's convolutional layers, one after another, as a `Layer` with a memory.
 
-    def __init__(self, layers: Iterable[nn.Module], cache: TensorCache[Taps]) -> None:
-        self.layers = [self._convert(layer, cache) for layer in layers]
+    `packed` suits layers that will get only a few steps at a time.
+    """
+
+    def __init__(self, layers: Iterable[nn.Module], cache: TensorCache[Taps], *, packed: bool = False) -> None:
+        self.layers = [self._convert(layer, cache, packed) for layer in layers]
 
     @staticmethod
-    def _convert(layer: nn.Module, cache: TensorCache[Taps]) -> Layer:
+    def _convert(layer: nn.Module, cache: TensorCache[Taps], packed: bool) -> Layer:
         if isinstance(layer, nn.ELU):
             return _elu
         if isinstance(layer, nn.Identity):
@@ -111,7 +120,7 @@ class Stack:
             block = Stack(layer.block, cache)
             shortcut = Stack([layer.shortcut], cache)
             return lambda hidden: block(hidden) + shortcut(hidden)
-        return Convolution(layer, cache)
+        return Convolution(layer, cache, packed=packed)
 
     def __call__(self, hidden: Tensor) -> Tensor:
         """(batch, steps, channels) -> (batch, other steps, other channels)."""

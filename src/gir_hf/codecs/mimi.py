@@ -12,6 +12,7 @@ from transformers import Cache, MimiModel
 from gir_hf.codecs.arithmetic import InPrecision
 from gir_hf.codecs.base import Codec
 from gir_hf.codecs.causal import Layer, Stack, Taps
+from gir_hf.codecs.short_steps import MOST_ROWS, with_packed_linears
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
@@ -22,6 +23,7 @@ from gir_hf.core.windows import Chain, Grid, Stage, Windowed
 NUM_OUTER_BLOCKS = 2
 SAMPLES_PER_OUTER_PIECE = 3840
 FRAMES_PER_MIDDLE_PIECE = 8  # for the encoder's next block, whose steps are fewer
+NUM_FIRST_LAYERS = 3  # the decoder's, up to its first upsampling: they have most of the weights, and few steps
 
 
 def _read_codebooks(network: MimiModel) -> Codebooks:
@@ -105,6 +107,7 @@ class MimiCodec(Codec):
             context=(0, 0),
         )
         self._taps = TensorCache[Taps]()
+        self._twins = TensorCache[nn.Module]()
         outer_strides = config.upsampling_ratios[-NUM_OUTER_BLOCKS:]
         self._outer_hop = math.prod(outer_strides)
         # Each block is its residual layers, an ELU and a strided convolution.
@@ -160,22 +163,29 @@ class MimiCodec(Codec):
         """Samples in, codes out, `step` frames at a time."""
         return InPrecision(Windowed(self._start_encoding(count), self._grid(step), takes=self.hop))
 
+    def _transformer_for_short_steps(self) -> nn.Module:
+        transformer = self.network.decoder.decoder_transformer
+        return self._twins.get("decoder", transformer.parameters(), lambda: with_packed_linears(transformer))
+
     def decoder(self, *, step: int | None = None) -> Stage:
         """Latents in, samples out, `step` frames at a time."""
         parts = self.network.decoder
         layers = parts.decoder_seanet.layers
         boundary = len(layers) - 2 - self._layers_in_outer_blocks
-        attend = _attending(parts.decoder_transformer)
-        inner = Stack(layers[:boundary], self._taps)
+        frames = self._step(step)
+        stride = self.network.config.latent_stride
+        is_short = stride * frames <= MOST_ROWS
+        attend = _attending(self._transformer_for_short_steps() if is_short else parts.decoder_transformer)
+        first_end = min(NUM_FIRST_LAYERS, boundary)
+        first = Stack(layers[:first_end], self._taps, packed=is_short)
+        inner = Stack(layers[first_end:boundary], self._taps)
         outer = _clip_by_clip(
             lambda: _in_short_pieces(Stack(layers[boundary:], self._taps), self._steps_per_outer_piece)
         )
 
         def decode_piece(upsampled: Tensor) -> Tensor:
-            return outer(inner(attend(upsampled.mT)))[..., 0]
+            return outer(inner(first(attend(upsampled.mT))))[..., 0]
 
-        frames = self._step(step)
-        stride = self.network.config.latent_stride
         chain = Chain(
             Windowed(parts.upsample, Grid(1, frames, 0, eager=True), gives=stride),
             Windowed(decode_piece, Grid(0, stride * frames, 0), gives=self.hop // stride),
