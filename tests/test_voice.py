@@ -4,6 +4,7 @@ import copy
 import json
 import logging
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,8 +21,13 @@ from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
 from gir_hf.inference.retrieval import Retrieval
 from gir_hf.metrics import lsd
+from gir_hf.models.batches import no_gather
 from gir_hf.models.voice import NEIGHBOUR_WEIGHT, Voice, nearest_detail
+from gir_hf.training.losses import sound_loss
+from gir_hf.training.phases.base import Crops
+from gir_hf.training.phases.voice import VoiceBatch, VoicePhase
 from gir_hf.training.phases.voice_pairs import SpeakerRows
+from gir_hf.training.settings import Settings
 
 RATE = 16_000
 
@@ -45,9 +51,9 @@ def with_network(pocket, codes):
     """An untrained voice network whose every weight matters."""
     model = tiny.model("gir-plus", pocket.codec.codebooks.first(3))
     model.add_voice(model.codebooks.latent(codes[:, :2])[0].T, pocket.codec.codebooks.latent(codes)[0].T)
-    model.config.voice_blends = [
-        {"copy_weight": 0.5, "copy_directions": 20, "step_overshoot": 0.3, "mean_overshoot": 0.7},
-    ]
+    model.config.voice_blends = {
+        "1": {"copy_weight": 0.5, "copy_directions": 20, "step_overshoot": 0.3, "mean_overshoot": 0.7},
+    }
     for parameter in model.voice.parameters():
         parameter.data += 0.02 * torch.randn_like(parameter)
     model.config.waveform_defaults = {"1": {"decoding": "soft", "num_codebooks": 2}}
@@ -89,7 +95,7 @@ def test_each_part_of_a_blend_adds_what_it_names_and_only_with_a_prompt(with_net
 
     def missing(voice, **parts):
         nothing = {"copy_weight": 0.0, "copy_directions": None, "step_overshoot": 0.0, "mean_overshoot": 0.0}
-        model.config.voice_blends = [nothing | parts]
+        model.config.voice_blends = {"1": nothing | parts}
         return model.complete(given, num_codebooks=2, decoding="soft", voice=voice).latent[0].T
 
     step = model.soft_steps(given, torch.ones_like(given[:, 0], dtype=torch.bool), 2)[0].latent[0].T
@@ -214,7 +220,7 @@ def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(wit
     assert loaded.half().decode(codes, **options).isfinite().all()
     # Rounding can flip a tie between two prompt frames, so the comparison leaves their detail out.
     exact = Resynthesizer.from_pretrained(tmp_path / "model")
-    exact.model.config.voice_blends = loaded.model.config.voice_blends = []
+    exact.model.config.voice_blends = loaded.model.config.voice_blends = {}
     assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.5
 
 
@@ -240,5 +246,31 @@ def test_training_with_prompts_learns_and_leaves_the_rest_of_the_model(gir, corp
     gir("train", *quick, *voice, *schedule, "-o", "run")
     history = json.loads(Path("run/run.json").read_text())["history"]
     assert history[-1]["validation_loss"] < 0.97 * history[0]["validation_loss"]
-    trained = load_model("run").state_dict()
+    gir("train", *quick, "--init", "run", *voice[2:], "--voice-decoded-crops", 2, "--max-steps", 1, "-o", "heard")
+    trained = load_model("heard").state_dict()
     assert all(torch.equal(trained[name], value) for name, value in load_model("base").state_dict().items())
+
+
+def test_decoded_crops_add_the_loss_of_their_sound_with_and_without_the_prompt(with_network, codes):
+    model, codec = copy.deepcopy(with_network.model).eval(), with_network.codec
+    model.config.voice_blends = {}
+    pieces = torch.cat(codes[..., :80].split(16, dim=2))
+    crops, prompts = (Crops(part, torch.ones_like(part[:, 0], dtype=torch.bool)) for part in (pieces[:3], pieces[2:]))
+    mix = SimpleNamespace(corpora=[SimpleNamespace(codebooks=codec.codebooks)])
+
+    def loss(decoded_crops):
+        settings = Settings.model_construct(voice_decoded_crops=decoded_crops)
+        return VoicePhase(model, codec, mix, settings, no_gather).loss(VoiceBatch(crops, prompts, 1))
+
+    def heard(row, voice):
+        given = pieces[row : row + 1, :1]
+        missing = model.complete(given, num_codebooks=2, decoding="soft", voice=voice).latent
+        true = codec.codebooks.latent(pieces[row : row + 1])
+        return sound_loss(codec, codec.codebooks.latent(given) + missing, true, crops.mask[:1])[0]
+
+    sound_only = loss(2) - loss(0)
+    with torch.no_grad():
+        voice = model.listen(pieces[2:3, :1], codec.codebooks.latent(pieces[2:3]))
+        torch.testing.assert_close(sound_only, (heard(0, voice) + heard(1, None)) / 2, atol=1e-3, rtol=0)
+        assert loss(3) == loss(50)
+    assert torch.autograd.grad(sound_only, model.voice.mean.weight)[0].abs().max() > 1e-4

@@ -14,6 +14,7 @@ FORMAT_VERSION = 2  # version 2 adds the voice network; a checkpoint without one
 
 Count = Annotated[int, Field(ge=1, le=256)]
 Width = Annotated[int, Field(ge=1, le=1 << 17)]
+NumGiven = Annotated[str, Field(pattern=r"^[1-9]\d{0,2}$")]  # a count of codebooks, as a key in JSON
 
 
 class WaveformDefault(TypedDict):
@@ -55,12 +56,12 @@ class _Schema(BaseModel):
     initializer_range: Annotated[float, Field(ge=0)]
     window: Annotated[int, Field(ge=1, le=1 << 14)]
     window_margin: Annotated[int, Field(ge=0)]
-    waveform_defaults: dict[Annotated[str, Field(pattern=r"^[1-9]\d{0,2}$")], WaveformDefault] | None
+    waveform_defaults: dict[NumGiven, WaveformDefault] | None
     conv_kernel_size: Annotated[int, Field(ge=0, le=255)] = 0
     aggregator_heads: Count = 1
     correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
     voice_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
-    voice_blends: list[VoiceBlend] | None = None
+    voice_blends: dict[NumGiven, VoiceBlend] | None = None
 
 
 class ResynthesisConfig(PreTrainedConfig):
@@ -252,8 +253,8 @@ class GIRConfig(EncoderConfig):
             The width of the correction that fine-tuning through the decoder adds to soft decoding.
         voice_size (`int`, *optional*, defaults to 0):
             The width of the voice network that training with prompts adds.
-        voice_blends (`list[dict]`, *optional*):
-            For 1, 2, ... given codebooks, what a prompt adds to the voice network's prediction: its
+        voice_blends (`dict`, *optional*):
+            For each number of given codebooks, what a prompt adds to the voice network's prediction: its
             `copy_weight`, `copy_directions`, `step_overshoot` and `mean_overshoot`.
 
     Example:
@@ -275,7 +276,7 @@ class GIRConfig(EncoderConfig):
     objective: str = "contrastive"
     correction_size: int = 0
     voice_size: int = 0
-    voice_blends: list[VoiceBlend] | None = None
+    voice_blends: dict[str, VoiceBlend] | None = None
 
 
 class OneStepConfig(EncoderConfig):

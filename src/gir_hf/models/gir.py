@@ -1,5 +1,6 @@
 """The paper's model (`paper.py`) with our additions: other objectives, sampling, soft decoding and prompts."""
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -121,7 +122,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         """
         self.config.format_version = 2
         self.config.voice_size = VOICE_SIZE
-        self.config.voice_blends = [blend.copy() for blend in BLENDS]
+        self.config.voice_blends = copy.deepcopy(BLENDS)
         self.voice = VoiceNetwork(self.config).to(self.device).train(self.training)
         self.voice.start(restored, true)
 
@@ -155,7 +156,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
     def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
         """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
         given = self.codebooks.latent(batch.codes).mT
-        blend = dict(enumerate(self.config.voice_blends or [], start=1)).get(batch.num_given)
+        blend = (self.config.voice_blends or {}).get(str(batch.num_given))
         return network.missing(given, predicted.mT, batch.padding.mask, batch.num_given, batch.voice, blend).mT
 
     def _complete(self, batch: WindowBatch) -> Completion:

@@ -22,12 +22,12 @@ from gir_hf.core.codebooks import squared_distance
 from gir_hf.models.configuration import GIRConfig, VoiceBlend
 
 VOICE_SIZE = 192
-BLENDS = (  # for 1 to 4 given codebooks; chosen on validation speech with Mimi, but the third lies between two
-    VoiceBlend(copy_weight=0.4, copy_directions=64, step_overshoot=0.0, mean_overshoot=0.8),
-    VoiceBlend(copy_weight=0.5, copy_directions=None, step_overshoot=0.6, mean_overshoot=0.6),
-    VoiceBlend(copy_weight=0.4, copy_directions=None, step_overshoot=0.3, mean_overshoot=0.3),
-    VoiceBlend(copy_weight=0.35, copy_directions=None, step_overshoot=0.0, mean_overshoot=0.0),
-)
+BLENDS = {  # by the number of given codebooks; chosen on validation speech with Mimi, but the third lies between two
+    "1": VoiceBlend(copy_weight=0.4, copy_directions=64, step_overshoot=0.0, mean_overshoot=0.8),
+    "2": VoiceBlend(copy_weight=0.5, copy_directions=None, step_overshoot=0.6, mean_overshoot=0.6),
+    "3": VoiceBlend(copy_weight=0.4, copy_directions=None, step_overshoot=0.3, mean_overshoot=0.3),
+    "4": VoiceBlend(copy_weight=0.35, copy_directions=None, step_overshoot=0.0, mean_overshoot=0.0),
+}
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
 KEY_SIZE = 32

@@ -13,6 +13,8 @@ from transformers.audio_utils import mel_filter_bank
 
 RESOLUTIONS = ((256, 20), (512, 48), (1024, 96))  # samples in a window, and mel bands
 COMPRESSION = 0.2  # the exponent on power, which brings it near to loudness
+SHORTEST_FOR_LSD = 2560  # samples: two of its frames
+MIXED_LSD_WEIGHT = 0.1  # about the least that keeps LSD better than the plain decode's, on `pocket`
 
 
 def _spectrum(waveform: Tensor, size: int, hop: int) -> Tensor:
@@ -91,15 +93,28 @@ def reconstruction_loss(estimate: Tensor, target: Tensor, rate: int, *, phase_we
     return losses.mean()
 
 
+def _log_spectral_distance(estimate: Tensor, target: Tensor) -> Tensor:
+    pair = [_at_least(waveform, SHORTEST_FOR_LSD) for waveform in (estimate, target)]
+    ours, theirs = ((_power(_spectrum(waveform, 2048, 512)) + 1e-8).log() for waveform in pair)
+    return ((ours - theirs).square().mean(-1) + 1e-4).sqrt().mean(-1)
+
+
+def mixed_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    """For each clip: `magnitude_loss`, and a little log-spectral distance.
+
+    Magnitudes hardly weigh the quiet bins between harmonics, so long training on them alone lets those drift.
+    """
+    return magnitude_loss(estimate, target, rate) + MIXED_LSD_WEIGHT * _log_spectral_distance(estimate, target)
+
+
 def lsd_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
     """For each clip: log-spectral distance, guarded by three terms that a dull or smeared estimate fails.
 
     Those are the energy in each mel band, the shape of each band's envelope over time, and the
     waveforms' correlation.
     """
-    pair = [_at_least(waveform, 2560) for waveform in (estimate, target)]
-    ours, theirs = ((_power(_spectrum(waveform, 2048, 512)) + 1e-8).log() for waveform in pair)
-    distance = ((ours - theirs).square().mean(-1) + 1e-4).sqrt().mean(-1)
+    pair = [_at_least(waveform, SHORTEST_FOR_LSD) for waveform in (estimate, target)]
+    distance = _log_spectral_distance(*pair)
 
     bands = [_mel_bands(_floored_power(_spectrum(waveform, 512, 256)), 24, rate) for waveform in pair]
     energy = _log_distance(*bands)
@@ -114,5 +129,6 @@ def lsd_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
 
 DISTANCES: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
     "magnitudes": magnitude_loss,
+    "mixed": mixed_loss,
     "lsd": lsd_loss,
 }

@@ -197,7 +197,7 @@ class Trainer:
         model = self.model
         classes = {name: pkgutil.resolve_name(PHASES[name].phase_class) for name in self.settings.shares}
         holds_codec = model.config.codec is None and (Path(model.name_or_path) / "codec").is_dir()
-        if holds_codec or any(phase_class.needs_codec for phase_class in classes.values()):
+        if holds_codec or any(phase_class.needs_codec(self.settings) for phase_class in classes.values()):
             self._find_codec(model)
         if self.codec is not None:  # the checkpoints must say where it is
             check_codec_of_corpus(f"the codec {self.codec.name}", self.codec.codebooks, self.corpora[0])

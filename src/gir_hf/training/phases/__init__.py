@@ -32,8 +32,8 @@ class DecoderSettings(PhaseSettings):
     decoder_share: Share = Field(
         0.0, description="share of the run, at its end, spent fine-tuning through the frozen decoder"
     )
-    decoder_loss: AnyCase[Literal["magnitudes", "lsd"]] = Field(
-        "magnitudes", description="magnitudes is for the ear, and lsd for LSD and SI-SDR"
+    decoder_loss: AnyCase[Literal["magnitudes", "mixed", "lsd"]] = Field(
+        "magnitudes", description="magnitudes is for the ear, lsd for LSD and SI-SDR, and mixed for long runs"
     )
     decoder_depth: Size = Field(1, description="codebooks predicted in each step of that fine-tuning")
     decoder_frames: Size | None = Field(None, description="decode only this many frames of each crop")
@@ -57,6 +57,9 @@ class VoiceSettings(PhaseSettings):
     voice_prompt_frames: Size = Field(38, description="frames in each of those prompts; 38 are 3 s of Mimi")
     voice_focus: float = Field(
         1.2, ge=0, le=20, description="a step with prompts is given k codebooks with odds of k to the power -X"
+    )
+    voice_decoded_crops: int = Field(
+        0, ge=0, description="crops of each batch with prompts that also go through the decoder, for its loss"
     )
 
 

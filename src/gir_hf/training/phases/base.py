@@ -1,7 +1,7 @@
 """What a phase of training fills in."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -35,16 +35,19 @@ class Crops(NamedTuple):
 class Phase(Generic[BatchT]):
     """A stretch of a run with its own batches and its own loss.
 
-    A subclass gives `draw` and `loss`, and may give `prepare_model` and `trains`.
+    A subclass gives `draw` and `loss`, and may give `needs_codec`, `prepare_model` and `trains`.
     """
 
-    needs_codec: ClassVar[bool] = False
-
     model: ResynthesisModel
-    codec: Codec | None  # frozen, on the model's device; never None if `needs_codec` is set
+    codec: Codec | None  # frozen, on the model's device; never None if it `needs_codec`
     mix: Mix
     settings: Settings
     gather: Gather  # joins every process's tensor along the batch axis, keeping gradients
+
+    @staticmethod
+    def needs_codec(settings: Settings) -> bool:
+        """Whether the loss runs the codec, under these settings."""
+        return False
 
     def prepare_model(self) -> None:
         """Add the modules that this phase trains, or raise `GIRError` if the model cannot take it.

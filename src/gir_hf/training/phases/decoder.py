@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gir_hf.training.losses import decoder_loss, soft_decoding_model
 from gir_hf.training.phases.base import BatchRequest, Crops, Phase
+from gir_hf.training.settings import Settings
 
 
 class DecoderBatch(NamedTuple):
@@ -19,7 +20,10 @@ class DecoderBatch(NamedTuple):
 class DecoderPhase(Phase[DecoderBatch]):
     """Train soft decoding on what it sounds like."""
 
-    needs_codec = True
+    @staticmethod
+    def needs_codec(settings: Settings) -> bool:
+        """Always."""
+        return True
 
     def prepare_model(self) -> None:
         """Add the gate and the correction that soft decoding learns here."""

@@ -13,8 +13,10 @@ from gir_hf.core.errors import GIRError
 from gir_hf.data.batches import pad
 from gir_hf.models.batches import masked_mean
 from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.training.losses import sound_loss
 from gir_hf.training.phases.base import BatchRequest, Crops, Phase
 from gir_hf.training.phases.voice_pairs import SpeakerRows
+from gir_hf.training.settings import Settings
 
 UNPROMPTED_WEIGHT = 0.5
 MEASURED_CROPS = 256  # from which a new network takes its scales
@@ -37,9 +39,14 @@ class Latents(NamedTuple):
 
 @dataclass
 class VoicePhase(Phase[VoiceBatch]):
-    """The loss is the squared error of the latent, so no codec is needed."""
+    """The loss is the squared error of the latent, and for a few crops that of their sound."""
 
     _speakers: dict[tuple[int, str], SpeakerRows] = field(default_factory=dict)
+
+    @staticmethod
+    def needs_codec(settings: Settings) -> bool:
+        """Only to decode crops."""
+        return settings.voice_decoded_crops > 0
 
     @cached_property
     def _gir(self) -> GIRForCodecResynthesis:
@@ -103,16 +110,36 @@ class VoicePhase(Phase[VoiceBatch]):
             given = self._stored_codebooks.latent(given_codes).mT
             return Latents(given + first_step.latent.mT, self._stored_codebooks.latent(crops.codes).mT)
 
+    def _sound_loss(self, predictions: list[Tensor], true: Tensor, mask: Tensor) -> Tensor:
+        """Decode the first few crops, which take the (batch, frames, latent) `predictions` in turn."""
+        assert self.codec is not None
+        count = min(self.settings.voice_decoded_crops, len(mask))
+        predicted = torch.stack([predictions[row % len(predictions)][row] for row in range(count)])
+        clip_losses = sound_loss(
+            self.codec,
+            predicted.mT,
+            true[:count].mT,
+            mask[:count],
+            distance=self.settings.decoder_loss,
+            decoded_frames=self.settings.decoder_frames,
+        )
+        return self.gather(clip_losses).mean()
+
     def loss(self, batch: VoiceBatch) -> Tensor:
-        """The squared error with the prompt, and without it."""
+        """The loss with the prompt, and without it."""
         network = self._gir.voice
         assert network is not None
         mask = batch.crops.mask
         voice = network.listen(*self._latents(batch.prompts, batch.num_given), batch.prompts.mask, batch.num_given)
         latents = self._latents(batch.crops, batch.num_given)
         error = network.as_error(latents.true - latents.restored)
-        unprompted, prompted = (
-            masked_mean((error - predicted).float().square().mean(-1)[:, None], mask, self.gather)
-            for predicted in network(latents.restored, mask, batch.num_given, voice)
-        )
-        return prompted + UNPROMPTED_WEIGHT * unprompted
+        unprompted, prompted = network(latents.restored, mask, batch.num_given, voice)
+
+        def squared_error(predicted: Tensor) -> Tensor:
+            return masked_mean((error - predicted).float().square().mean(-1)[:, None], mask, self.gather)
+
+        loss = squared_error(prompted) + UNPROMPTED_WEIGHT * squared_error(unprompted)
+        if not self.needs_codec(self.settings):
+            return loss
+        predictions = [latents.restored + network.as_latent(predicted) for predicted in (prompted, unprompted)]
+        return loss + self._sound_loss(predictions, latents.true, mask)
