@@ -14,7 +14,7 @@ from transformers.audio_utils import mel_filter_bank
 RESOLUTIONS = ((256, 20), (512, 48), (1024, 96))  # samples in a window, and mel bands
 COMPRESSION = 0.2  # the exponent on power, which brings it near to loudness
 SHORTEST_FOR_LSD = 2560  # samples: two of its frames
-MIXED_LSD_WEIGHT = 0.1  # about the least that keeps LSD better than the plain decode's, on `pocket`
+MIXED_LSD_WEIGHT = 0.04  # about the least that keeps LSD better than the plain decode's, on `pocket`
 
 
 def _spectrum(waveform: Tensor, size: int, hop: int) -> Tensor:
