@@ -98,6 +98,8 @@ def main(count):
                 except BaseException:
                     print(name, data, file=sys.stderr)
                     raise
+                finally:
+                    signal.alarm(0)
             print(name, refused, count)
 
 
