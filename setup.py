@@ -5,11 +5,11 @@ from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
 EXTRAS = {
-    "train": ["accelerate>=1.10", "datasets>=5.0", "pystoi>=0.4"],
-    "eval": ["datasets>=5.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
+    "train": ["accelerate>=1.3", "datasets>=4.0", "pystoi>=0.4"],
+    "eval": ["datasets>=4.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
     # On a Mac, pip may have to compile Zimtohrli, so there the demo does without it.
-    "demo": ["gradio>=6.34,<7", "matplotlib>=3.9", "zimtohrli>=0.2.1; sys_platform != 'darwin'"],
-    "export": ["onnx>=1.24", "onnxruntime>=1.32", "onnxscript>=0.7.2"],
+    "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", "zimtohrli>=0.2.1; sys_platform != 'darwin'"],
+    "export": ["onnx>=1.17", "onnxruntime>=1.20", "onnxscript>=0.5"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
     # The judges. The fourth, word error rate, needs only transformers.
     "distillmos": ["distillmos==0.9.1"],
@@ -43,8 +43,8 @@ setup(
     },
     include_package_data=False,
     install_requires=[
-        "av>=18.1",
-        "filelock>=3.25",
+        "av>=18",
+        "filelock>=3.16",
         "huggingface_hub>=1.31",
         "jinja2>=3.1",
         "numpy>=2",
@@ -54,7 +54,7 @@ setup(
         "scipy>=1.13",
         "soundfile>=0.13",
         "soxr>=0.5",
-        "torch>=2.13",
+        "torch>=2.11",
         "tqdm>=4.66.3",
         "transformers>=5.24,<6",
     ],

@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import venv
 from pathlib import Path
 from unittest.mock import patch
@@ -39,19 +40,26 @@ def floors():
 
 def run(*command):
     # A newer package behind an older one may name a pytest plugin that the older lacks.
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "src"), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment)
+    variables = os.environ | {"PYTHONPATH": str(ROOT / "src"), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=variables)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
     return done.stdout
 
 
+@pytest.fixture
+def environment():
+    """Removed at once, since pytest keeps `tmp_path` and an older torch brings gigabytes of CUDA."""
+    with tempfile.TemporaryDirectory() as folder:
+        venv.create(folder, symlinks=True)
+        yield Path(folder)
+
+
 @pytest.mark.slow
-def test_the_floors_pass(tmp_path):
+def test_the_floors_pass(environment):
     """The new environment sees this one's packages behind its own, so only what is older gets installed."""
-    venv.create(tmp_path, symlinks=True)
-    own_packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path}))
+    own_packages = Path(sysconfig.get_path("purelib", vars={"base": environment}))
     (own_packages / "behind.pth").write_text(sysconfig.get_path("purelib"), encoding="utf-8")
-    python = tmp_path / "bin" / Path(sys.executable).name
+    python = environment / "bin" / Path(sys.executable).name
     wanted = floors()
     run(python, "-m", "pip", "install", "--no-compile", *(f"{name}=={floor}" for name, floor in wanted.items()))
     found = json.loads(run(python, "-c", VERSIONS, *wanted))
