@@ -56,8 +56,10 @@ EAR_MIX = $(call mix,ear,librispeech:7 music:1 acoustic:2)
 WIDE_EAR_MIX = $(call mix,ear,librispeech:6 common-voice:2 music:0.7 acoustic:1.3)
 FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --calibration-clips 0 \
 	--batch-size 16 --warmup-steps 30 --validation-batches 4
+OVERSHOOTING = $(GIR) train --decoder-share 1 --decoder-loss mixed --decoder-depth 2 --calibration-clips 0 \
+	--decoder-overshoot 1.4 --decoder-token-weight 0.1 --decoder-focus 3 --batch-size 16 --warmup-steps 30 --validation-batches 4
 
-# Long training on magnitudes leaves LSD worse than plain on music. A few steps on lsd win that back.
+# Long training on magnitudes leaves LSD worse than plain on music. A few steps on lsd win that back, and mixed keeps it.
 pocket-model: pocket-base ear-corpora
 	$(FOR_THE_EAR) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
 		--decoder-focus 2.5 --learning-rate 3e-3 --save-steps 250 -o $(WORK)/pocket-ear
@@ -65,9 +67,13 @@ pocket-model: pocket-base ear-corpora
 		--decoder-focus 3 --learning-rate 3e-3 -o $(WORK)/pocket-long
 	$(FINE_TUNE) --init $(WORK)/pocket-long $(call mix,ear,music:1 acoustic:2) --decoder-depth 2 --decoder-focus 3 \
 		--max-steps 50 --batch-size 16 --learning-rate 7e-4 --warmup-steps 5 --validation-batches 1 -o $(WORK)/pocket-level
-	$(GIR) calibrate $(WORK)/pocket-level $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
+	$(OVERSHOOTING) --init $(WORK)/pocket-level $(call mix,ear,librispeech:5 common-voice:3 music:0.7 acoustic:1.3) \
+		--max-core-minutes 45 --learning-rate 2e-3 --save-steps 250 -o $(WORK)/pocket-bold
+	$(OVERSHOOTING) --init $(WORK)/pocket-bold $(WIDE_EAR_MIX) \
+		--max-core-minutes 40 --learning-rate 1.2e-3 --seed 1 --save-steps 500 -o $(WORK)/pocket-bolder
+	$(GIR) calibrate $(WORK)/pocket-bolder $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
 		--judges distill_mos zimtohrli speaker_similarity
-	$(REBUILD) bundle pocket $(WORK)/pocket-level
+	$(REBUILD) bundle pocket $(WORK)/pocket-bolder
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
 
