@@ -54,16 +54,16 @@ ear-corpora: $(WORK)/audio/.done $(WORK)/audio/.voices
 
 EAR_MIX = $(call mix,ear,librispeech:7 music:1 acoustic:2)
 WIDE_EAR_MIX = $(call mix,ear,librispeech:6 common-voice:2 music:0.7 acoustic:1.3)
-FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-loss magnitudes --decoder-depth 2 --calibration-clips 0 \
+FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-depth 2 --calibration-clips 0 \
 	--batch-size 16 --warmup-steps 30 --validation-batches 4
-OVERSHOOTING = $(GIR) train --decoder-share 1 --decoder-loss mixed --decoder-depth 2 --calibration-clips 0 \
-	--decoder-overshoot 1.4 --decoder-token-weight 0.1 --decoder-focus 3 --batch-size 16 --warmup-steps 30 --validation-batches 4
+ON_MAGNITUDES = $(FOR_THE_EAR) --decoder-loss magnitudes
+OVERSHOOTING = $(FOR_THE_EAR) --decoder-loss mixed --decoder-overshoot 1.4 --decoder-token-weight 0.1 --decoder-focus 3
 
 # Long training on magnitudes leaves LSD worse than plain on music. A few steps on lsd win that back, and mixed keeps it.
 pocket-model: pocket-base ear-corpora
-	$(FOR_THE_EAR) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
+	$(ON_MAGNITUDES) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
 		--decoder-focus 2.5 --learning-rate 3e-3 --save-steps 250 -o $(WORK)/pocket-ear
-	$(FOR_THE_EAR) --init $(WORK)/pocket-ear $(WIDE_EAR_MIX) --max-core-minutes 60 \
+	$(ON_MAGNITUDES) --init $(WORK)/pocket-ear $(WIDE_EAR_MIX) --max-core-minutes 60 \
 		--decoder-focus 3 --learning-rate 3e-3 -o $(WORK)/pocket-long
 	$(FINE_TUNE) --init $(WORK)/pocket-long $(call mix,ear,music:1 acoustic:2) --decoder-depth 2 --decoder-focus 3 \
 		--max-steps 50 --batch-size 16 --learning-rate 7e-4 --warmup-steps 5 --validation-batches 1 -o $(WORK)/pocket-level
