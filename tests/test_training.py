@@ -111,6 +111,18 @@ def test_a_limit_in_hours_and_fine_tuning_from_a_checkpoint(train, dac_model):
     assert "Wrong codec" in train("third", "--init", dac_model, code=1).err
 
 
+def test_fine_tuning_takes_the_dropout_that_is_given_and_else_keeps_the_checkpoints(train):
+    train("first", "--dropout", 0.3, steps=2)
+    train("kept", "--init", "first", steps=2)
+    train("same", "--init", "first", "--dropout", 0.3, steps=2)
+    train("changed", "--init", "first", "--dropout", 0, steps=2)
+    assert [load_model(run).config.dropout for run in ("kept", "changed")] == [0.3, 0]
+    assert [record(run)["settings"]["dropout"] for run in ("kept", "changed")] == [0.3, 0]
+    assert "finished already" in train("kept", "--init", "first", steps=2).err
+    torch.testing.assert_close(weights("same"), weights("kept"), atol=0, rtol=0)
+    assert not torch.equal(weights("changed")["head.weight"], weights("kept")["head.weight"])
+
+
 def test_accumulation_and_checkpointing_change_no_result(train):
     plain = ["--recipe", "gir-cosine", "--learning-rate", 1e-4]
     train("whole", *plain)

@@ -84,3 +84,8 @@ def earlier_model(source: str | Path, settings: Settings, corpora: list[Corpus],
     if settings.codebooks not in (None, count):
         raise GIRError(f"{source} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
     return model
+
+
+def with_dropout(model: ResynthesisModel, dropout: float) -> ResynthesisModel:
+    """The checkpoint that `model` came from, with another dropout. The layers take theirs when they are built."""
+    return type(model).from_pretrained(model.name_or_path, dropout=dropout)

@@ -31,7 +31,7 @@ from gir_hf.training.records import RunRecord, State
 from gir_hf.training.resuming import check_changes, differences
 from gir_hf.training.settings import Settings, Values, resolve
 from gir_hf.training.sound_check import SoundCheck, describe
-from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
+from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora, with_dropout
 
 log = logging.getLogger(__name__)
 
@@ -156,11 +156,21 @@ class Trainer:
         defaults = suiting.for_new_model(settings, codec, self.accelerator.device, size_is_chosen=size_is_chosen)
         return resolve(self.values, defaults)
 
+    def _agree_on_dropout(self, init: ResynthesisModel) -> ResynthesisModel:
+        """A dropout that was chosen goes into the model. Otherwise the model's goes into the run's record."""
+        if self.values.get("dropout") is not None:
+            return with_dropout(init, self.settings.dropout)
+        self.settings = self.settings.model_copy(update={"dropout": init.config.dropout})
+        return init
+
     def _set_up(self) -> Loop:
         accelerator = self.accelerator
         source = self.checkpoint or self.settings.init
         model = earlier_model(source, self.settings, self.corpora, self.hub) if source else None
-        settings = self.settings = self._suited_settings(model)
+        self.settings = self._suited_settings(model)
+        if model is not None and not self.checkpoint:
+            model = self._agree_on_dropout(model)
+        settings = self.settings
         if settings.batch_size % accelerator.num_processes:
             raise GIRError(
                 f"{option('batch_size')} {settings.batch_size} is the global one, "
