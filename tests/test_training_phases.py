@@ -18,7 +18,7 @@ def train(gir, corpus):
     return quick_training(gir, corpus, usual_steps=2)
 
 
-@pytest.mark.parametrize("distance", ["magnitudes", "mixed", "lsd"])
+@pytest.mark.parametrize("distance", ["magnitudes", "mixed", "contrast", "lsd"])
 def test_fine_tuning_through_the_decoder_beats_the_plain_decode(distance, train, corpus, pocket):
     """With no token loss, only a gradient through the decoder can teach the model."""
     only_sound = ["--decoder-share", 1, "--decoder-token-weight", 0, "--decoder-focus", 20]
@@ -93,7 +93,7 @@ def test_the_public_loss_names_mistakes(pocket):
     for model, given, keywords, message in [
         (pocket.model, codes[:, :3], {}, "all the model's 9 codebooks"),
         (pocket.model, codes, {"num_given": 9}, "num_given= is 9"),
-        (pocket.model, codes, {"distance": "l1"}, "one of magnitudes, mixed, lsd"),
+        (pocket.model, codes, {"distance": "l1"}, "one of magnitudes, mixed, contrast, lsd"),
         (pocket.model, codes, {"overshoot": 0}, "above 0"),
         (tiny.lively("gir"), codes, {}, "Wrong codec"),
         (tiny.lively("llama-ce"), codes, {}, "needs soft decoding"),

@@ -103,6 +103,7 @@ def decoder_loss(
             `"magnitudes"` compares spectral magnitudes, and sounds better.
             `"lsd"` gives the better log-spectral distance and SI-SDR.
             `"mixed"` adds a little log-spectral distance to magnitudes, which suits long runs.
+            `"contrast"` adds to that a demand for clear harmonics, which suits speech.
         token_weight (`float`, *optional*, defaults to 0.3):
             The weight of the next codebook's cross-entropy, which keeps `generate` from decaying.
         decoded_frames (`int`, *optional*):

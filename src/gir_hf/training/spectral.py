@@ -15,6 +15,8 @@ RESOLUTIONS = ((256, 20), (512, 48), (1024, 96))  # samples in a window, and mel
 COMPRESSION = 0.2  # the exponent on power, which brings it near to loudness
 SHORTEST_FOR_LSD = 2560  # samples: two of its frames
 MIXED_LSD_WEIGHT = 0.04  # about the least that keeps LSD better than the plain decode's, on `pocket`
+ENVELOPE_BINS = 17  # of a 1,024-sample window: in most voices, wider than the gap between two harmonics
+CONTRAST_BAND_BINS = 32
 
 
 def _spectrum(waveform: Tensor, size: int, hop: int) -> Tensor:
@@ -107,6 +109,36 @@ def mixed_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
     return magnitude_loss(estimate, target, rate) + MIXED_LSD_WEIGHT * _log_spectral_distance(estimate, target)
 
 
+def _magnitudes(waveform: Tensor, size: int, hop: int) -> Tensor:
+    return _compressed(_floored_power(_spectrum(_at_least(waveform, size), size, hop)))
+
+
+def _contrast(waveform: Tensor) -> Tensor:
+    """How far the spectrum swings about its own envelope, in each of some overlapping bands."""
+    magnitudes = _magnitudes(waveform, 1024, 256)
+    envelope = F.avg_pool1d(magnitudes, ENVELOPE_BINS, stride=1, padding=ENVELOPE_BINS // 2, count_include_pad=False)
+    swing = (magnitudes - envelope).square()
+    return (F.avg_pool1d(swing, CONTRAST_BAND_BINS, stride=CONTRAST_BAND_BINS // 2) + 1e-8).sqrt()
+
+
+def _shortfall(estimate: Tensor, target: Tensor, size: int) -> Tensor:
+    """For each clip: the distance of magnitudes, over the bins in which the estimate is too quiet."""
+    ours, theirs = (_magnitudes(waveform, size, size // 2) for waveform in (estimate, target))
+    return _relative_error((theirs - ours).relu().square(), theirs)
+
+
+def contrast_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    """For each clip: `mixed_loss`, and two terms that ask for peaks as clear as the target's.
+
+    Bin by bin, a smear is the safest guess at harmonics whose place is unsure, but it makes a voice noisy.
+    The first term asks how deep the harmonics are, and not where. The second makes a missing peak cost more.
+    """
+    ours, theirs = _contrast(estimate), _contrast(target)
+    contrast = _relative_error((ours - theirs).square(), theirs)
+    shortfall = _shortfall(estimate, target, 512) + _shortfall(estimate, target, 1024)
+    return mixed_loss(estimate, target, rate) + 1.5 * contrast + 0.7 * shortfall
+
+
 def lsd_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
     """For each clip: log-spectral distance, guarded by three terms that a dull or smeared estimate fails.
 
@@ -130,5 +162,6 @@ def lsd_loss(estimate: Tensor, target: Tensor, rate: int) -> Tensor:
 DISTANCES: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
     "magnitudes": magnitude_loss,
     "mixed": mixed_loss,
+    "contrast": contrast_loss,
     "lsd": lsd_loss,
 }

@@ -32,8 +32,9 @@ class DecoderSettings(PhaseSettings):
     decoder_share: Share = Field(
         0.0, description="share of the run, at its end, spent fine-tuning through the frozen decoder"
     )
-    decoder_loss: AnyCase[Literal["magnitudes", "mixed", "lsd"]] = Field(
-        "magnitudes", description="magnitudes is for the ear, lsd for LSD and SI-SDR, and mixed for long runs"
+    decoder_loss: AnyCase[Literal["magnitudes", "mixed", "contrast", "lsd"]] = Field(
+        "magnitudes",
+        description="magnitudes is for the ear, mixed for long runs, contrast for clear speech, lsd for LSD and SI-SDR",
     )
     decoder_depth: Size = Field(1, description="codebooks predicted in each step of that fine-tuning")
     decoder_frames: Size | None = Field(None, description="decode only this many frames of each crop")
