@@ -19,10 +19,10 @@ from gir_hf import Codec, GIRError, Resynthesizer, load_model
 from gir_hf.data.clips import CodeRows
 from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
-from gir_hf.inference.retrieval import Retrieval
 from gir_hf.metrics import lsd
 from gir_hf.models.batches import no_gather
-from gir_hf.models.voice import NEIGHBOUR_WEIGHT, Voice, nearest_detail
+from gir_hf.models.retrieval import Retrieval
+from gir_hf.models.voice import NEIGHBOUR_WEIGHT, PLAIN_RIDGE, Voice, VoiceNetwork, nearest_detail
 from gir_hf.training.losses import sound_loss
 from gir_hf.training.phases.base import Crops
 from gir_hf.training.phases.voice import VoiceBatch, VoicePhase
@@ -65,12 +65,17 @@ def either(request, pocket, with_network):
     return pocket if request.param == "retrieval" else with_network
 
 
+def kernel_ridge(keys, values, ridge, queries):
+    """SciPy's regression with a Gaussian kernel, as wide as the keys' median distance."""
+    bandwidth = torch.cdist(keys, keys).square().median().item()
+    settings = {"kernel": "gaussian", "epsilon": bandwidth**-0.5, "smoothing": ridge, "degree": -1}
+    return torch.from_numpy(RBFInterpolator(keys, values, **settings)(queries)).float()
+
+
 def test_retrieval_is_kernel_ridge_regression():
     restored, true, clip = torch.randn(3, 6, 40, generator=torch.Generator().manual_seed(0))
-    bandwidth = torch.cdist(restored.T, restored.T).square().median().item()
-    settings = {"kernel": "gaussian", "epsilon": bandwidth**-0.5, "smoothing": 2.0, "degree": -1}
-    expected = RBFInterpolator(restored.T, (true - restored).T, **settings)(clip.T)
-    np.testing.assert_allclose(Retrieval.fit(restored, true, 2.0)(clip[None])[0].T, expected, atol=1e-4)
+    expected = kernel_ridge(restored.T, (true - restored).T, 2.0, clip.T)
+    close(Retrieval.fit(restored, true, 2.0)(clip[None])[0].T, expected)
 
 
 def test_the_nearest_prompt_frames_equal_a_plain_loop():
@@ -88,7 +93,7 @@ def test_the_nearest_prompt_frames_equal_a_plain_loop():
     assert torch.equal(found[0, :7], detail[0, expected])
 
 
-def test_each_part_of_a_blend_adds_what_it_names_and_only_with_a_prompt(with_network, codes):
+def test_each_part_of_a_blend_does_what_it_names(with_network, codes):
     model = copy.deepcopy(with_network.model).requires_grad_(False)
     given = codes[:, :1, : model.config.window]
     voice = model.listen(codes[:, :1, 60:], with_network.codec.codebooks.latent(codes[..., 60:]))
@@ -108,6 +113,25 @@ def test_each_part_of_a_blend_adds_what_it_names_and_only_with_a_prompt(with_net
     nearest_there = (strongest @ torch.linalg.lstsq(strongest, detail.T).solution).T
     close(missing(voice, copy_weight=1.0, copy_directions=5) - unblended, nearest_there)
     assert torch.equal(missing(None, copy_weight=1.0, step_overshoot=1.0, mean_overshoot=1.0), missing(None))
+
+    close(missing(None, unprompted_weight=0.25) - step, 0.25 * (missing(None) - step))
+    assert torch.equal(missing(voice, unprompted_weight=0.25), unblended)
+
+    keys = (voice.true - voice.detail)[0]
+    queries = model.codebooks.latent(given)[0].T + missing(None)
+    close(
+        missing(voice, plain_retrieval=True) - missing(None), kernel_ridge(keys, voice.detail[0], PLAIN_RIDGE, queries)
+    )
+    assert torch.equal(missing(None, plain_retrieval=True), missing(None))
+
+
+def test_a_new_network_reads_further_narrow_codebooks_at_a_usual_scale(with_network, codes):
+    """It measures two codebooks, which span only 16 of pocket's 128 directions."""
+    books = with_network.codec.codebooks
+    network = VoiceNetwork(with_network.model.config)
+    network.start(books.latent(codes[:, :2])[0].T, books.latent(codes)[0].T)
+    whitened = (books.latent(codes)[0].T - network.input_mean) @ network.input_whitening
+    assert 0.3 < whitened.std() < 5
 
 
 def test_the_clip_itself_as_its_prompt_brings_the_sound_nearer(pocket, codes):
@@ -221,7 +245,7 @@ def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(wit
     # Rounding can flip a tie between two prompt frames, so the comparison leaves their detail out.
     exact = Resynthesizer.from_pretrained(tmp_path / "model")
     exact.model.config.voice_blends = loaded.model.config.voice_blends = {}
-    assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.5
+    assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.1
 
 
 def test_a_prompt_is_the_same_speakers_and_never_overlaps_its_crop():

@@ -15,10 +15,10 @@ from gir_hf.core.devices import frames_per_pass, true_fp32
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed, run, run_whole
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
-from gir_hf.inference.retrieval import MOST_GIVEN_WITH_PROMPT, Retrieval, ridge_for
 from gir_hf.models.base import ResynthesisModel, seeded
 from gir_hf.models.batches import Completion
 from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.retrieval import MOST_GIVEN_WITH_PROMPT, Retrieval, ridge_for
 from gir_hf.models.voice import Voice, network_follows
 
 log = logging.getLogger(__name__)

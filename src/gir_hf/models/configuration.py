@@ -1,6 +1,6 @@
 """The configurations of the three kinds of model. Their defaults are the paper's, for DAC at 44.1 kHz."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from transformers import DebertaV2Config, LlamaConfig, PreTrainedConfig
@@ -25,12 +25,14 @@ class WaveformDefault(TypedDict):
 
 
 class VoiceBlend(TypedDict):
-    """What is added to a voice network's prediction when it has a prompt, for one number of given codebooks."""
+    """How a voice network's parts are mixed, for one number of given codebooks."""
 
     copy_weight: Annotated[float, Field(ge=0, le=1)]  # of the nearest prompt frame's detail
     copy_directions: Width | None  # only so many of the strongest are copied; None is all
     step_overshoot: Annotated[float, Field(ge=0, le=3)]  # the softly predicted codebook, this much again
     mean_overshoot: Annotated[float, Field(ge=0, le=3)]  # the network's prediction without the prompt, likewise
+    plain_retrieval: NotRequired[bool]  # in place of the network's learned retrieval; False if absent
+    unprompted_weight: NotRequired[Annotated[float, Field(ge=0, le=1)]]  # of the mean, with no prompt; 1 if absent
 
 
 class _Schema(BaseModel):
@@ -254,8 +256,8 @@ class GIRConfig(EncoderConfig):
         voice_size (`int`, *optional*, defaults to 0):
             The width of the voice network that training with prompts adds.
         voice_blends (`dict`, *optional*):
-            For each number of given codebooks, what a prompt adds to the voice network's prediction: its
-            `copy_weight`, `copy_directions`, `step_overshoot` and `mean_overshoot`.
+            For each number of given codebooks, how the voice network's parts are mixed: `copy_weight`,
+            `copy_directions`, `step_overshoot`, `mean_overshoot`, `plain_retrieval` and `unprompted_weight`.
 
     Example:
 

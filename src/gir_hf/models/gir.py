@@ -17,7 +17,7 @@ from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.steering import CORRECTION_SIZE, Steering
-from gir_hf.models.voice import BLENDS, VOICE_SIZE, Voice, VoiceNetwork, network_follows
+from gir_hf.models.voice import BLENDS, UNBLENDED, VOICE_SIZE, Voice, VoiceNetwork, network_follows, with_retrieval
 
 
 class SoftStep(NamedTuple):
@@ -151,12 +151,12 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         windows = zip(codes.split(self.config.window, 2), mask.split(self.config.window, 1), strict=True)
         predicted = torch.cat([self.soft_steps(*window, num_given + 1)[0].latent for window in windows], dim=2)
         restored = self.codebooks.latent(codes) + predicted
-        return self.voice.listen(restored.mT, latent.mT, mask, num_given)
+        return with_retrieval(self.voice.listen(restored.mT, latent.mT, mask, num_given))
 
     def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
         """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
         given = self.codebooks.latent(batch.codes).mT
-        blend = (self.config.voice_blends or {}).get(str(batch.num_given))
+        blend = (self.config.voice_blends or {}).get(str(batch.num_given), UNBLENDED)
         return network.missing(given, predicted.mT, batch.padding.mask, batch.num_given, batch.voice, blend).mT
 
     def _complete(self, batch: WindowBatch) -> Completion:

@@ -4,7 +4,8 @@ It takes the latent after one softly predicted codebook, and has three parts:
 
 1. With no prompt, it predicts the mean of the rest of the latent.
 2. A prompt shows how this speaker differs from that mean. Kernel ridge regression, on learned
-   features, carries the difference over to the clip.
+   features, carries the difference over to the clip. When many codebooks are given, the same
+   regression on the latent itself keeps more of the voice.
 3. A mean of many voices sounds like nobody. So each frame also gets some of the detail of the
    prompt's frame that is nearest to it: what the mean misses there. That is rough, and going
    further along the prompt-free prediction makes up for it. This part has no weights.
@@ -20,14 +21,19 @@ from torch.nn import functional as F
 
 from gir_hf.core.codebooks import squared_distance
 from gir_hf.models.configuration import GIRConfig, VoiceBlend
+from gir_hf.models.retrieval import Retrieval
 
 VOICE_SIZE = 192
-BLENDS = {  # by the number of given codebooks; chosen on validation speech with Mimi, but the third lies between two
-    "1": VoiceBlend(copy_weight=0.4, copy_directions=64, step_overshoot=0.0, mean_overshoot=0.8),
-    "2": VoiceBlend(copy_weight=0.5, copy_directions=None, step_overshoot=0.6, mean_overshoot=0.6),
-    "3": VoiceBlend(copy_weight=0.4, copy_directions=None, step_overshoot=0.3, mean_overshoot=0.3),
-    "4": VoiceBlend(copy_weight=0.35, copy_directions=None, step_overshoot=0.0, mean_overshoot=0.0),
+UNBLENDED = VoiceBlend(copy_weight=0.0, copy_directions=None, step_overshoot=0.0, mean_overshoot=0.0)
+BLENDS: dict[str, VoiceBlend] = {  # by the number of given codebooks; chosen on validation speech with Mimi
+    "1": {**UNBLENDED, "copy_weight": 0.4, "copy_directions": 64, "mean_overshoot": 0.8},
+    "2": {**UNBLENDED, "copy_weight": 0.5, "step_overshoot": 0.6, "mean_overshoot": 0.6},
+    "3": {**UNBLENDED, "copy_weight": 0.4, "step_overshoot": 0.3, "mean_overshoot": 0.3, "unprompted_weight": 0.5},
+    "4": {**UNBLENDED, "copy_weight": 0.25, "plain_retrieval": True, "unprompted_weight": 0.5},
+    "5": {**UNBLENDED, "copy_weight": 0.15, "plain_retrieval": True, "unprompted_weight": 0.5},
+    "6": {**UNBLENDED, "plain_retrieval": True, "unprompted_weight": 0.5},
 }
+PLAIN_RIDGE = 2.0  # of the regression on the latent itself
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
 KEY_SIZE = 32
@@ -44,6 +50,7 @@ class Voice(NamedTuple):
     summary: Tensor  # (batch, width)
     true: Tensor  # the prompt's own latent
     detail: Tensor  # what a restoration without the prompt misses of that
+    retrieval: Retrieval | None = None  # of the detail; training does without it
 
 
 class _Block(nn.Module):
@@ -115,7 +122,9 @@ class VoiceNetwork(nn.Module):
         """Measure the scales of (frames, latent) examples, and start out predicting no mean error."""
         self.input_mean.copy_(restored.mean(0))
         powers, directions = _strongest_directions(restored - self.input_mean)
-        self.input_whitening.copy_(directions * (powers + powers[len(powers) // 4]).rsqrt())
+        # Narrow codebooks leave most directions empty here, and further given codebooks will fill them.
+        floor = torch.maximum(powers[len(powers) // 4], 0.1 * powers.mean())
+        self.input_whitening.copy_(directions * (powers + floor).rsqrt())
         powers, directions = _strongest_directions(true - restored)
         powers = powers[: len(self.error_scales)]
         scales = powers**0.25  # halfway to whitening, so that the loss hears weak directions too
@@ -173,19 +182,30 @@ class VoiceNetwork(nn.Module):
         return mean, mean + (1 + gate) * retrieved + shift
 
     def missing(
-        self, given: Tensor, step: Tensor, mask: Tensor, num_given: int, voice: Voice | None, blend: VoiceBlend | None
+        self, given: Tensor, step: Tensor, mask: Tensor, num_given: int, voice: Voice | None, blend: VoiceBlend
     ) -> Tensor:
         """Extend `step`, the latent of one softly predicted codebook, to all that the given ones lack."""
-        mean, error = self(given + step, mask, num_given, voice)
+        retrieval = voice.retrieval if voice is not None and blend.get("plain_retrieval") else None
+        mean, error = self(given + step, mask, num_given, voice if retrieval is None else None)
+        if voice is None:
+            return step + blend.get("unprompted_weight", 1.0) * self.as_latent(mean)
         missing = step + self.as_latent(error)
-        if voice is None or blend is None:
-            return missing
-        detail = nearest_detail(given + missing, mask, voice)
-        if blend["copy_directions"] is not None:
-            directions = self.error_directions[:, : blend["copy_directions"]].float()
-            detail = detail @ directions @ directions.T
+        if retrieval is not None:
+            missing = missing + retrieval((given + missing).mT).mT
+        if blend["copy_weight"] > 0:
+            detail = nearest_detail(given + missing, mask, voice)
+            if blend["copy_directions"] is not None:
+                directions = self.error_directions[:, : blend["copy_directions"]].float()
+                detail = detail @ directions @ directions.T
+            missing = missing + blend["copy_weight"] * detail
         overshoot = blend["step_overshoot"] * step + blend["mean_overshoot"] * self.as_latent(mean)
-        return missing + blend["copy_weight"] * detail + overshoot
+        return missing + overshoot
+
+
+def with_retrieval(voice: Voice) -> Voice:
+    """Add a regression from the restoration of one prompt to its detail, which needs no learned features."""
+    unprompted = voice.true - voice.detail
+    return voice._replace(retrieval=Retrieval.fit(unprompted[0].T, voice.true[0].T, PLAIN_RIDGE))
 
 
 def network_follows(decoding: str, num_predicted: int) -> bool:
