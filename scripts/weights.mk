@@ -57,9 +57,12 @@ WIDE_EAR_MIX = $(call mix,ear,librispeech:6 common-voice:2 music:0.7 acoustic:1.
 FOR_THE_EAR = $(GIR) train --decoder-share 1 --decoder-depth 2 --calibration-clips 0 \
 	--batch-size 16 --warmup-steps 30 --validation-batches 4
 ON_MAGNITUDES = $(FOR_THE_EAR) --decoder-loss magnitudes
-OVERSHOOTING = $(FOR_THE_EAR) --decoder-loss mixed --decoder-overshoot 1.4 --decoder-token-weight 0.1 --decoder-focus 3
+BOLD = $(FOR_THE_EAR) --decoder-overshoot 1.4 --decoder-token-weight 0.1 --decoder-focus 3
+OVERSHOOTING = $(BOLD) --decoder-loss mixed
+BRIEFLY = $(BOLD) --warmup-steps 5 --validation-batches 1
 
 # Long training on magnitudes leaves LSD worse than plain on music. A few steps on lsd win that back, and mixed keeps it.
+# Contrast costs music some LSD too, so the last two stages give music and speech each its own loss.
 pocket-model: pocket-base ear-corpora
 	$(ON_MAGNITUDES) --init $(WORK)/pocket-base $(EAR_MIX) --max-core-minutes 14 \
 		--decoder-focus 2.5 --learning-rate 3e-3 --save-steps 250 -o $(WORK)/pocket-ear
@@ -71,9 +74,15 @@ pocket-model: pocket-base ear-corpora
 		--max-core-minutes 45 --learning-rate 2e-3 --save-steps 250 -o $(WORK)/pocket-bold
 	$(OVERSHOOTING) --init $(WORK)/pocket-bold $(WIDE_EAR_MIX) \
 		--max-core-minutes 40 --learning-rate 1.2e-3 --seed 1 --save-steps 500 -o $(WORK)/pocket-bolder
-	$(GIR) calibrate $(WORK)/pocket-bolder $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
+	$(BOLD) --decoder-loss contrast --init $(WORK)/pocket-bolder $(WIDE_EAR_MIX) \
+		--max-core-minutes 30 --learning-rate 1.2e-3 --seed 2 --save-steps 500 -o $(WORK)/pocket-clear
+	$(BRIEFLY) --decoder-loss lsd --init $(WORK)/pocket-clear $(call mix,ear,music:1 acoustic:2) \
+		--max-steps 50 --learning-rate 5e-4 -o $(WORK)/pocket-music
+	$(BRIEFLY) --decoder-loss contrast --init $(WORK)/pocket-music $(call mix,ear,librispeech:3 common-voice:1) \
+		--max-steps 250 --learning-rate 2e-4 -o $(WORK)/pocket-speech
+	$(GIR) calibrate $(WORK)/pocket-speech $(VALIDATION) --data $(WORK)/audio/validation/music --clips 20 --seconds 4 \
 		--judges distill_mos zimtohrli speaker_similarity
-	$(REBUILD) bundle pocket $(WORK)/pocket-bolder
+	$(REBUILD) bundle pocket $(WORK)/pocket-speech
 
 MIMI_MIX = $(call mix,mimi,librispeech:3 remixed-speech:2) --crop-frames 48
 
@@ -96,14 +105,26 @@ ALL_VOICES = $(call mix,voices,common-voice:1.35 cv-rest:0.65 librispeech:1)
 WITH_PROMPTS = $(GIR) train --voice-share 1 --crop-frames 48 --batch-size 24 --learning-rate 3e-3 --weight-decay 0.1 \
 	--warmup-steps 20 --validation-batches 4 --calibration-clips 0
 
+# Without its dropout and weight decay, the stage on tokens overfits within 20 minutes.
+# It also weakens soft decoding of several codebooks, which the stage through the decoder wins back.
 mimi-model: mimi-base voice-corpora
 	$(WITH_PROMPTS) --init $(WORK)/mimi-base $(call mix,voices,common-voice:2 librispeech:1) --max-core-minutes 16 \
 		--save-steps 200 -o $(WORK)/mimi-voice
 	$(WITH_PROMPTS) --init $(WORK)/mimi-voice $(ALL_VOICES) --max-core-minutes 32 \
 		--voice-focus 1 --save-steps 400 -o $(WORK)/mimi-long
-	$(GIR) calibrate $(WORK)/mimi-long $(VALIDATION) $(WORK)/audio/validation/common-voice \
+	$(GIR) train --init $(WORK)/mimi-long $(ALL_VOICES) --crop-frames 48 --decoder-share 0 --max-core-minutes 40 \
+		--batch-size 12 --learning-rate 2e-3 --dropout 0.2 --weight-decay 0.3 --warmup-steps 50 \
+		--save-steps 300 --validation-batches 6 --calibration-clips 0 -o $(WORK)/mimi-wide
+	$(WITH_PROMPTS) --init $(WORK)/mimi-wide $(ALL_VOICES) --max-core-minutes 22 \
+		--dropout 0 --voice-focus 1 --seed 1 --save-steps 400 -o $(WORK)/mimi-voices
+	$(GIR) train --init $(WORK)/mimi-voices $(ALL_VOICES) --crop-frames 48 --decoder-share 1 --max-core-minutes 18 \
+		--decoder-loss mixed --decoder-depth 4 --decoder-frames 8 --batch-size 4 --learning-rate 4e-4 --warmup-steps 20 \
+		--save-steps 300 --validation-batches 4 --calibration-clips 0 -o $(WORK)/mimi-deep
+	$(WITH_PROMPTS) --init $(WORK)/mimi-deep $(ALL_VOICES) --max-core-minutes 18 \
+		--voice-focus 1 --seed 2 --save-steps 400 -o $(WORK)/mimi-final
+	$(GIR) calibrate $(WORK)/mimi-final $(VALIDATION) $(WORK)/audio/validation/common-voice \
 		--clips 16 --seconds 4 --most-predicted 1
-	$(REBUILD) bundle mimi $(WORK)/mimi-long
+	$(REBUILD) bundle mimi $(WORK)/mimi-final
 
 STUDY = $(GIR) study --size tiny --max-steps 3000 --batch-size 4 --crop-frames 32 --save-steps 1000 \
 	$(TEST) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression
@@ -128,7 +149,7 @@ $(WORK)/released/mimi-base:
 	git archive a2908c1:$(MODELS)/mimi | tar -x -C $@
 
 mimi-results: $(WORK)/audio/.done $(WORK)/released/mimi-base
-	$(SCORE) --keep 1 2 3 4 5 --baseline $(WORK)/released/mimi-base@from1,2,4 -o $(WORK)/results/mimi \
+	$(SCORE) --keep 1 2 3 4 5 6 --baseline $(WORK)/released/mimi-base@from1,2,4 -o $(WORK)/results/mimi \
 		mimi mimi@prompt3@from1,2 mimi@prompt20@from4 mimi@tokens@from1
 	cp $(WORK)/results/mimi/report.json $(MODELS)/mimi/
 	$(REBUILD) cards mimi
