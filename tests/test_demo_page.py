@@ -1,7 +1,6 @@
 """Chromium drives the demo. One server, which is offline, serves all the tests."""
 
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import soundfile
 from browser import chromium, look, new_page, tab_to  # noqa: F401
 from gradio_client import Client, handle_file
 from playwright.sync_api import expect
+from recordings import encode
 from serving import free_port, serving
 
 # ruff: noqa: F811
@@ -138,9 +138,9 @@ def test_token_files_and_refusals(new_page, address, tmp_path):
 
 def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
     soundfile.write(tmp_path / "it's <b>.wav", speech[20_000:42_050], 22_050)
-    soundfile.write(tmp_path / "voice.wav", speech[60_000:92_000], 16_000)
-    encode = ["ffmpeg", "-v", "error", "-f", "lavfi", "-i", "color=size=16x16:duration=2", "-i", "voice.wav"]
-    subprocess.run([*encode, "-c:a", "pcm_s16le", "video.mkv"], cwd=tmp_path, check=True)
+    voice = speech[60_000:92_000]
+    soundfile.write(tmp_path / "voice.wav", voice, 16_000)
+    (tmp_path / "video.mkv").write_bytes(encode(voice, "matroska", "pcm_s16le", rate=16_000, video="mpeg4"))
     first = visit(new_page(), address)
     upload(first, "audio", tmp_path / "it's <b>.wav")
     button(first, "Voice prompt").click()
