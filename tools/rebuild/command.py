@@ -13,8 +13,10 @@ def build_parser() -> argparse.ArgumentParser:
     step.add_argument("librispeech", type=Path, help="a folder with the LibriSpeech clips")
     step.add_argument("output", type=Path)
 
-    step = steps.add_parser("voices", help="sort Common Voice clips by speaker, into training and validation")
-    step.add_argument("common_voice", type=Path, help="a folder with LANGUAGE/validated.tsv and LANGUAGE/clips")
+    step = steps.add_parser("voices", help="sort speech by speaker, into training and validation")
+    step.add_argument("many_languages", type=Path, help="Common Voice, as LANGUAGE/validated.tsv and LANGUAGE/clips")
+    step.add_argument("english", type=Path, help="Common Voice in English, as validated.tsv, invalidated.tsv and clips")
+    step.add_argument("librispeech", type=Path, help="a folder with the LibriSpeech clips")
     step.add_argument("output", type=Path)
 
     step = steps.add_parser("codec", help="train the codec")
@@ -47,7 +49,7 @@ def main() -> None:
     elif options.step == "voices":
         from tools.rebuild.voices import prepare_voices
 
-        prepare_voices(options.common_voice, options.output)
+        prepare_voices(options.many_languages, options.english, options.librispeech, options.output)
     elif options.step == "codec":
         from tools.rebuild.codec_training import train_codec
 
