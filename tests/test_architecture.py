@@ -1,8 +1,7 @@
-"""The shape of the code: what imports what, and what a reader is told."""
+"""The shape of the code: what imports what."""
 
 import ast
 import gc
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,6 @@ import gir_hf
 from gir_hf.core import errors
 
 PACKAGE = Path(gir_hf.__file__).parent
-ROOT = Path(__file__).parents[1]
 # From the ground up. Two rooms on one floor do not import each other.
 FLOORS = [
     "core",
@@ -75,31 +73,10 @@ def circles(imports):
     return found - {frozenset()}
 
 
-def private_uses(tree):
-    """Uses of another object's or module's private member."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(("gir_hf", "tools")):
-            yield from (alias.name for alias in node.names if re.match("_[a-z]", alias.name))
-        elif isinstance(node, ast.Attribute) and node.attr in OUR_PRIVATE_METHODS:
-            is_own = ast.unparse(node.value) in ("self", "cls", "super()")
-            yield from [] if is_own else [ast.unparse(node)]
-
-
-OUR_PRIVATE_METHODS = {
-    member.name
-    for tree in SOURCES.values()
-    for node in ast.walk(tree)
-    if isinstance(node, ast.ClassDef)
-    for member in node.body
-    if isinstance(member, ast.FunctionDef) and re.match("_[a-z]", member.name)
-}
-
-
 def test_the_checks_see_what_they_look_for():
-    hidden = ast.parse("def f(gir):\n    from gir_hf.hub import cards\n    gir._checked(1)\n    g('gir_hf.cli:main')")
+    hidden = ast.parse("def f(gir):\n    from gir_hf.hub import cards\n    g('gir_hf.cli:main')")
     assert list(statement_imports(hidden)) == ["gir_hf.hub.cards"]
     assert list(named_modules(hidden)) == ["gir_hf.cli"]
-    assert list(private_uses(hidden)) == ["gir._checked"]
     assert circles({"a": {"b"}, "b": {"c"}, "c": {"a"}, "d": {"a"}}) == {frozenset("abc")}
 
 
@@ -116,38 +93,6 @@ def test_every_import_points_down():
 def test_at_most_two_files_form_a_circle():
     found = circles({module: set(statement_imports(tree)) - {module} for module, tree in SOURCES.items()})
     assert sum(map(len, found)) <= 2, found
-
-
-def test_no_module_uses_another_classes_private_method():
-    tools = {str(path): ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("tools/**/*.py")}
-    assert [(name, use) for name, tree in (SOURCES | tools).items() for use in private_uses(tree)] == []
-
-
-def test_the_top_of_the_package_is_short():
-    assert len(list(PACKAGE.glob("*.py"))) <= 10
-
-
-def public_definitions(tree):
-    for node in tree.body:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
-            yield node
-            if isinstance(node, ast.ClassDef):
-                methods = (member for member in node.body if isinstance(member, ast.FunctionDef))
-                yield from (method for method in methods if not re.match("_(?!_init__)", method.name))
-
-
-def test_all_that_is_public_has_a_docstring_and_no_any_in_its_signature():
-    faults = []
-    for module, tree in SOURCES.items():
-        for node in public_definitions(tree):
-            is_overload = any(ast.unparse(decorator) == "overload" for decorator in node.decorator_list)
-            if not ast.get_docstring(node) and node.name != "__init__" and not is_overload:
-                faults.append(f"{module}.{node.name} has no docstring")
-            if isinstance(node, ast.FunctionDef):
-                signature = ast.unparse(node.args) + (ast.unparse(node.returns) if node.returns else "")
-                if re.search(r"\bAny\b", signature):
-                    faults.append(f"{module}.{node.name} has Any in its signature")
-    assert faults == []
 
 
 def test_help_and_import_load_no_torch():

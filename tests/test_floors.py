@@ -67,5 +67,5 @@ def test_the_floors_pass(environment):
         name: Version(floor) for name, floor in wanted.items()
     }
     chosen = " or ".join(f"({file} and ({words}))" for file, words in CROSS_SECTION.items())
-    files = [f"tests/{file}" for file in CROSS_SECTION]
+    files = [next(ROOT.glob(f"tests/**/{file}")) for file in CROSS_SECTION]
     print(run(python, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", "-k", chosen, *files))

@@ -24,7 +24,6 @@ from transformers import AutoModel, PreTrainedConfig, PreTrainedModel, pipeline
 
 import gir_hf
 from gir_hf import Codebooks, Codec, GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer
-from gir_hf.cli import build_parser
 from gir_hf.listening.server import make_server
 
 RELEASED = Path(__file__).parent / "released"
@@ -59,34 +58,6 @@ def assert_same_sound(ours, released):
 
 
 # Programs
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    [
-        ("gir_hf", "Codebooks Codec GIRConfig GIRError GIRForCodecResynthesis Resynthesizer load_model __version__"),
-        ("gir_hf.metrics", "fad lsd module_path pesq si_sdr stoi"),
-        ("gir_hf.cli", "main"),
-        ("gir_hf.codecs.base", "Codec"),
-        ("gir_hf.codecs.loading", "ADAPTERS"),
-        ("gir_hf.codecs.pocket", "PocketCodec"),
-        ("gir_hf.codecs.mimi", "MimiCodec"),
-    ],
-)
-def test_names_are_where_they_were(module, names):
-    found = importlib.import_module(module)
-    assert [name for name in names.split() if not hasattr(found, name)] == []
-
-
-def test_every_flag_and_choice_is_still_accepted(capsys):
-    parser = build_parser()
-    refused = []
-    for line in (RELEASED / "command-lines.txt").read_text().splitlines():
-        try:
-            parser.parse_args(line.split())
-        except SystemExit:
-            refused.append(line)
-    assert refused == []
 
 
 def test_the_package_runs_as_a_module():

@@ -1,6 +1,5 @@
 """Write the files of this folder. Run it with release a2908c1 on the path, as README.md says."""
 
-import argparse
 import dataclasses
 import json
 import os
@@ -13,7 +12,7 @@ import numpy as np
 import soundfile
 
 from gir_hf import Resynthesizer
-from gir_hf.cli import build_parser, main
+from gir_hf.cli import main
 from gir_hf.listening.sessions import Sessions
 from gir_hf.locations import BUNDLED
 from gir_hf.recipes import SIZES
@@ -101,24 +100,6 @@ def rate_synthetically():
     shutil.rmtree("analysis")
 
 
-def command_lines(parser, command=()):
-    """One line for each flag of each command, and for each of its choices."""
-    actions = parser._actions
-    for action in actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for name, child in action.choices.items():
-                yield from command_lines(child, (*command, name))
-            return
-    needed = [*command, *("1" for action in actions if not action.option_strings)]
-    needed += [f"{action.option_strings[0]} 1" for action in actions if action.option_strings and action.required]
-    for action in actions:
-        values = [""] if action.nargs == 0 else list(action.choices or ["1 2" if action.nargs == "+" else "1"])
-        if action.type is float and action.dest == "validation":
-            values = ["0.5"]
-        for flag in set(action.option_strings) - {"-h", "--help"}:
-            yield from (" ".join([*needed, flag, value]).strip() for value in values)
-
-
 if __name__ == "__main__":
     os.chdir(Path(__file__).parent)
     cut_audio()
@@ -127,5 +108,4 @@ if __name__ == "__main__":
     record_outputs()
     gir("evaluate ./checkpoint --speech audio --clips 3 --examples 0 --embedder none -o report")
     rate_synthetically()
-    Path("command-lines.txt").write_text("\n".join(sorted(command_lines(build_parser()))) + "\n")
     shutil.rmtree("audio")

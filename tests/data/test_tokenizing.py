@@ -21,7 +21,7 @@ from gir_hf.data.opening import open_corpus
 from gir_hf.tokenizing import encoding, job, shards
 from gir_hf.tokenizing.options import Options
 
-RELEASED = Path(__file__).with_name("released")
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 def rows(folder, split):

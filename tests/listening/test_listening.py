@@ -188,7 +188,7 @@ def test_prepare_names_bad_files_and_never_picks_silence(gir, speech):
 @pytest.fixture
 def begun(gir):
     """A test of two trials and three conditions. Two synthetic listeners have finished, and a third has not."""
-    return Path(shutil.copytree(Path(__file__).parent / "released" / "listening", "test"))
+    return Path(shutil.copytree(Path(__file__).parents[1] / "released" / "listening", "test"))
 
 
 def finish(sessions, name, score, trials=(0, 1)):

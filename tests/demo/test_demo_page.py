@@ -15,7 +15,7 @@ from serving import free_port, serving
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 # Keeps every player that was ever started, since Gradio's own are not in the document.
 WATCH_PLAYERS = """
 window.players = new Set();

@@ -51,7 +51,7 @@ def test_mistakes_are_named(text, message, tmp_path):
 
 
 def test_the_papers_file_holds_the_papers_settings():
-    settings = resolve(read_settings(Path(__file__).parents[1] / "scripts" / "configs" / "paper.yaml"))
+    settings = resolve(read_settings(Path(__file__).parents[2] / "scripts" / "configs" / "paper.yaml"))
     assert (settings.learning_rate, settings.final_learning_rate, settings.weight_decay) == (5e-5, 1e-6, 5e-2)
     assert (settings.warmup_steps, settings.max_steps, settings.batch_size, settings.crop_frames) == (
         10_000,
@@ -73,5 +73,5 @@ def test_weights():
 def test_accelerate_reads_its_configurations(name, processes):
     from accelerate.commands.config.config_args import load_config_from_file
 
-    path = Path(__file__).parents[1] / "scripts" / "configs" / f"{name}.yaml"
+    path = Path(__file__).parents[2] / "scripts" / "configs" / f"{name}.yaml"
     assert load_config_from_file(str(path)).num_processes == processes

@@ -20,7 +20,7 @@ from gir_hf.demo.shelf import Shelf
 from gir_hf.demo.verdict import word_scores
 from gir_hf.metrics import Panel, lsd, si_sdr
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 RELEASED = ROOT / "tests" / "released"
 CLIP = RELEASED / "speech.flac"
 

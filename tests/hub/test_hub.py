@@ -18,7 +18,7 @@ from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for
 from gir_hf.hub.records import read_credits
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PREAMBLE = """
 import datasets, pytest, torch
 from gir_hf import *

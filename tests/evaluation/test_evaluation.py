@@ -235,7 +235,7 @@ def test_a_shares_interval_agrees_with_the_bootstrap():
 
 
 def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
-    found = read_report(Path(__file__).parent / "released" / "report").model_copy(deep=True)
+    found = read_report(Path(__file__).parents[1] / "released" / "report").model_copy(deep=True)
     plain = found.results[0]
     plain.scores |= {"zimtohrli": Summary.of([2, 3]), "wer": Summary.of([0, 1])}
 

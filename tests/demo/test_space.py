@@ -21,7 +21,7 @@ from gir_hf import Codec
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CLIP = ROOT / "tests" / "released" / "speech.flac"
 
 

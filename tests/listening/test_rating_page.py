@@ -56,7 +56,7 @@ class Site:
 
 @pytest.fixture
 def site(tmp_path):
-    released = Path(__file__).parent / "released" / "listening"
+    released = Path(__file__).parents[1] / "released" / "listening"
     site = Site(shutil.copytree(released, tmp_path / "test", ignore=shutil.ignore_patterns("answers", "*.csv")))
     site.start()
     yield site

@@ -291,7 +291,7 @@ def test_the_examples_in_the_docs_run(monkeypatch, tmp_path, speech):
     monkeypatch.setattr(setup("dia")[0].generation_config, "max_new_tokens", 24)
     monkeypatch.setattr(AutoProcessor, "from_pretrained", open_processor)
     monkeypatch.setattr(Resynthesizer, "from_pretrained", open_restorer)
-    page = (Path(__file__).parents[1] / "docs" / "generators.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "generators.md").read_text(encoding="utf-8")
     examples = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
     assert len(examples) == 6
     names = {}

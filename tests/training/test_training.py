@@ -20,7 +20,7 @@ from gir_hf.training.muon import Muon
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import resolve
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
 @pytest.fixture

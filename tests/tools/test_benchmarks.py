@@ -14,7 +14,7 @@ from gir_hf.core.locations import BUNDLED
 from tools.benchmarks import command
 from tools.benchmarks.systems import papers_loop, prepare
 
-SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "benchmark.py"
 
 
 def rows(line, *more):
