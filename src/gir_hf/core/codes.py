@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 CodesLike: TypeAlias = Union["Tensor", ArrayLike]  # a tensor, an array or nested lists
+# Stands for a code that was lost or left out. It is not -1 or -100, so that padding with those is still refused.
+MISSING = -32768
 
 
 def _as_array(values: object) -> np.ndarray:
@@ -42,7 +44,9 @@ def as_integers(values: object) -> np.ndarray:
     return integers
 
 
-def check_codes(values: object, *, size: int, most: int, mask: np.ndarray | None = None) -> np.ndarray:
+def check_codes(
+    values: object, *, size: int, most: int, mask: np.ndarray | None = None, allow_missing: bool = False
+) -> np.ndarray:
     """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks.
 
     Frames outside the (batch, frames) `mask` may hold anything, and come back as 0.
@@ -68,6 +72,8 @@ def check_codes(values: object, *, size: int, most: int, mask: np.ndarray | None
             raise GIRError(f"attention_mask must be (batch, frames) = {(batch_size, num_frames)}, and is {mask.shape}.")
         codes = codes * mask[:, None]
     outside = (codes < 0) | (codes >= size)
+    if allow_missing:
+        outside &= codes != MISSING
     if outside.any():
         item, codebook, frame = np.unravel_index(outside.argmax(), codes.shape)
         raise GIRError(
