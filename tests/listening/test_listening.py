@@ -20,6 +20,7 @@ from gir_hf.core.locks import locked
 from gir_hf.listening.analysis import analyze
 from gir_hf.listening.ratings import Rating, Study, parse_ratings, read_study
 from gir_hf.listening.records import ListeningTest
+from gir_hf.listening.results import plot
 from gir_hf.listening.server import STATIC_FILES, make_server
 from gir_hf.listening.sessions import SaveRequest, Sessions, StaleAnswerError, StartRequest
 
@@ -125,6 +126,12 @@ def test_prepare_matches_levels_and_its_additions_switch_off(gir, audio_folder):
     assert "may hold ratings" in gir(*arguments, "-o", "full", code=1).err
 
 
+def answer(scores, **fields):
+    """What the page sends."""
+    usual = {"done": False, "comment": "", "milliseconds": 5, "revision": "a", "replaces": ["", "a"]}
+    return {"scores": scores} | usual | fields
+
+
 def test_the_server_is_blind_saves_at_once_and_survives_a_restart(gir, audio_folder):
     gir("listen", "prepare", "pocket", "--audio", audio_folder, "--clips", 2, "-o", "test")
     record, sent = json.loads(Path("test/test.json").read_text()), []
@@ -143,14 +150,17 @@ def test_the_server_is_blind_saves_at_once_and_survives_a_restart(gir, audio_fol
 
     for path in STATIC_FILES:
         call(path)
-    base = "/listeners/" + call("/listeners", {"name": "=synthetic()"})["listener"]
+    base = "/listeners/" + call("/listeners", {"name": "=synthetic()", "key": "k"})["listener"]
     sounds = [call(f"{base}/1/{slot}.wav") for slot in range(6)]
     assert (len(set(sounds)), len(set(map(len, sounds)))) == (6, 1)
-    call(f"{base}/1", {"scores": [10, None, None, None, None]})
+    call(f"{base}/1", answer([10, None, None, None, None]))
     assert call(base)["trials"][1]["scores"] == [10, None, None, None, None]
-    call(f"{base}/1", {"scores": [10, 20, 30, 40, 50], "done": True, "comment": "@synthetic"})
+    call(f"{base}/1", answer([10, 20, 30, 40, 50], done=True, comment="@synthetic"))
     for path, body, status in [
-        (f"{base}/2", {"scores": [None] * 5, "done": True}, 400),
+        (f"{base}/2", answer([None] * 5, done=True), 400),
+        (f"{base}/1", answer([1] * 5), 409),  # a finished round is not opened again
+        (f"{base}/2", {"scores": [1] * 5}, 400),
+        (f"/listeners/L{'0' * 24}/1", answer([1] * 3), 404),  # of another test, with other conditions
         ("/test.json", None, 404),
         (f"{base}/9/0.wav", None, 404),
     ]:
@@ -163,15 +173,16 @@ def test_the_server_is_blind_saves_at_once_and_survives_a_restart(gir, audio_fol
     assert all(
         text in Path("test/ratings.csv").read_text(encoding="utf-8") for text in (",'=synthetic(),", ",'@synthetic,")
     )
-    others = ["/listeners/" + call("/listeners", {"name": "synthetic"})["listener"] for _ in range(12)]
+    others = ["/listeners/" + call("/listeners", {"name": "", "key": key})["listener"] for key in "abcdefghijlm"]
     assert len({call(f"{other}/0/1.wav") for other in others}) > 1
 
 
-def test_prepare_names_bad_files_and_never_picks_silence(gir, speech):
+def test_prepare_names_bad_files_and_never_picks_silence_or_a_scrap(gir, speech):
     Path("audio").mkdir()
-    hiss = 1e-4 * np.random.default_rng(0).standard_normal(8000)
-    click = np.eye(1, 8000, 4000)[0]
-    for index, quiet in enumerate([np.zeros(8000), hiss, click, np.full(8000, 0.1)] * 3):
+    hiss = 1e-4 * np.random.default_rng(0).standard_normal(16_000)
+    click = np.eye(1, 16_000, 4000)[0]
+    scrap = 1000 * hiss[:1600]
+    for index, quiet in enumerate([np.zeros(16_000), hiss, click, np.full(16_000, 0.1), scrap] * 2):
         soundfile.write(f"audio/quiet-{index}.wav", quiet, 16_000)
     Path("audio/broken.wav").write_text("not audio")
     arguments = ["listen", "prepare", "pocket", "--audio", "audio", "--no-practice", "--no-anchors"]
@@ -179,10 +190,39 @@ def test_prepare_names_bad_files_and_never_picks_silence(gir, speech):
     assert not Path("none").exists()
 
     for index in (1, 2):
-        soundfile.write(f"audio/speech-{index}.wav", speech[20_000 * index :][:8000], 16_000)
+        soundfile.write(f"audio/speech-{index}.wav", speech[20_000 * index :][:16_000], 16_000)
     assert "broken.wav" in gir(*arguments, "--clips", 2, "-o", "two").err
     assert [trial.clip for trial in ListeningTest(Path("two")).record.trials] == ["speech-1.wav", "speech-2.wav"]
     assert "only 2 of the 3 clips" in gir(*arguments, "--clips", 3, "-o", "three").err
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message", "remedy"),
+    [
+        (["pocket@1"], "pocket@1 predicts nothing", ["pocket@nearest@8"]),
+        (["pocket@nearest@3", "pocket@3@nearest"], "restores just as pocket@nearest@3", ["pocket@nearest@3"]),
+        (["pocket@nearest@8@from2"], "give that number to --keep", ["pocket@nearest@8", "--keep", 2]),
+    ],
+)
+def test_prepare_refuses_conditions_that_are_not_what_they_say(gir, audio_folder, mistake, message, remedy):
+    arguments = ["--audio", audio_folder, "--clips", 1, "--no-practice", "-o", "my test"]
+    assert message in gir("listen", "prepare", *mistake, *arguments, code=1).err
+    assert "serve 'my test'" in gir("listen", "prepare", *remedy, *arguments).out
+
+
+def test_an_anchor_that_would_cut_nothing_is_left_out(gir, speech):
+    Path("audio").mkdir()
+    soundfile.write("audio/telephone.wav", speech[20_000:36_000:2], 8000)
+    assert "reference, anchor35." in gir("listen", "prepare", "pocket", "--audio", "audio", "-o", "test").out
+
+
+def test_one_listeners_error_bars_stay_in_the_frame():
+    scores = {"low": (0, 30), "high": (70, 100), "narrow": (50, 51)}
+    ratings = [Rating("synthetic", f"t{t}", name, pair[t]) for name, pair in scores.items() for t in (0, 1)]
+    (panel,) = plot(analyze(Study.from_ratings(ratings))["conditions"]).axes
+    ends = np.array(panel.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(ends, [[0, 100], stats.ttest_1samp([50, 51], 0).confidence_interval(), [0, 100]])
+    assert panel.get_xlim()[0] < ends.min() < ends.max() < panel.get_xlim()[1]
 
 
 @pytest.fixture
@@ -192,9 +232,9 @@ def begun(gir):
 
 
 def finish(sessions, name, score, trials=(0, 1)):
-    listener = sessions.start(StartRequest(name=name))["listener"]
+    listener = sessions.start(StartRequest(name=name, key="k"))["listener"]
     for trial in trials:
-        sessions.save(listener, trial, SaveRequest(scores=[score] * 3, done=True))
+        sessions.save(listener, trial, SaveRequest(**answer([score] * 3, done=True)))
     return listener
 
 
@@ -227,11 +267,11 @@ def test_analyze_names_who_was_dropped_and_who_did_not_finish(gir, begun):
 
 def test_a_save_replaces_only_what_its_sender_has_seen(begun):
     sessions = Sessions(ListeningTest(begun))
-    listener = sessions.start(StartRequest(key="once"))["listener"]
-    assert sessions.start(StartRequest(key="once"))["listener"] == listener
+    listener = sessions.start(StartRequest(name="", key="once"))["listener"]
+    assert sessions.start(StartRequest(name="", key="once"))["listener"] == listener
 
     def save(score, revision, replaces):
-        sessions.save(listener, 0, SaveRequest(scores=[score, None, None], revision=revision, replaces=replaces))
+        sessions.save(listener, 0, SaveRequest(**answer([score, None, None], revision=revision, replaces=replaces)))
 
     save(1, "a", [""])
     save(2, "b", ["", "a"])  # the reply to the first was lost

@@ -1,6 +1,7 @@
 """Chromium drives the rating page. Every rating here is synthetic."""
 
 import contextlib
+import json
 import shutil
 import threading
 from pathlib import Path
@@ -133,7 +134,11 @@ def test_listeners_who_share_a_browser_are_kept_apart(new_page, site):
     for number in (1, 2):
         finish_round(page, number, 22)
     expect(page.locator("#thanks")).to_be_visible()
-    page.reload()  # on the last page
+    for come_back in (page.reload, lambda: page.goto(site.address)):  # which invites no second entry
+        come_back()
+        expect(page.locator("#thanks")).to_contain_text("synthetic two")
+        expect(button(page, "Start")).to_be_hidden()
+    button(page, "Hand over").click()
     expect(button(page, "Start")).to_be_enabled()
     expect(button(page, "Continue as")).to_have_count(1)
 
@@ -281,3 +286,97 @@ def test_the_mouse_drags_a_slider_and_typing_is_saved_in_one_go(new_page, site):
             page.clock.run_for(300)
         page.clock.run_for(1000)
     assert first_save.value.post_data_json["comment"] == "synthetic"
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_the_banner_moves_no_slider(new_page, site, width):
+    page = begin(new_page(viewport={"width": width, "height": 800}), site)
+    places = [slider.bounding_box() for slider in page.get_by_role("slider").all()]
+    site.stop()
+    rate(page, "A", 31)
+    expect(page.locator("#problem")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#problem")).to_contain_text("kept in this browser")
+    assert [slider.bounding_box() for slider in page.get_by_role("slider").all()] == places
+    if width == 390:
+        look(page, "rating-banner", text="#title")
+
+
+def test_another_test_on_the_same_port_is_open_to_a_browser_with_unsent_answers(new_page, site, tmp_path):
+    page = begin(new_page(), site)
+    expect(page.get_by_text("is the original itself")).to_be_visible()
+    site.stop()
+    rate(page, "A", 31)
+    first = site.folder
+    site.folder = shutil.copytree(first, tmp_path / "other", ignore=shutil.ignore_patterns("answers"))
+    record = json.loads((first / "test.json").read_text())
+    for trial in record["trials"]:
+        del trial["conditions"]["reference"]
+    (site.folder / "test.json").write_text(json.dumps(record))
+    site.start()
+    expect(page.locator("#problem")).to_contain_text("Not saved")
+
+    begin(page, site)
+    expect(page.get_by_role("slider")).to_have_count(2)
+    expect(page.get_by_text("is the original itself")).to_be_hidden()
+    site.stop()
+    site.folder = first
+    site.start()
+    page.reload()
+    button(page, "Continue as").click()
+    expect(page.locator("output")).to_have_text(["31", UNSET, UNSET])
+
+
+def test_kept_scores_that_are_refused_are_named(new_page, site):
+    page = begin(new_page(), site)
+    page.route("**/listeners/*/0", lambda route: route.abort())
+    rate(page, "A", 31)
+    elsewhere = new_page()
+    elsewhere.goto(page.url)
+    button(elsewhere, "Continue as").click()
+    rate(elsewhere, "A", 90)
+    wait_until_saved(elsewhere)
+
+    context = page.context
+    page.close()
+    page = context.new_page()
+    page.goto(site.address)
+    expect(page.locator("#problem")).to_contain_text(f"(31, {UNSET}, {UNSET}) were not saved. This round was changed")
+    button(page, "Continue as").click()
+    expect(page.locator("output")).to_have_text(["90", UNSET, UNSET])
+
+
+def test_the_time_of_a_round_outlasts_a_reload_and_a_change_of_browser(new_page, site):
+    def rate_for_a_minute(page, letter):
+        page.clock.set_fixed_time(page.evaluate("Date.now()") / 1000 + 60)
+        rate(page, letter, 50)
+        wait_until_saved(page)
+
+    def go_on(page):
+        button(page, "Continue as").click()
+        expect(button(page, "Play A")).to_be_enabled()
+
+    first, second = new_page(), new_page()
+    for page in (first, second):
+        page.clock.set_fixed_time(1000)
+    begin(first, site)
+    rate_for_a_minute(first, "")  # only listening, so nothing is sent
+    first.reload()
+    go_on(first)
+    rate_for_a_minute(first, "A")
+    second.goto(first.url)
+    go_on(second)
+    rate_for_a_minute(second, "BC")
+    second.locator("#next").click()
+    expect(second.locator("#title")).to_have_text("Round 2 of 2")
+    assert [trial.answer.milliseconds for trial in ListeningTest(site.folder).finished_trials()] == [180_000]
+
+
+def test_a_sound_that_hangs_is_asked_for_again(new_page, site):
+    page = new_page()
+    page.add_init_script(
+        "const { timeout } = AbortSignal; AbortSignal.timeout = ms => timeout.call(AbortSignal, ms / 5)"
+    )
+    hung = []
+    page.route("**/2.wav", lambda route: route.continue_() if hung else hung.append(route))
+    begin(page, site)
+    assert len(hung) == 1

@@ -1,6 +1,7 @@
 """gir listen prepare, serve, analyze."""
 
 import argparse
+import shlex
 from pathlib import Path
 
 from gir_hf.cli.options import (
@@ -27,7 +28,7 @@ def _prepare(options: argparse.Namespace) -> None:
     checkpoints = open_checkpoints(options.models, None, None, **loading_options(options))
     trials = prepare(options.audio, checkpoints, options.output, pick(options, Design)).trials
     print(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}.")
-    print(f"Next: gir listen serve {options.output}")
+    print(f"Next: gir listen serve {shlex.quote(str(options.output))}")
 
 
 def _serve(options: argparse.Namespace) -> None:
@@ -38,7 +39,7 @@ def _serve(options: argparse.Namespace) -> None:
         try:
             server.serve_forever()
         except KeyboardInterrupt:
-            print(f"Stopped. Next: gir listen analyze {options.test}")
+            print(f"Stopped. Next: gir listen analyze {shlex.quote(str(options.test))}")
 
 
 def _analyze(options: argparse.Namespace) -> None:

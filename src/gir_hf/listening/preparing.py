@@ -3,6 +3,7 @@
 import logging
 import secrets
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 # A clip is worth rating if more than a fifth of its tenths of a second are above -60 dB of full scale.
 AUDIBLE_LEVEL = 10 ** (-60 / 20)
 MIN_AUDIBLE_SHARE = 0.2
+MIN_SECONDS = 1.0
+SAME_SOUND = 1e-4  # the greatest difference of samples that is only rounding
 OPEN_REFERENCE = ""  # a key that no condition can have
 
 
@@ -57,6 +60,11 @@ def prepare(audio: Path, checkpoints: list[Checkpoint], output: Path, design: De
     for checkpoint in checkpoints:
         if checkpoint.name.lower() in (REFERENCE, *ANCHOR_CUTOFFS):
             raise GIRError(f"'{checkpoint.name}' is the name of a built-in condition. Rename that checkpoint's folder.")
+        if not checkpoint.starts_from(design.keep):
+            raise GIRError(
+                f"{checkpoint.name} does not start from {design.keep}, and every condition of a test starts from "
+                f"the same codebooks. Leave out its @from, and give that number to {option('keep')}."
+            )
     systems = {checkpoint.name: _describe(checkpoint, design) for checkpoint in checkpoints}
     codec = checkpoints[0].gir.codec
     rng = np.random.default_rng(design.seed)
@@ -82,7 +90,9 @@ def _original(clip: Excerpt) -> np.ndarray:
     return clip.original
 
 
-def _is_audible(waveform: np.ndarray, rate: int) -> bool:
+def _can_be_rated(waveform: np.ndarray, rate: int, design: Design) -> bool:
+    if len(waveform) < rate * min(MIN_SECONDS, design.seconds / 2):
+        return False
     tenths = np.array_split(waveform, max(1, 10 * len(waveform) // rate))
     audible = [tenth.size > 0 and tenth.std() > AUDIBLE_LEVEL for tenth in tenths]
     return bool(np.mean(audible) > MIN_AUDIBLE_SHARE)
@@ -97,12 +107,12 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
             audio, codec, design.keep, clips=num_asked, seconds=design.seconds, seed=design.seed
         )
         clips = []
-        num_silent = 0
+        num_passed_over = 0
         for clip in drawn.read():
-            if _is_audible(_original(clip), codec.sampling_rate):
+            if _can_be_rated(_original(clip), codec.sampling_rate, design):
                 clips.append(clip)
             else:
-                num_silent += 1
+                num_passed_over += 1
         if len(clips) >= num_wanted or drawn.size < num_asked:
             break
         num_asked *= 2
@@ -110,10 +120,12 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
     for reason in drawn.skipped:
         log.warning("skipped: %s", reason)
     if not clips:
-        raise GIRError(f"{audio} holds only silence or files that cannot be read. Give {option('audio')} other audio.")
-    num_silent += drawn.num_silent
-    if num_silent:
-        log.info("Passed over %d silent clip%s.", num_silent, "s" * (num_silent > 1))
+        raise GIRError(
+            f"{audio} holds only silence, clips under {MIN_SECONDS:g} s or files that cannot be read. "
+            f"Give {option('audio')} other audio."
+        )
+    if num_passed_over := num_passed_over + drawn.num_silent:
+        log.info("Clips that were passed over as silent or too short: %d.", num_passed_over)
     if len(clips) < design.clips:
         log.warning("%s gives only %d of the %d clips that were asked for.", audio, len(clips), design.clips)
     if len(clips) > num_wanted:
@@ -132,15 +144,27 @@ def _render(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dic
     codec = checkpoints[0].gir.codec
     original = _original(clip)[None]
     given = clip.codes[:, : design.keep]
-    sounds = {OPEN_REFERENCE: original, PLAIN: codec.decode(given).cpu().numpy()}
+    sounds = {PLAIN: codec.decode(given).cpu().numpy()}
     for checkpoint in checkpoints:
         sounds[checkpoint.name] = checkpoint.sound(clip, design.keep, design.seed)[None]
+    _check_distinct(sounds, design)
+    sounds[OPEN_REFERENCE] = original
     if design.hidden_reference:
         sounds[REFERENCE] = original
     for name, cutoff in ANCHOR_CUTOFFS.items():
-        if design.anchors and cutoff < codec.sampling_rate / 2:
+        if design.anchors and cutoff < clip.band * codec.sampling_rate / 2:
             sounds[name] = _low_pass(original, cutoff, codec.sampling_rate)
     return {name: sound[:, : original.shape[1]] for name, sound in sounds.items()}
+
+
+def _check_distinct(sounds: dict[str, np.ndarray], design: Design) -> None:
+    for first, second in combinations(sounds, 2):
+        if np.allclose(sounds[first], sounds[second], rtol=0, atol=SAME_SOUND):
+            cause = "predicts nothing" if first == PLAIN else f"restores just as {first} does"
+            raise GIRError(
+                f"With {option('keep')} {design.keep}, {second} {cause}, so listeners would rate one sound twice. "
+                "Leave it out, or name another decoding and total, as in MODEL@nearest@8."
+            )
 
 
 def _low_pass(sound: np.ndarray, cutoff: int, rate: int) -> np.ndarray:

@@ -1,12 +1,18 @@
 """Show an analysis: as text for the terminal, and as CSV, JSON and a plot in a folder."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from gir_hf.core.files import atomic, check_folder, write_json
 from gir_hf.core.locks import locked
 from gir_hf.core.tables import Table, as_text, figure
 from gir_hf.listening.analysis import MAX_SHARE_MISSED, PASS_SCORE, Analysis, ConditionResult, Mean, describe_listener
-from gir_hf.listening.ratings_csv import write_csv
+from gir_hf.listening.ratings import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
 CSV_HEADER = [
@@ -45,7 +51,7 @@ def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) 
     with locked(folder):
         check_folder(folder, overwrite=overwrite)
         with atomic(folder / "scores.png") as scratch:
-            scratch.write_bytes(_plot(analysis["conditions"]))
+            plot(analysis["conditions"]).savefig(scratch, dpi=110)
         write_csv(folder / "scores.csv", CSV_HEADER, map(_csv_row, analysis["conditions"]))
         write_json(folder / "scores.json", analysis)
 
@@ -80,19 +86,21 @@ def _csv_row(condition: ConditionResult) -> list[object]:
     ]
 
 
-def _plot(conditions: list[ConditionResult]) -> bytes:
+def plot(conditions: list[ConditionResult]) -> "Figure":
+    """Each condition's mean. An interval ends where the scale does."""
     from matplotlib.figure import Figure  # of the `eval` extra, which the table alone does not need
 
-    from gir_hf.evaluation import pictures
+    from gir_hf.evaluation.pictures import as_text
 
     bottom_up = conditions[::-1]
     positions = range(len(bottom_up))
-    means = [condition["score"]["mean"] or 0 for condition in bottom_up]
-    intervals = [condition["score"]["interval"] or 0 for condition in bottom_up]
-    plot = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
-    panel = plot.subplots()
-    panel.errorbar(means, positions, xerr=intervals, fmt="o", capsize=4, clip_on=False)
-    panel.set_yticks(positions, [pictures.as_text(condition["name"]) for condition in bottom_up])
-    panel.set(xlim=(0, 100), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
+    means = np.array([condition["score"]["mean"] or 0 for condition in bottom_up])
+    intervals = np.array([condition["score"]["interval"] or 0 for condition in bottom_up])
+    bars = np.minimum(intervals, [means, 100 - means])
+    picture = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
+    panel = picture.subplots()
+    panel.errorbar(means, positions, xerr=bars, fmt="o", capsize=4)
+    panel.set_yticks(positions, [as_text(condition["name"]) for condition in bottom_up])
+    panel.set(xlim=(-2, 102), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
     panel.grid(axis="x", alpha=0.3)
-    return pictures.png(plot)
+    return picture

@@ -5,22 +5,23 @@ The page knows trials and sounds by position alone. This file turns positions in
 
 import hashlib
 import logging
-import secrets
 import threading
 from collections.abc import Iterable
-from typing import Annotated, TypedDict
+from typing import Annotated
 
 from pydantic import Field
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.schemas import Schema
-from gir_hf.listening.ratings_csv import export_ratings
+from gir_hf.core.files import JSONObject
+from gir_hf.core.schemas import Count, Schema
+from gir_hf.listening.ratings import export_ratings
 from gir_hf.listening.records import (
     FORMAT_VERSION,
     MAX_COMMENT_LENGTH,
     MAX_NAME_LENGTH,
     PRACTICE,
     RATINGS_FILE,
+    REFERENCE,
     Answer,
     ListenerRecord,
     ListeningTest,
@@ -37,41 +38,19 @@ Token = Annotated[str, Field(max_length=64)]
 class StartRequest(Schema):
     """What the page sends to begin. Two requests with the same `key` make one listener."""
 
-    name: Annotated[str, Field(max_length=MAX_NAME_LENGTH)] = ""
-    key: Token | None = None
+    name: Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
+    key: Token
 
 
 class SaveRequest(Schema):
-    """What the page sends after a change, with the scores in the order of its sliders.
-
-    `replaces` lists the revisions that the sender has seen or sent. If the stored one is not among
-    them, another tab has saved since. Without it, the save is unconditional.
-    """
+    """What the page sends after a change, with the scores in the order of its sliders."""
 
     scores: list[Score | None]
-    done: bool = False
-    comment: Annotated[str, Field(max_length=MAX_COMMENT_LENGTH)] = ""
-    milliseconds: int | float | None = None
-    revision: Token | None = None
-    replaces: list[Token] | None = None
-
-
-class TrialView(TypedDict):
-    """One trial as the page sees it."""
-
-    practice: bool
-    scores: list[int | None]
-    comment: str
     done: bool
-    revision: str
-
-
-class ListenerView(TypedDict):
-    """All that the page may know: this listener's own answers by position, and no condition."""
-
-    listener: str
-    name: str
-    trials: list[TrialView]
+    comment: Annotated[str, Field(max_length=MAX_COMMENT_LENGTH)]
+    milliseconds: Count
+    revision: Token
+    replaces: list[Token]  # the revisions that this tab has seen or sent. Any other is another tab's.
 
 
 class StaleAnswerError(GIRError):
@@ -89,10 +68,9 @@ class Sessions:
         self.test = test
         self._writing = threading.Lock()
 
-    def start(self, request: StartRequest) -> ListenerView:
+    def start(self, request: StartRequest) -> JSONObject:
         """Add a listener."""
-        key = request.key or secrets.token_hex(16)
-        listener = "L" + self._digest(("listener", request.name), key).hex()[:24]
+        listener = "L" + self._digest(("listener", request.name), request.key).hex()[:24]
         with self._writing:
             if not self.test.has_listener(listener):
                 if len(self.test.listeners()) >= MAX_LISTENERS:
@@ -101,20 +79,18 @@ class Sessions:
                 self.test.write_listener(listener, record)
         return self.view(listener)
 
-    def view(self, listener: str) -> ListenerView:
-        """Give a listener's trials, in their order, with what they have answered."""
+    def view(self, listener: str) -> JSONObject:
+        """All that the page may know: this listener's own answers by position, and no condition."""
         record = self._read(listener)
-        trials: list[TrialView] = []
+        trials = []
         for trial in self._trial_order(listener):
-            unanswered = Answer(scores={}, done=False, comment="", milliseconds=None)
-            answer = record.answers.get(trial.id, unanswered)
+            answer = record.answers.get(trial.id, Answer(scores={}, done=False, comment="", milliseconds=0))
             trials.append(
                 {
                     "practice": trial.id == PRACTICE,
+                    "hides_original": REFERENCE in trial.conditions,
                     "scores": [answer.scores.get(name) for name in self._slider_order(listener, trial)],
-                    "comment": answer.comment,
-                    "done": answer.done,
-                    "revision": answer.revision,
+                    **answer.model_dump(include={"comment", "done", "milliseconds", "revision"}),
                 }
             )
         return {"listener": listener, "name": record.name, "trials": trials}
@@ -128,27 +104,21 @@ class Sessions:
 
     def save(self, listener: str, position: int, request: SaveRequest) -> None:
         """Store the answer to the trial at `position`, unless a newer one is there."""
-        trial = self._trial_order(listener)[position]
-        conditions = self._slider_order(listener, trial)
-        if len(request.scores) != len(conditions) or (request.done and None in request.scores):
-            raise GIRError("Give every sound a score from 0 to 100.")
-        answer = Answer(
-            scores=dict(zip(conditions, request.scores, strict=True)),
-            done=request.done,
-            comment=request.comment,
-            milliseconds=None if request.milliseconds is None else round(request.milliseconds),
-            revision=request.revision or secrets.token_hex(8),
-        )
         with self._writing:
             record = self._read(listener)
+            trial = self._trial_order(listener)[position]
+            conditions = self._slider_order(listener, trial)
+            if len(request.scores) != len(conditions) or (request.done and None in request.scores):
+                raise GIRError("Give every sound a score from 0 to 100.")
             stored = record.answers.get(trial.id)
-            if stored and request.replaces is not None and stored.revision not in request.replaces:
+            if stored and (stored.revision not in request.replaces or (stored.done and not request.done)):
                 raise StaleAnswerError("This round was changed in another tab or window.")
-            if stored and stored.done and not answer.done:
-                return  # a late save must not reopen a finished trial
-            record.answers[trial.id] = answer
+            record.answers[trial.id] = Answer(
+                scores=dict(zip(conditions, request.scores, strict=True)),
+                **request.model_dump(include={"comment", "done", "milliseconds", "revision"}),
+            )
             self.test.write_listener(listener, record)
-            if answer.done:
+            if request.done:
                 self.export()
 
     def export(self) -> None:

@@ -5,6 +5,9 @@ const PREFIX = "unsent:";
 const RETRY_MS = 1500;
 const TIMEOUT_MS = 20000;
 const MAX_UNCONFIRMED = 200;
+export const UNKNOWN = 404; // this address now serves another test
+export const STALE = 409; // another tab has saved since
+const REFUSALS = [400, UNKNOWN, STALE];
 
 export const pause = () => new Promise(resolve => setTimeout(resolve, RETRY_MS));
 
@@ -21,15 +24,16 @@ export const storage = {
 };
 
 // GET, or POST if there is a body. An error has the reply's `status`, unless the server was not reached.
-export async function call(path, body) {
+// A later `attempt` gets more time, since a slow line looks like a hung one.
+export async function call(path, { body, attempt = 1 } = {}) {
   const post = body && {
     method: "POST",
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify(body),
-    signal: AbortSignal.timeout(TIMEOUT_MS),
     keepalive: true,
   };
-  const reply = await fetch(path, post).catch(() => { throw Error("The server cannot be reached."); });
+  const signal = AbortSignal.timeout(TIMEOUT_MS * Math.min(attempt, 6));
+  const reply = await fetch(path, { ...post, signal }).catch(() => { throw Error("The server cannot be reached."); });
   if (reply.ok) return reply;
   const found = await reply.json().catch(() => ({}));
   throw Object.assign(Error(found.error ?? "The server cannot be reached."), { status: reply.status });
@@ -38,19 +42,18 @@ export async function call(path, body) {
 // The saves of one trial. One is under way at a time, and only the newest waits.
 export class Outbox {
   // `revision` is the server's. `onTrouble` gets a message while saving fails, and "" once it works.
-  // `onStale` is called if another tab has saved since, and nothing more is sent.
-  constructor(path, revision, { onTrouble, onStale }) {
-    Object.assign(this, { path, onTrouble, onStale });
+  // `onRefusal` gets the error and the answer if the server will not take it.
+  constructor(path, revision, { onTrouble, onRefusal }) {
+    Object.assign(this, { path, onTrouble, onRefusal });
     this.replaces = [revision]; // what the server may hold without our overwriting another tab's work
     this.waiting = null;
     this.sending = null;
-    this.stale = false;
   }
 
   // Send what earlier visits left behind.
-  static flushStored(onTrouble) {
+  static flushStored(handlers) {
     return Promise.all(storage.keys(PREFIX).map(key => {
-      const outbox = new Outbox(key.slice(PREFIX.length), "", { onTrouble, onStale() {} });
+      const outbox = new Outbox(key.slice(PREFIX.length), "", handlers);
       outbox.waiting = JSON.parse(storage.read(key));
       outbox.replaces = outbox.waiting.replaces;
       return outbox.flush();
@@ -65,7 +68,7 @@ export class Outbox {
     this.timer = setTimeout(() => this.flush(), delay);
   }
 
-  // Resolves once nothing waits: to true if all was saved, and to false if it was stale.
+  // Resolves once nothing waits: to true if all was saved, and to false if it was refused.
   flush() {
     clearTimeout(this.timer);
     this.sending ??= this.sendAll().finally(() => { this.sending = null; });
@@ -76,33 +79,34 @@ export class Outbox {
     storage.write(PREFIX + this.path, JSON.stringify({ ...this.waiting, replaces: this.replaces }));
   }
 
+  discard() {
+    this.waiting = null;
+    storage.remove(PREFIX + this.path);
+  }
+
   async sendAll() {
-    while (this.waiting && !this.stale) {
+    while (this.waiting) {
       const answer = this.waiting;
       // A save can arrive although its reply does not, so the next one must be allowed to replace it.
       const [confirmed, ...unconfirmed] = new Set([...this.replaces, answer.revision]);
       this.replaces = [confirmed, ...unconfirmed.slice(-MAX_UNCONFIRMED)];
       this.store();
       try {
-        await call(this.path, { ...answer, replaces: this.replaces });
+        await call(this.path, { body: { ...answer, replaces: this.replaces } });
         this.replaces = [answer.revision];
-        if (this.waiting === answer) this.waiting = null;
+        if (this.waiting === answer) this.discard();
         this.onTrouble("");
       } catch (error) {
-        this.stale = error.status === 409;
-        // With 404, this address now serves another test. The answer stays stored for when its own is back.
-        if (error.status === 404) {
-          this.onTrouble("This server does not know you. Your last answers are kept in this browser.");
+        if (REFUSALS.includes(error.status)) {
+          this.onRefusal(error, this.waiting);
+          // Only a newer answer makes this one worthless. Otherwise the next visit sends it again.
+          if (error.status === STALE) this.discard();
           return false;
         }
-        if (this.stale) this.onStale(error.message);
-        else {
-          this.onTrouble(`${error.message} Your answers are kept in this browser, and saving is being retried.`);
-          await pause();
-        }
+        this.onTrouble(`${error.message} Your answers are kept in this browser, and saving is being retried.`);
+        await pause();
       }
     }
-    storage.remove(PREFIX + this.path);
-    return !this.stale;
+    return true;
   }
 }

@@ -1,9 +1,10 @@
 // The rating page: a welcome, one round after another, and thanks.
 
 import { Player, make, soundRow } from "./listening-controls.js";
-import { Outbox, call, pause, randomToken, storage } from "./listening-outbox.js";
+import { Outbox, STALE, UNKNOWN, call, pause, randomToken, storage } from "./listening-outbox.js";
 
 const BEGUN = "begun:"; // in storage, before the id of each listener who has begun in this browser
+const SPENT = "spent:"; // in storage, before a round's path: the milliseconds spent on it when the page was left
 const SLIDER_DELAY_MS = 200;
 const COMMENT_DELAY_MS = 1000;
 
@@ -17,7 +18,7 @@ function report(problem) {
 }
 
 function showSection(shown) {
-  round?.outbox.flush();
+  round?.suspend();
   round = null;
   player.stop();
   for (const id of ["welcome", "round", "end"]) $(id).hidden = id !== shown;
@@ -34,10 +35,10 @@ async function fetchSession(listener) {
 
 // Keep trying `action`, for as long as `stillWanted()`.
 async function persist(action, trouble, stillWanted) {
-  for (let failed = false; stillWanted(); failed = true) {
+  for (let attempt = 1; stillWanted(); attempt++) {
     try {
-      const result = await action();
-      if (failed) report("");
+      const result = await action(attempt);
+      if (attempt > 1) report("");
       return result;
     } catch (error) {
       if (stillWanted()) report(`${trouble} ${error.message} Trying again…`);
@@ -59,18 +60,20 @@ function titleOf(session, trial) {
 async function showWelcome() {
   showSection(null);
   const stored = storage.keys(BEGUN).map(key => key.slice(BEGUN.length));
-  const listeners = new Set([location.hash.slice(1), storage.read("listener"), ...stored].filter(Boolean));
-  const unlessUnknown = error => { if (error.status !== 404) throw error; };
+  const listeners = new Set([location.hash.slice(1), ...stored].filter(Boolean));
+  const unlessUnknown = error => { if (error.status !== UNKNOWN) throw error; };
   const fetchAll = () => Promise.all([...listeners].map(listener => fetchSession(listener).catch(unlessUnknown)));
-  const sessions = await persist(fetchAll, "Earlier answers could not be loaded.", () => true);
-  const unfinished = sessions.filter(session => session?.trials.some(trial => !trial.done));
-  $("begun").replaceChildren(...unfinished.map(session => {
+  const sessions = (await persist(fetchAll, "Earlier answers could not be loaded.", () => true)).filter(Boolean);
+  // Whoever has finished sees their thanks until they hand over, and no invitation to rate again.
+  const finished = sessions.find(session => session.trials.every(trial => trial.done));
+  if (finished) return showNext(finished);
+  $("begun").replaceChildren(...sessions.map(session => {
     const next = titleOf(session, session.trials.find(trial => !trial.done));
     const button = make("button", { textContent: `Continue as ${nameOf(session)}: ${next}` });
     onSingleClick(button, () => fetchSession(session.listener).then(enter, error => report(error.message)));
     return button;
   }));
-  $("returning").hidden = unfinished.length === 0;
+  $("returning").hidden = sessions.length === 0;
   $("name").value = "";
   $("start").disabled = false;
   startKey = randomToken() + randomToken();
@@ -101,7 +104,10 @@ function showNext(session) {
     round.loadSounds();
     return;
   }
-  storage.remove(BEGUN + session.listener);
+  onSingleClick($("next-listener"), () => {
+    storage.remove(BEGUN + session.listener);
+    leave();
+  });
   $("thanks").textContent = `Thank you${session.name ? ", " + session.name : ""}. All your answers are saved.`;
   $("thanks").focus();
 }
@@ -111,7 +117,11 @@ class Round {
     this.session = session;
     this.trial = session.trials[position];
     this.path = `listeners/${session.listener}/${position}`;
-    this.outbox = new Outbox(this.path, this.trial.revision, { onTrouble: report, onStale: why => this.catchUp(why) });
+    this.outbox = new Outbox(this.path, this.trial.revision, {
+      onTrouble: report,
+      onRefusal: error => this.refused(error),
+    });
+    $("hidden-original").hidden = !this.trial.hides_original;
     $("title").textContent = titleOf(session, this.trial);
     $("who").textContent = `Rating as ${nameOf(session)}.`;
     $("comment").value = this.trial.comment;
@@ -131,13 +141,16 @@ class Round {
 
   // Slot 0 is the original, and the lettered sounds follow.
   async loadSounds() {
-    const load = async slot => player.decode(await (await call(`${this.path}/${slot}.wav`)).arrayBuffer());
+    this.sounds = [];
+    const load = async (slot, attempt) => {
+      this.sounds[slot] ??= await player.decode(await (await call(`${this.path}/${slot}.wav`, { attempt })).arrayBuffer());
+    };
     const slots = [...Array(this.trial.scores.length + 1).keys()];
-    this.sounds = await persist(() => Promise.all(slots.map(load)), "A sound did not load.", () => round === this);
+    const loadMissing = attempt => Promise.all(slots.map(slot => load(slot, attempt)));
+    await persist(loadMissing, "A sound did not load.", () => round === this);
     if (round !== this) return;
-    this.began = Date.now();
-    $("controls").disabled = false;
-    this.showProgress();
+    this.began = Date.now() - Math.max(this.trial.milliseconds, storage.read(SPENT + this.path));
+    this.release();
   }
 
   play(slot) {
@@ -152,6 +165,23 @@ class Round {
     $("hint").textContent = why;
   }
 
+  release() {
+    $("controls").disabled = false;
+    this.showProgress();
+  }
+
+  get milliseconds() {
+    return Math.max(0, Date.now() - this.began);
+  }
+
+  // The listener looks away, and may not come back to this page.
+  suspend() {
+    this.play(null);
+    this.outbox.flush();
+    if (this.trial.done) storage.remove(SPENT + this.path);
+    else if (this.began) storage.write(SPENT + this.path, this.milliseconds);
+  }
+
   showProgress() {
     const left = this.trial.scores.filter(score => score === null).length;
     $("next").disabled = left > 0;
@@ -159,7 +189,7 @@ class Round {
   }
 
   save(delay, done = false) {
-    const milliseconds = Date.now() - this.began;
+    const { milliseconds } = this;
     this.outbox.put({ scores: [...this.trial.scores], comment: $("comment").value, done, milliseconds }, delay);
   }
 
@@ -172,8 +202,12 @@ class Round {
     showNext(this.session);
   }
 
-  async catchUp(why) {
-    if (round !== this) return;
+  async refused({ status, message: why }) {
+    if (round !== this) return report(`${why} Your last change was not saved.`);
+    if (status !== STALE) {
+      report(`Not saved: ${why} Your answers are kept in this browser. Please tell whoever runs the test.`);
+      return this.release();
+    }
     this.hold("");
     const session = await persist(() => fetchSession(this.session.listener), why, () => round === this);
     if (round !== this) return;
@@ -186,7 +220,7 @@ $("start-form").onsubmit = async event => {
   event.preventDefault();
   $("start").disabled = true;
   try {
-    enter(await (await call("listeners", { name: $("name").value, key: startKey })).json());
+    enter(await (await call("listeners", { body: { name: $("name").value, key: startKey } })).json());
   } catch (error) {
     report(`${error.message} Press Start to try again.`);
     $("start").disabled = false;
@@ -197,13 +231,16 @@ $("stop").onclick = () => round.play(null);
 $("comment").oninput = () => round.save(COMMENT_DELAY_MS);
 onSingleClick($("next"), () => round.finish());
 onSingleClick($("not-me"), leave);
-onSingleClick($("next-listener"), leave);
-document.onvisibilitychange = () => {
-  if (!document.hidden) return;
-  round?.play(null);
-  round?.outbox.flush();
-};
+document.onvisibilitychange = () => { if (document.hidden) round?.suspend(); };
 
-await Outbox.flushStored(report);
-report("");
+const refusals = [];
+await Outbox.flushStored({
+  onTrouble: report,
+  onRefusal({ status, message }, { scores }) {
+    const listed = scores.map(score => score ?? "–").join(", ");
+    // What another test on this address left behind is no concern of this one's listeners.
+    if (status !== UNKNOWN) refusals.push(`The scores kept in this browser (${listed}) were not saved. ${message}`);
+  },
+});
 await showWelcome();
+report(refusals.join(" "));
