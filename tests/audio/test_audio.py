@@ -1,5 +1,6 @@
 import resource
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pyloudnorm
@@ -8,7 +9,7 @@ import soundfile
 import soxr
 
 from gir_hf import GIRError
-from gir_hf.audio import AudioReader, as_rate, as_waveform, loudness, resample_blocks, write_audio
+from gir_hf.audio import AudioReader, as_rate, as_waveform, loudness, read_audio, resample_blocks, write_audio
 
 
 @pytest.mark.parametrize(("suffix", "subtype"), [("wav", "PCM_24"), ("flac", None), ("mp3", None), ("ogg", "VORBIS")])
@@ -138,3 +139,24 @@ def test_a_result_with_nan_is_never_written(tmp_path):
     with pytest.raises(GIRError, match="NaN"):
         write_audio(tmp_path / "x.wav", [np.array([[0.0, np.nan]])], rate=16_000, channels=1)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_floats_at_the_scale_of_integers_are_refused_in_arrays_and_in_files(speech, tmp_path):
+    soundfile.write(tmp_path / "x.wav", speech * 32768, 16_000, "FLOAT")
+    for audio in (tmp_path / "x.wav", (speech * 32768, 16_000), (speech * 300, 16_000)):
+        with pytest.raises(GIRError, match="divide by 32768"):
+            read_audio(audio, "x")
+    assert np.array_equal(read_audio((speech * 4, 16_000), "x")[0][0], speech * 4)  # a hot mix is no mistake
+
+
+def test_audio_in_every_form_that_data_sets_and_pipelines_give(speech, tmp_path):
+    path = tmp_path / "x.wav"
+    soundfile.write(path, speech, 16_000, "FLOAT")
+    decoder = SimpleNamespace(get_all_samples=lambda: SimpleNamespace(data=speech[None], sample_rate=16_000))
+    arrays = [{key: speech, "sampling_rate": 16_000, "path": "gone.wav"} for key in ("array", "raw", "audio")]
+    cells = [{"bytes": path.read_bytes(), "path": "gone.wav"}, {"bytes": None, "path": str(path)}]
+    for audio in (path, path.read_bytes(), decoder, *arrays, *cells):
+        waveform, rate = read_audio(audio, "x")
+        assert rate == 16_000
+        assert np.array_equal(waveform, speech[None])
+    assert read_audio({"array": speech}, "x") is None

@@ -8,7 +8,8 @@ import torch
 from transformers import DiaProcessor, MoshiForConditionalGeneration, MusicgenForCausalLM
 
 from gir_hf import GIRError
-from gir_hf.tokens.layouts import LAYOUTS, Layout, LiveLayout, from_generator
+from gir_hf.core.codes import MISSING
+from gir_hf.tokens.layouts import LAYOUTS, Layout, LiveLayout, find_layout, from_generator
 
 
 def staircase(codes, delays, before, end, after):
@@ -84,7 +85,8 @@ def test_parlers_forms():
     assert np.array_equal(folded[1][0], codes[:, :12])
     aligned = np.pad(codes, ((0, 0), (0, 4)), constant_values=1024)
     aligned[5, 7] = 1087  # spoils its frame, and is never played as a code
-    assert np.array_equal(from_generator(aligned[None, None], "parler", size=1024)[0][0], np.delete(codes, 7, axis=1))
+    codes[:, 7] = MISSING
+    assert np.array_equal(from_generator(aligned[None, None], "parler", size=1024)[0][0], codes)
 
 
 def test_wrong_layouts_are_refused():
@@ -121,7 +123,7 @@ def test_aligned_rows_of_parler_may_end_one_after_the_other():
 
 def test_csm_with_one_codebook_plays_a_real_zero():
     raw = np.array([5, 0, 0, 7, 2049, 9, 0, 2050, 2050])[:, None]
-    expected = [[[5, 0, 0, 7, 9]]]
+    expected = [[[5, 0, 0, 7, MISSING, 9]]]
     assert from_generator(raw, "csm", size=2048)[0].tolist() == expected
     live = LiveLayout("csm", size=2048)
     assert np.concatenate([live.push(step[None]) for step in raw], axis=2).tolist() == expected
@@ -138,8 +140,12 @@ def test_a_stray_id_spoils_a_frame_only_in_a_codebook_that_is_kept():
     raw = random_codes(6, 32, size=2048)
     raw[2, 20] = 2049
     raw[4, 1] = 2050
-    assert np.array_equal(from_generator(raw, "csm", size=2048, keep=4)[0][0], np.delete(raw, 4, 0)[:, :4].T)
-    assert from_generator(raw, "csm", size=2048)[0].shape == (1, 32, 4)
+    padded = np.pad(raw, ((0, 2), (0, 0)), constant_values=2050)
+    expected = raw.T.copy()
+    expected[:, 4] = MISSING
+    assert np.array_equal(from_generator(padded, "csm", size=2048, keep=4)[0][0], expected[:4])
+    expected[:, 2] = MISSING
+    assert np.array_equal(from_generator(padded, "csm", size=2048)[0][0], expected)
 
 
 def test_moshis_steps_are_aligned_already():
@@ -183,3 +189,78 @@ def test_a_layout_knows_its_codec():
     for name, codec in [("parler", ("dac", 16_000)), ("bark", ("dac", 24_000)), ("musicgen", ("mimi", 24_000))]:
         with pytest.raises(GIRError, match="Wrong codec"):
             LAYOUTS[name].check_codec(*codec)
+
+
+LLAMA_MIMI = Layout(interleaved=4, first_id=128_256, code_stride=4, codebook_stride=1)
+
+
+def llama_mimi_ids(codes):
+    return [128_256 + 4 * code + codebook for frame in codes.T.tolist() for codebook, code in enumerate(frame)]
+
+
+def whole_and_live(ids, layout, **options):
+    whole = from_generator(ids, layout, size=2048, **options)[0]
+    live = LiveLayout(layout, size=2048, **options)
+    assert np.array_equal(np.concatenate([live.push(token) for token in ids], axis=2), whole)
+    return whole[0]
+
+
+def test_an_interleaved_sequence_among_text_with_a_last_frame_that_is_not_whole():
+    codes = random_codes(4, 10, size=2048)
+    codes[:, 0], codes[:, 1] = 0, 2047
+    ids = [1, 128_255, *llama_mimi_ids(codes)[:-1], 128_256 + 4 * 2048, 17]
+    assert np.array_equal(whole_and_live(ids, LLAMA_MIMI), codes[:, :9])
+    assert np.array_equal(whole_and_live(ids, LLAMA_MIMI, keep=2), codes[:2, :9])
+    clips = from_generator([ids, ids[:10], [1, 2]], LLAMA_MIMI, size=2048)
+    assert [clip.shape for clip in clips] == [(1, 4, 9), (1, 4, 2), (1, 4, 0)]
+    assert np.array_equal(from_generator(torch.tensor([ids, ids]), LLAMA_MIMI, size=2048)[1][0], codes[:, :9])
+
+
+@pytest.mark.parametrize("order", ["013", "123", "01", "0213", "1023", "0323", "01123", "3210", "0t23", "1" * 12])
+def test_tokens_out_of_order_cost_their_frames_and_no_others(order):
+    codes = random_codes(4, 10, size=2048)
+    ids = llama_mimi_ids(codes)
+    num_lost = max(1, len(order) // 4)
+    ids[12 : 12 + 4 * num_lost] = [7 if place == "t" else ids[12 + int(place)] for place in order]
+    codes[:, 3 : 3 + num_lost] = MISSING
+    assert np.array_equal(whole_and_live(ids, LLAMA_MIMI), codes)
+
+
+@pytest.mark.parametrize("stride", [0, 2048])
+def test_codebooks_in_ranges_of_ids_or_sharing_them(stride):
+    codes = random_codes(3, 8, size=2048)
+    ids = (codes + stride * np.arange(3)[:, None]).T.ravel().tolist()
+    ids[4] = 9001
+    codes[:, 1] = MISSING
+    layout = f"interleaved=3, codebook_stride={stride}, end_ids=9000,8999, stray_ids=9001"
+    assert np.array_equal(whole_and_live([9000, *ids, 9000, *ids], layout), codes)
+
+
+def test_a_layout_from_a_tokenizer():
+    from tokenizers import Tokenizer, models
+    from transformers import PreTrainedTokenizerFast
+
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.WordLevel({"a": 0, "<audio>": 1}, "a")))
+    with pytest.raises(GIRError, match="no tokens such as"):
+        Layout.from_tokenizer(tokenizer)
+    tokenizer.add_tokens([f"<{code}_{codebook}>" for code in range(2048) for codebook in range(4)])
+    ids = tokenizer.encode("<audio><5_0><2047_1><0_2><9_3>")
+    assert whole_and_live(ids, Layout.from_tokenizer(tokenizer)).tolist() == [[5], [2047], [0], [9]]
+    tokenizer.add_tokens(["<0_4>"])
+    with pytest.raises(GIRError, match="not evenly spaced"):
+        Layout.from_tokenizer(tokenizer)
+
+
+def test_a_layout_in_words():
+    assert find_layout("interleaved=4,first_id=128256,code_stride=4,codebook_stride=1") == LLAMA_MIMI
+    assert find_layout("delays=1,4,end_ids=-1,time_first=1") == Layout(delays=[1, 4], end_ids=[-1], time_first=True)
+    for text, message in {
+        "interleaved=4": "codebook_stride=",
+        "interleave=4": "with the fields",
+        "interleaved=4,5": "FIELD=NUMBER",
+        "interleaved=2,codebook_stride=0,delays=0,1": "no rows",
+        "interleaved=4,codebook_stride=1": "the same id",
+        "interleaved=4,codebook_stride=2048": "no sound",
+    }.items():
+        with pytest.raises(GIRError, match=message):
+            from_generator(list(range(40)), text, size=2048)

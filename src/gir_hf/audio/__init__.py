@@ -1,9 +1,8 @@
 """Read, resample and write audio, block by block. Waveforms are float32 (channels, samples)."""
 
 from gir_hf.audio.folders import SUFFIXES, find_files, scan_folder
-from gir_hf.audio.reading import AudioReader
-from gir_hf.audio.resampling import limit_blocks, resample, resample_blocks
-from gir_hf.audio.waveforms import as_rate, as_waveform, check_channels, check_format
+from gir_hf.audio.reading import AudioReader, read_audio
+from gir_hf.audio.waveforms import as_rate, as_waveform, limit_blocks, resample, resample_blocks
 from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio, write_pipe
 
 __all__ = [
@@ -12,10 +11,9 @@ __all__ = [
     "AudioReader",
     "as_rate",
     "as_waveform",
-    "check_channels",
-    "check_format",
     "find_files",
     "limit_blocks",
+    "read_audio",
     "resample",
     "resample_blocks",
     "scan_folder",

@@ -1,11 +1,13 @@
 """Read whatever a player reads, block by block."""
 
+import io
 import logging
-from collections.abc import Generator, Iterator
+import os
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from itertools import groupby
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
@@ -14,7 +16,7 @@ from av.container import InputContainer
 
 from gir_hf.audio.containers import READ_ERRORS, logging_into, open_container
 from gir_hf.audio.damage import TAGS, Damage, Evidence, find_damage
-from gir_hf.audio.waveforms import check_format, check_samples
+from gir_hf.audio.waveforms import MAX_AMPLITUDE, as_rate, as_waveform, check_format, check_samples
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import check_input
 
@@ -68,22 +70,27 @@ class AudioReader:
                     block = next(blocks, None)
                 if block is None:
                     break
+                if not stream.codec_context.name.startswith("pcm_"):  # a damaged packet can decode to a huge burst
+                    block = block.clip(-MAX_AMPLITUDE, MAX_AMPLITUDE)
                 yield check_samples(block, self.name)
             if damage := find_damage(file, stream, evidence):
                 self._report(damage)
 
-    def read(self) -> np.ndarray:
-        """Read the whole file as (channels, samples)."""
-        return np.concatenate(list(self), axis=1)
+    def read(self, limit: float | None = None) -> np.ndarray:
+        """Read the file as (channels, samples). Reading stops once it is past `limit` samples."""
+        return np.concatenate(list(self._up_to(limit)), axis=1)
 
     def length(self, limit: float | None = None) -> int:
         """Count the samples by decoding them. The count stops once it is past `limit`."""
+        return sum(block.shape[1] for block in self._up_to(limit))
+
+    def _up_to(self, limit: float | None) -> Iterator[np.ndarray]:
         samples = 0
         for block in self:
+            yield block
             samples += block.shape[1]
             if limit is not None and samples > limit:
-                break
-        return samples
+                return
 
     @contextmanager
     def _open(self, evidence: Evidence) -> Iterator[tuple[BinaryIO, AudioStream]]:
@@ -125,6 +132,30 @@ class AudioReader:
         if self.warning is None:
             self.warning = f"{self.name} {damage.problem}. What could be decoded was used."
             log.warning("%s", self.warning)
+
+
+def read_audio(value: Any, name: object, *, longest: float | None = None) -> tuple[np.ndarray, int] | None:
+    """The waveform and rate of audio as `datasets` and pipelines hand it over, or `None` for anything else.
+
+    That is a path, a file's bytes, `{"bytes", "path"}`, a decoder object, `(waveform, rate)`, or a mapping of
+    "sampling_rate" and "array", "raw" or "audio". A file is read only a little past `longest` seconds.
+    """
+    if hasattr(value, "get_all_samples"):  # torchcodec's AudioDecoder
+        samples = value.get_all_samples()
+        value = (samples.data, samples.sample_rate)
+    elif isinstance(value, Mapping):
+        arrays = [value[key] for key in ("array", "raw", "audio") if value.get(key) is not None]
+        if arrays and "sampling_rate" in value:
+            value = (arrays[0], value["sampling_rate"])
+        else:
+            value = value.get("bytes") or value.get("path")
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 0:
+        rate = as_rate(value[1], name)
+        return as_waveform(value[0], rate), rate
+    if not isinstance(value, bytes | str | os.PathLike):
+        return None
+    reader = AudioReader(io.BytesIO(value) if isinstance(value, bytes) else Path(value), name)
+    return reader.read(None if longest is None else longest * reader.rate), reader.rate
 
 
 def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | None]:

@@ -1,8 +1,10 @@
-"""Check samples, channel counts and sampling rates, wherever they come from."""
+"""Check samples wherever they come from, and change their rate or length block by block."""
 
 import sys
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import soxr
 from numpy.typing import ArrayLike
 
 from gir_hf.core.errors import GIRError
@@ -10,7 +12,7 @@ from gir_hf.core.errors import GIRError
 MAX_CHANNELS = 64
 MIN_RATE = 1_000
 MAX_RATE = 768_000
-MAX_AMPLITUDE = 1e6
+MAX_AMPLITUDE = 32  # 30 dB over full scale. Floats beyond it are on the scale of integers.
 
 
 def as_rate(rate: object, name: object = "The waveform") -> int:
@@ -39,9 +41,12 @@ def check_format(rate: object, channels: int, name: object) -> None:
 
 def check_samples(waveform: np.ndarray, name: object) -> np.ndarray:
     """Return `waveform`, unless it holds values that no recording would."""
-    if not (np.abs(waveform) < MAX_AMPLITUDE).all():
+    peak = np.abs(waveform).max(initial=0)
+    if not np.isfinite(peak):
+        raise GIRError(f"{name} holds samples that are NaN or infinite. Check what made it.")
+    if peak > MAX_AMPLITUDE:
         raise GIRError(
-            f"{name} holds samples that are NaN, infinite or far beyond -1..1. Check what made it.",
+            f"{name} holds floats up to {peak:.0f}, and full scale is 1. If they were 16-bit integers, divide by 32768."
         )
     return waveform
 
@@ -53,11 +58,11 @@ def _as_numpy(values: ArrayLike) -> np.ndarray:
     return np.asarray(values)
 
 
-def as_waveform(values: ArrayLike, rate: float) -> np.ndarray:
+def as_waveform(values: ArrayLike, rate: float, *, is_batch: bool = False) -> np.ndarray:
     """Give samples as float32 (channels, samples).
 
     They may be integers or floats, from NumPy or torch, shaped (samples,), (channels, samples) or
-    (samples, channels).
+    (samples, channels). With `is_batch` the rows are clips, of which there may be any number.
     """
     array = _as_numpy(values)
     is_samples = array.dtype.kind in "iuf" and array.dtype != np.int64
@@ -69,8 +74,42 @@ def as_waveform(values: ArrayLike, rate: float) -> np.ndarray:
     array = np.atleast_2d(array)
     if len(array) > max(array.shape[1], 8):  # up to eight rows are channels, however short they are
         array = array.T
-    check_format(rate, len(array), "The waveform")
+    check_format(rate, 1 if is_batch else len(array), "The waveform")
     if array.dtype.kind != "f":
         full_scale = 2.0 ** (8 * array.dtype.itemsize - 1)
         array = array / full_scale - (array.dtype.kind == "u")
     return check_samples(np.array(array, dtype=np.float32, order="C"), "The waveform")
+
+
+def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float) -> Iterator[np.ndarray]:
+    """Take blocks from the rate `source` to `target`: exactly ceil(samples * target / source) samples."""
+    if source == target:
+        yield from blocks
+        return
+    stream = None
+    samples_in = samples_out = channels = 0
+    for block in blocks:
+        channels = len(block)
+        stream = stream or soxr.ResampleStream(source, target, channels)
+        output = stream.resample_chunk(np.ascontiguousarray(block.T, dtype=np.float32))
+        samples_in += block.shape[1]
+        samples_out += len(output)
+        yield output.T
+    if stream is not None:
+        # Some silence after the end, so that even a single sample comes through.
+        silence = np.zeros((int(2 * source / target) + 2, channels), np.float32)
+        total = int(-(-samples_in * target // source))
+        yield stream.resample_chunk(silence, last=True)[: total - samples_out].T
+
+
+def resample(waveform: np.ndarray, source: float, target: float) -> np.ndarray:
+    """Take a whole (channels, samples) waveform from the rate `source` to `target`."""
+    return np.concatenate(list(resample_blocks([waveform], source, target)), axis=1)
+
+
+def limit_blocks(blocks: Iterable[np.ndarray], length: int | None) -> Iterator[np.ndarray]:
+    """Keep the first `length` samples, or all if it is `None`."""
+    for block in blocks:
+        yield block[:, :length]
+        if length is not None:
+            length = max(0, length - block.shape[1])

@@ -7,11 +7,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from tqdm.auto import tqdm
 
 from gir_hf.cli import demo, export, listen, measure, restore, share, study, tokenize, train
-from gir_hf.core.errors import GIRError, naming_flags
+from gir_hf.core.errors import GIRError, naming_flags, printable
 from gir_hf.core.version import __version__
 
 
@@ -21,12 +22,17 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Write one message on standard error."""
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))  # it repeats the arguments
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Make the parser of all the subcommands."""
-    parser = argparse.ArgumentParser(
+    parser: argparse.ArgumentParser = _Parser(
         prog="gir",
         description="Restore the sound of a neural audio codec from its first codebooks.",
         epilog="Try: gir restore speech.wav -o restored.wav",
@@ -56,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except GIRError as error:
         print(f"error: {error}", file=sys.stderr)
     except OSError as error:
-        print(f"error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        print(f"error: {printable(error)}. Check the path, its permissions and the free space.", file=sys.stderr)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
     return 1

@@ -44,13 +44,8 @@ def as_integers(values: object) -> np.ndarray:
     return integers
 
 
-def check_codes(
-    values: object, *, size: int, most: int, mask: np.ndarray | None = None, allow_missing: bool = False
-) -> np.ndarray:
-    """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks.
-
-    Frames outside the (batch, frames) `mask` may hold anything, and come back as 0.
-    """
+def check_shape(values: object, *, most: int) -> np.ndarray:
+    """Codes as (batch, codebooks, frames), in at most `most` codebooks. Call it before any codebook is cut off."""
     codes = as_integers(values)
     if codes.ndim == 2:
         codes = codes[None]
@@ -60,13 +55,28 @@ def check_codes(
         raise GIRError(f"Codes must be shaped (batch, codebooks, frames), and these are {codes.shape}.")
     if codes.size == 0:
         raise GIRError(f"The codes are empty: shape {codes.shape}. Give at least one frame of one codebook.")
-    batch_size, num_codebooks, num_frames = codes.shape
-    if num_codebooks > most:
+    if codes.shape[1] > most:
         raise GIRError(
-            f"Too many codebooks: {num_codebooks} given, and at most {most} fit. Keep the first few "
-            f"({option('keep')}), or, if the shape {codes.shape} is not (batch, codebooks, frames), "
-            f"{_how_to_reorder()}."
+            f"Too many codebooks: {codes.shape[1]} given, and at most {most} fit. Codes are (batch, codebooks, "
+            f"frames), and these are {codes.shape}. If their last two axes are swapped, transpose them."
         )
+    return codes
+
+
+def frame_depths(codes: np.ndarray) -> np.ndarray:
+    """How many codes each frame of (..., codebooks, frames) has before its first `MISSING` one."""
+    return np.asarray(np.logical_and.accumulate(codes != MISSING, axis=-2).sum(axis=-2))
+
+
+def check_codes(
+    values: object, *, size: int, most: int, mask: np.ndarray | None = None, allow_missing: bool = False
+) -> np.ndarray:
+    """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks.
+
+    Frames outside the (batch, frames) `mask` may hold anything, and come back as 0.
+    """
+    codes = check_shape(values, most=most)
+    batch_size, _, num_frames = codes.shape
     if mask is not None:
         if mask.shape != (batch_size, num_frames):
             raise GIRError(f"attention_mask must be (batch, frames) = {(batch_size, num_frames)}, and is {mask.shape}.")
@@ -82,11 +92,6 @@ def check_codes(
             f"with {option('layout')}."
         )
     return codes
-
-
-def _how_to_reorder() -> str:
-    axes = option("axes")
-    return "transpose them" if axes.endswith("=") else f"name the axes ({axes})"
 
 
 def check_padded_codes(values: object, attention_mask: object, *, size: int, most: int) -> tuple[np.ndarray, list[int]]:

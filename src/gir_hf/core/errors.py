@@ -1,6 +1,8 @@
 """The one exception that stands for a user's mistake, and helps for wording its message."""
 
 import difflib
+import re
+import shlex
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +17,9 @@ EXTRAS = {
 }
 # The command line's flag for each keyword whose name it does not share.
 FLAGS = {"num_codebooks": "--codebooks"}
+
+# What a terminal would obey or fail on: control codes but tab and newline, turns of direction, and stray bytes.
+UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 _labels: ContextVar[dict[str, str] | None] = ContextVar("option_labels", default=None)
 
@@ -34,6 +39,25 @@ class GIRError(ValueError):
     ...     message = str(error)
     ```
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+def printable(text: object) -> str:
+    """Spell out the escape codes in text, so that a name in it cannot drive the terminal."""
+    return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def quoted(name: object) -> str:
+    """A name as one word of a command that the user can paste into a shell."""
+    text = str(name)
+    if text.startswith("-"):  # it would be read as a flag
+        text = f"./{text}"
+    if not UNPRINTABLE.search(text):
+        return shlex.quote(text)
+    data = text.encode(errors="surrogateescape")
+    return "$'" + "".join(chr(byte) if bytes([byte]).isalnum() else f"\\x{byte:02x}" for byte in data) + "'"
 
 
 def option(keyword: str) -> str:

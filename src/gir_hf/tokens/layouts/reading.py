@@ -7,10 +7,10 @@ over several steps.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gir_hf.core.codes import MISSING, as_integers
 from gir_hf.core.errors import GIRError, option
 from gir_hf.tokens.layouts.description import Layout
 from gir_hf.tokens.layouts.known import find_layout
-from gir_hf.tokens.layouts.quirks import quirks_of
 
 STEPS_TO_JUDGE_BY = 12  # a stream's ids are checked against its layout once so many have come
 
@@ -34,7 +34,7 @@ def _rows_by_staircase(array: np.ndarray, layout: Layout) -> int | None:
 
 def _as_rows(raw: ArrayLike, layout: Layout, *, is_whole: bool) -> np.ndarray:
     """Any of the layout's forms -> (batch, rows, steps)."""
-    array = quirks_of(layout).as_array(raw)
+    array = layout._as_array(raw)
     shape = array.shape
     if array.ndim == 4 and len(array) == 1:
         array = array[0]
@@ -70,10 +70,14 @@ def _count_codebooks(items: np.ndarray, layout: Layout, keep: int | None) -> int
     """How many codebooks of (batch, channels, codebooks, steps) to use."""
     present = items.shape[2]
     if layout.missing_id is not None:
-        ends = np.stack([quirks_of(layout).end_marks(item, layout) for item in items])
+        ends = np.stack([layout._end_marks(item) for item in items])
         is_filled = (items != layout.missing_id) & ~ends[:, None, None]
         if is_filled.any():
             present = int(is_filled.any(axis=(0, 1, 3)).nonzero()[0].max()) + 1
+    return _check_keep(keep, present, layout)
+
+
+def _check_keep(keep: int | None, present: int, layout: Layout) -> int:
     if keep is not None and not 1 <= keep <= present:
         raise GIRError(
             f"{keep} codebooks were asked for, and this output of {layout.name} has {present}. "
@@ -93,7 +97,7 @@ def _is_delayed(item: np.ndarray, layout: Layout) -> bool:
     starts = _count_leading(np.isin([first_row, last_row], list(layout.start_ids)))
     if starts[1] - starts[0] >= delay:
         return True
-    return quirks_of(layout).shows_delay_at_end(int(in_last[-1] - in_first[-1]), delay)
+    return layout._shows_delay_at_end(int(in_last[-1] - in_first[-1]), delay)
 
 
 class _ItemReader:
@@ -121,41 +125,102 @@ class _ItemReader:
             return steps[:, : self.count, :0]
         if self.held_steps is not None:
             steps = np.concatenate([self.held_steps, steps], axis=2)
-        quirks = quirks_of(self.layout)
-        frames = quirks.without_undecided(self._align(steps))
+        frames = self.layout._without_undecided(self._align(steps))
         self.held_steps = steps[..., frames.shape[2] :]
 
         is_start = np.isin(frames[0, 0], list(self.layout.start_ids))
         begun = np.logical_or.accumulate(~is_start) | self.has_begun
-        ended = np.logical_or.accumulate(begun & quirks.end_marks(frames, self.layout))
+        ended = np.logical_or.accumulate(begun & self.layout._end_marks(frames))
         self.has_begun |= bool(begun.any())
         self.has_ended = bool(ended.any())
 
         frames = frames[:, : self.count]
-        is_clean = ~np.isin(frames, self.layout.special_ids).any(axis=(0, 1))
-        return frames[..., begun & ~ended & is_clean]
+        is_filler = np.isin(frames, [*self.layout.start_ids, *self.layout.end_ids]).any(axis=(0, 1))
+        is_padding = (frames == self.layout.missing_id).all(axis=(0, 1))
+        is_stray = np.isin(frames, list(self.layout.stray_ids)).any(axis=(0, 1))
+        return np.where(is_stray, MISSING, frames)[..., begun & ~ended & ~is_filler & ~is_padding]
+
+
+class _SequenceReader:
+    """Turns one item's interleaved ids into frames. A frame is whole if its codebooks come in order.
+
+    The tokens between two whole frames stand for as many lost frames as they would fill.
+    """
+
+    def __init__(self, layout: Layout, size: int, keep: int | None) -> None:
+        assert layout.interleaved
+        self.layout = layout
+        self.width = layout.interleaved
+        self.count = _check_keep(keep, self.width, layout)
+        self.places = {int(token): place for place, token in np.ndenumerate(layout._ids(size))}
+        self.held: list[tuple[int, int]] = []  # the (codebook, code) of each token since the last frame
+        self.has_begun = False
+        self.has_ended = False
+
+    def _take(self, token: int) -> list[list[int]]:
+        """The frames that one more id settles."""
+        self.has_ended |= self.has_begun and token in self.layout.end_ids
+        is_stray = token in self.layout.stray_ids
+        if self.has_ended or not (is_stray or token in self.places):
+            return []
+        self.has_begun = True
+        next_in_turn = len(self.held) % self.width
+        codebook, code = (next_in_turn, MISSING) if is_stray else self.places[token]
+        self.held.append((codebook if self.layout.codebook_stride else next_in_turn, code))
+
+        lost = [MISSING] * self.width
+        codebooks, codes = zip(*self.held[-self.width :], strict=True)
+        if codebooks == tuple(range(self.width)):
+            num_lost = int((len(self.held) - self.width) / self.width + 0.5)
+            self.held.clear()
+            return [lost] * num_lost + [lost if MISSING in codes[: self.count] else list(codes)]
+        if len(self.held) == 2 * self.width:  # the older half can no longer be part of a whole frame
+            del self.held[: self.width]
+            return [lost]
+        return []
+
+    def push(self, ids: np.ndarray) -> np.ndarray:
+        """(tokens,) -> the (1, count, frames) that they complete."""
+        frames = [frame[: self.count] for token in ids.tolist() for frame in self._take(token)]
+        return np.array(frames, np.int32).reshape(-1, self.count).T[None]
+
+
+def _as_sequences(raw: ArrayLike, layout: Layout) -> list[np.ndarray]:
+    """The (tokens,) ids of each item. In a list, they may differ in length."""
+    is_ragged = isinstance(raw, list | tuple) and raw and as_integers(raw[0]).ndim
+    sequences = [as_integers(item) for item in raw] if is_ragged else list(np.atleast_2d(as_integers(raw)))  # type: ignore[union-attr]
+    if not sequences or any(sequence.ndim != 1 for sequence in sequences):
+        raise GIRError(f"The output of {layout.name} is (tokens,) or (batch, tokens), and this has other axes.")
+    return sequences
 
 
 def from_generator(raw: ArrayLike, layout: str | Layout, *, size: int, keep: int | None = None) -> list[np.ndarray]:
     """One (channels, codebooks, frames) array for each item of a generator's whole output.
 
     `size` is the codes in each of the model's codebooks, and `keep` how many codebooks to use.
+    A frame that the generator spoiled is `MISSING`, and an item with no sound has no frames.
     """
     layout = find_layout(layout)
     layout.check_size(size)
-    rows = _as_rows(raw, layout, is_whole=True)
-    quirks_of(layout).check_rows(rows)
-    items = _by_channel(rows, layout)
-    count = _count_codebooks(items, layout, keep)
-    clips = []
-    for index, item in enumerate(items):
-        clip = _ItemReader(layout, count, is_delayed=_is_delayed(item, layout)).push(item)
-        if not clip.size:
-            raise GIRError(
-                f"Item {index} holds no sound once the start, end and padding ids of {layout.name} are gone."
-            )
-        clips.append(clip)
-    return clips
+    if layout.interleaved:
+        clips = [_SequenceReader(layout, size, keep).push(ids) for ids in _as_sequences(raw, layout)]
+    else:
+        rows = _as_rows(raw, layout, is_whole=True)
+        layout._check_rows(rows)
+        items = _by_channel(rows, layout)
+        count = _count_codebooks(items, layout, keep)
+        clips = [_ItemReader(layout, count, is_delayed=_is_delayed(item, layout)).push(item) for item in items]
+    if all((clip == MISSING).all() for clip in clips):
+        raise GIRError(
+            f"This output holds no sound: no whole frame of codes, read as {layout.name}. Check {option('layout')}."
+        )
+    return [clip[..., :0] if (clip == MISSING).all() else clip for clip in clips]
+
+
+def _only_item(items: list[np.ndarray]) -> np.ndarray:
+    if len(items) != 1:
+        raise GIRError(f"A stream with a layout takes one item, not {len(items)}: each ends at its own time.")
+    return items[0]
 
 
 class LiveLayout:
@@ -165,23 +230,24 @@ class LiveLayout:
         self.layout = find_layout(layout)
         self.layout.check_size(size)
         self.keep = keep
+        self._sequence = _SequenceReader(self.layout, size, keep) if self.layout.interleaved else None
         self._reader: _ItemReader | None = None
         self._opening: np.ndarray | None = None  # the first rows, until there are enough to judge
 
     def _check(self, rows: np.ndarray) -> None:
-        if len(rows) != 1:
-            raise GIRError(f"A stream with a layout takes one item, not {len(rows)}: each ends at its own time.")
         opening = rows[..., :0] if self._opening is None else self._opening
         if opening.shape[1] != rows.shape[1]:
             raise GIRError(f"The stream began with {opening.shape[1]} rows, and now got {rows.shape[1]}.")
         if opening.shape[2] < STEPS_TO_JUDGE_BY:
             self._opening = np.concatenate([opening, rows], axis=2)
             if self._opening.shape[2] >= STEPS_TO_JUDGE_BY:
-                quirks_of(self.layout).check_rows(self._opening)
+                self.layout._check_rows(self._opening)
 
     def push(self, raw: ArrayLike) -> np.ndarray:
         """The next steps -> the (channels, codebooks, frames) that they complete, perhaps none."""
-        rows = _as_rows(raw, self.layout, is_whole=False)
+        if self._sequence is not None:
+            return self._sequence.push(_only_item(_as_sequences(raw, self.layout)))
+        rows = _only_item(list(_as_rows(raw, self.layout, is_whole=False)))[None]
         self._check(rows)
         items = _by_channel(rows, self.layout)
         if not items.size:
