@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from gir_hf.hub.publishing import Destination, publish_space
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
+BUILDERS_PACKAGES = [f"gradio[oauth,mcp]=={version('gradio')}", "uvicorn", "websockets", "spaces"]  # the Hub adds these
 
 
 def run(*command, **options):
@@ -64,7 +66,7 @@ def test_the_space_starts_from_its_own_requirements(tmp_path, monkeypatch):
     monkeypatch.setattr(Destination, "send", lambda self, kind, stage: stage(space, self.repo_id))
     publish_space(ROOT / "spaces_demo", Destination("me/space"))
     programs = environment(tmp_path / "venv")
-    run(programs / "pip", "install", "--no-compile", "-r", space / "requirements.txt")
+    run(programs / "pip", "install", "--no-compile", "-r", space / "requirements.txt", *BUILDERS_PACKAGES)
     with serving(
         [programs / "python", "app.py"], port, cwd=space, env=os.environ | {"GRADIO_SERVER_PORT": str(port)}
     ) as address:

@@ -76,7 +76,7 @@ gir("publish {ROOT / "spaces_demo"} me/space")
     assert {"app.py", "requirements.txt", "gir_hf/bundled/models/pocket/model.safetensors"} < set(
         hub.files("space", "me/space")
     )
-    assert SpaceCard(hub.files("space", "me/space")["README.md"].decode()).data.python_version == "3.11"
+    assert SpaceCard(hub.files("space", "me/space")["README.md"].decode()).data.python_version == "3.12"
 
     text = hub.files("model", "me/model")["README.md"].decode()
     card, measured = ModelCard(text), json.loads(Path("report/report.json").read_text())["results"]

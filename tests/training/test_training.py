@@ -16,8 +16,7 @@ from gir_hf.models.recipes import RECIPES
 from gir_hf.training import checkpoints
 from gir_hf.training.loop import Loop
 from gir_hf.training.losses import middles
-from gir_hf.training.muon import Muon
-from gir_hf.training.optimizer import Optimizer
+from gir_hf.training.optimizer import Muon, Optimizer
 from gir_hf.training.settings import resolve
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"

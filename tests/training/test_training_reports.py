@@ -13,12 +13,12 @@ from training_runs import record, stop_at_step
 
 from gir_hf import Codec, Resynthesizer, load_model
 from gir_hf.cli import main
+from gir_hf.core.runs import State
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation import rule
-from gir_hf.training import sound_check, suiting
-from gir_hf.training.budget import Budget, Stopwatch
-from gir_hf.training.records import State
-from gir_hf.training.settings import resolve
+from gir_hf.training import presets, sound_check
+from gir_hf.training.loop import Budget, Stopwatch
+from gir_hf.training.settings import Job, resolve
 
 SMALL = ["--batch-size", 2, "--validation-batches", 1, "--calibration-clips", 8]
 CPU = torch.device("cpu")
@@ -32,16 +32,14 @@ def whole_corpus(audio_folder, tmp_path_factory):
     return folder
 
 
-def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corpus, monkeypatch):
+def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corpus):
     arguments = ["train", "--data", whole_corpus, "-o", "<run>", "--codebooks", 3, "--size", "tiny", *SMALL]
     arguments += ["--max-steps", 2]
-    stop_at_step(monkeypatch, 1)
-    assert "Restored against plain, from one codebook" in gir(*arguments, code=1).err
-    halfway = Resynthesizer.from_pretrained("<run>/checkpoints/step-00000001")
-    codes = torch.arange(20)[None, None]
-    torch.testing.assert_close(halfway.decode(codes).flatten(), halfway.codec.decode(codes).flatten())
-
     printed = gir(*arguments).err
+    assert "Restored against plain, from one codebook" in printed
+    trained = Resynthesizer.from_pretrained("<run>")
+    codes = torch.arange(20)[None, None]
+    torch.testing.assert_close(trained.decode(codes).flatten(), trained.codec.decode(codes).flatten())
     assert "does not clearly beat the plain decode" in printed
     assert "Next: the same command with --max-steps 6" in printed
     assert "Training &lt;run&gt;" in Path("<run>/progress.html").read_text()
@@ -94,10 +92,11 @@ def test_the_papers_recipe_is_not_suited_and_a_lost_codec_stops_nothing(gir, cor
 
 
 def test_a_large_codec_decodes_only_a_part_of_each_crop(monkeypatch):
-    monkeypatch.setattr(suiting, "LARGE_CODEC", 0)
+    monkeypatch.setattr(presets, "LARGE_CODEC", 0)
     codec = Codec.wrap(tiny.dac())
     by_time, by_steps = (
-        suiting.for_new_model(resolve({"data": "x", limit: 100}), codec, CPU) for limit in ("max_hours", "max_steps")
+        presets.preset_values(presets.presets_for(Job(**{limit: 100}), codec, CPU, None), {}, codec, None)
+        for limit in ("max_hours", "max_steps")
     )
     assert by_time["decoder_frames"] / codec.frame_rate == pytest.approx(0.64, abs=0.02)
     assert by_time["decoder_share"] > by_steps["decoder_share"] > 0

@@ -20,6 +20,8 @@ def _study(options: argparse.Namespace) -> int:
     require("train", "The study")
     require("eval", "The study")
     values = chosen_settings(options)
+    if isinstance(values, list):
+        raise GIRError("A study trains every recipe on tokens alone. Give it a settings file without `stages`.")
     if refused := [name for name in REFUSED if values.get(name)]:
         raise GIRError(f"A study trains every recipe alike from scratch: leave out {' and '.join(refused)}.")
     from gir_hf.evaluation.run import Protocol

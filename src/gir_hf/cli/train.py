@@ -9,7 +9,7 @@ from pydantic.fields import FieldInfo
 
 from gir_hf.cli.options import Commands, add_command, add_hub, hub_options
 from gir_hf.core.errors import require
-from gir_hf.training.settings import Settings, overlay, read_settings, resolve
+from gir_hf.training.settings import Settings, check_values, overlay, read_settings, stage_values
 
 
 def _parts(annotation: object) -> Iterator[object]:
@@ -37,27 +37,28 @@ def _flag_keywords(field: FieldInfo) -> dict[str, Any]:
 
 def add_settings(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
     """Give `parser` a flag for each of the trainer's settings, and --settings for a file of them."""
-    parser.add_argument("--settings", type=Path, metavar="FILE", help="YAML with any of the settings; flags win")
+    parser.add_argument("--settings", type=Path, metavar="FILE", help="YAML with settings or stages; flags win")
     group = parser.add_argument_group("settings", "Those with no default here take it from --size and --recipe.")
     for name, field in Settings.model_fields.items():
         if name not in leave_out:
             group.add_argument(f"--{name.replace('_', '-')}", **_flag_keywords(field))
 
 
-def chosen_settings(options: argparse.Namespace) -> dict[str, object]:
-    """The settings that the file and the flags give, checked before anything heavy is loaded."""
+def chosen_settings(options: argparse.Namespace) -> dict[str, Any] | list[dict[str, Any]]:
+    """The settings that the file and the flags give, or each stage's, checked before anything heavy is loaded."""
     flags = {name: value for name in Settings.model_fields if (value := getattr(options, name, None)) is not None}
-    values = overlay(read_settings(options.settings) if options.settings else {}, flags)
-    resolve(values)
-    return values
+    in_file = read_settings(options.settings) if options.settings else {}
+    if stages := in_file.pop("stages", None):
+        return stage_values(in_file, stages, flags)
+    return check_values(overlay(in_file, flags))
 
 
 def _train(options: argparse.Namespace) -> int:
     require("train", "Training")
-    values = chosen_settings(options)
+    chosen = chosen_settings(options)
     from gir_hf.training.trainer import train
 
-    finished = train(values, options.output, allow_changes=options.allow_changes, hub=hub_options(options))
+    finished = train(chosen, options.output, allow_changes=options.allow_changes, hub=hub_options(options))
     return 0 if finished else 1
 
 
@@ -65,7 +66,7 @@ def add_commands(commands: Commands) -> None:
     """Add `gir train`."""
     more = (
         "The same command resumes a stopped run, and a higher limit trains a finished one further. "
-        "The default recipe fits its size and its --decoder settings to the limit and the codec."
+        "Presets fit the default recipe to the limit and the codec, and what you choose wins over them."
     )
     parser = add_command(commands, "train", _train, "train a model", more)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="RUN", help="the run's folder")

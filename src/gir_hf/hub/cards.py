@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, cast
 import jinja2
 from huggingface_hub import CardData, DatasetCardData, EvalResult, ModelCardData, SpaceCardData
 
+from gir_hf.core.files import JSONObject
+from gir_hf.core.runs import RunRecord
 from gir_hf.evaluation import tables
 from gir_hf.evaluation.report import PLAIN, Report
 from gir_hf.evaluation.verdict import verdicts
-from gir_hf.hub.records import Credits, RunRecord, read_credits
+from gir_hf.hub.records import Credits, read_credits
 from gir_hf.metrics.registry import METRICS
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ def _remarks(report: Report) -> list[str]:
 
 
 def model_card(
-    name: str, config: "PreTrainedConfig", *, run: RunRecord | None, report: Report | None, credits: Credits
+    name: str, config: "PreTrainedConfig", *, run: RunRecord[JSONObject] | None, report: Report | None, credits: Credits
 ) -> str:
     """The card of a model. `report` must hold this model's systems alone."""
     metadata = ModelCardData(
@@ -91,7 +93,7 @@ def model_card(
         tags=["codec-resynthesis", "neural-audio-codec"],
         eval_results=list(_model_index(report)) or None if report else None,
     )
-    settings = run.settings.model_dump() if run else {}
+    settings = run.settings if run else {}
     return _render(
         "model.md",
         metadata,
@@ -129,7 +131,7 @@ def space_card() -> str:
         title="Codec resynthesis",
         sdk="gradio",
         sdk_version=version("gradio"),
-        python_version="3.11",
+        python_version="3.12",
         app_file="app.py",
         models=["kyutai/mimi"],
         license="apache-2.0",

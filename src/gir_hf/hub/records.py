@@ -5,8 +5,9 @@ from pathlib import Path
 from pydantic import Field
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import check_input, decode_text
-from gir_hf.core.schemas import Count, Schema, Stored, read_stored
+from gir_hf.core.files import JSONObject, check_input, decode_text
+from gir_hf.core.runs import RunRecord
+from gir_hf.core.schemas import Stored, read_stored
 from gir_hf.evaluation.report import BASELINE, REPORT_FILE, Report, read_report
 
 
@@ -16,29 +17,6 @@ class Credits(Stored):
     license: str | None = None
     sources: list[str] = Field(default_factory=list)
     limits: list[str] = Field(default_factory=list)
-
-
-class _Settings(Schema):
-    recipe: str
-    init: str | None = None
-
-
-class _Corpus(Schema):
-    name: str
-    weight: float
-
-
-class RunRecord(Stored):
-    """As much of run.json as a card shows. A run that is still going has no `step`."""
-
-    settings: _Settings
-    data: list[_Corpus]
-    parameters: Count
-    dtype: str
-    optimizer: str
-    hardware: str
-    step: Count | None = None
-    core_seconds: float | None = None
 
 
 def read_credits(folder: Path | None, license: str | None = None, sources: Path | None = None) -> Credits:
@@ -54,11 +32,11 @@ def read_credits(folder: Path | None, license: str | None = None, sources: Path 
     return credits
 
 
-def read_run(folder: Path | None) -> RunRecord | None:
+def read_run(folder: Path | None) -> RunRecord[JSONObject] | None:
     """The record of the run in `folder`, if it is one."""
     if folder is None or not (folder / "run.json").is_file():
         return None
-    return read_stored(folder / "run.json", RunRecord)
+    return read_stored(folder / "run.json", RunRecord[JSONObject])
 
 
 def report_on_weights(digest: str, folder: Path | None, asked: Path | None) -> Report | None:

@@ -1,6 +1,7 @@
-"""A run's folder: its record, its checkpoints, and at the top the newest model."""
+"""A run's folder, with its record, its checkpoints and at the top its newest model, and the rules for resuming it."""
 
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,14 +9,17 @@ from pathlib import Path
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
-from gir_hf.core.errors import GIRError, first_line
-from gir_hf.core.files import PARTIAL, atomic, is_vacant, remove, write_json
+from gir_hf.core.errors import GIRError, first_line, option
+from gir_hf.core.files import PARTIAL, atomic, contents, is_vacant, remove, write_json
+from gir_hf.core.runs import CorpusUse, FinishedStage, RunRecord, State
 from gir_hf.core.schemas import read_stored
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.optimizer import Optimizer
-from gir_hf.training.records import RunRecord, State
+from gir_hf.training.settings import LIMITS, Settings
 
 CHECKPOINT_NAME = re.compile(r"step-([0-9]{8,})")
+# These are built into the checkpoints, so they are beyond --allow-changes.
+FIXED = {"recipe", "size", "codebooks", "crop_frames", "dropout", "init"}
 
 
 @contextmanager
@@ -33,31 +37,82 @@ def _remedy(checkpoint: Path) -> str:
     return f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
 
 
+def differences(record: RunRecord[Settings], settings: Settings, data: list[CorpusUse]) -> dict[str, str]:
+    """Say, for each setting that differs from the run's beginning, how it does."""
+    changes = {
+        name: f"{name} was {old}, and is now {new}"
+        for name, new in settings.that_shape_weights().items()
+        if name != "data" and (old := getattr(record.settings, name)) != new
+    }
+    if [(use.digest, use.weight) for use in record.data] != [(use.digest, use.weight) for use in data]:
+        old_data, new_data = (", ".join(map(str, uses)) for uses in (record.data, data))
+        changes["data"] = f"data was {old_data}, and is now {new_data}"
+    return changes
+
+
+def check_changes(folder: Path, record: RunRecord[Settings], changes: dict[str, str], *, allowed: bool) -> None:
+    """Refuse changes that cannot be made, or were not asked for. A finished run may get a new limit."""
+    if not changes or (record.finished and set(changes) <= set(LIMITS)):
+        return
+    what = f"{folder} was begun otherwise: {'; '.join(changes.values())}."
+    if record.finished or FIXED & set(changes):
+        raise GIRError(
+            f"{what} Choose a new {option('output')}; {option('init')} {folder} starts it from this run's weights."
+        )
+    if not allowed:
+        raise GIRError(
+            f"{what} Pass {option('allow_changes')} to resume with the changes, or choose a new {option('output')}."
+        )
+
+
 class Run:
-    """The files of one run."""
+    """The files of one run. In a run of several stages, each stage is a run of its own in a subfolder."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.record_path = folder / "run.json"
+        self.stages = folder / "stages"
 
-    def read_record(self) -> RunRecord | None:
+    def read_record(self) -> RunRecord[Settings] | None:
         """Read run.json. A folder that is absent or empty has none."""
         if is_vacant(self.folder):
             return None
         if not self.record_path.exists():
             raise GIRError(f"{self.folder} exists and is not a training run. Choose a new or empty folder.")
         remedy = "Restore it from a copy, or start a new run with --init and one of this run's checkpoints."
-        record = read_stored(self.record_path, RunRecord, remedy=remedy)
+        record = read_stored(self.record_path, RunRecord[Settings], remedy=remedy)
         if record.finished is None:
             record.finished = (self.folder / "config.json").exists()
         return record
 
-    def write_record(self, record: RunRecord, final_state: State | None = None) -> None:
+    def write_record(self, record: RunRecord[Settings], final_state: State | None = None) -> None:
         """Write run.json. With `final_state`, it marks the run as finished."""
-        content = record.model_dump(mode="json") | {"finished": final_state is not None}
+        content = record.model_dump(mode="json", exclude=set(State.model_fields) - {"format_version"})
+        content["finished"] = final_state is not None
         if final_state is not None:
             content = final_state.model_dump() | content | {"best_step": final_state.best_step}
         write_json(self.record_path, content)
+
+    def as_finished_stage(self) -> FinishedStage:
+        """What the record of a later stage keeps of this one."""
+        record = read_stored(self.record_path, RunRecord[Settings])
+        return FinishedStage(
+            phase=next(iter(record.settings.shares)),
+            step=record.step or 0,
+            core_seconds=record.core_seconds or 0,
+            corpora=[Path(use.name).name for use in record.data],
+            settings={k: v for k, v in record.settings.that_shape_weights().items() if k not in ("data", "init")},
+        )
+
+    def show_stage(self, stage: "Run") -> None:
+        """Copy a stage's model, page and record to the top, unless they are there. The record goes last."""
+        if self.record_path.exists() and self.record_path.read_bytes() == stage.record_path.read_bytes():
+            return
+        files = [path for path in contents(stage.folder) if path.is_file()]
+        with _writing("The model"):
+            for file in sorted(files, key=lambda path: (path == stage.record_path, path.name == "config.json")):
+                with atomic(self.folder / file.name) as scratch:
+                    shutil.copyfile(file, scratch)
 
     def checkpoints(self) -> dict[int, Path]:
         """The checkpoints by step, in order. Whatever else lies beside them is left alone."""
@@ -78,11 +133,15 @@ class Run:
         with _writing(f"The checkpoint of step {state.step}"), atomic(path) as scratch:
             model.save_pretrained(scratch)
             save_file(optimizer.state(), scratch / "optimizer.safetensors")
-            write_json(scratch / "state.json", state.model_dump())
+            self.write_state(scratch, state)
         for step, old in list(self.checkpoints().items())[:-keep_last]:
             if step != state.best_step:
                 remove(old.rename(old.with_name(PARTIAL + old.name)))  # never seen half deleted
         return path
+
+    def write_state(self, checkpoint: Path, state: State) -> None:
+        """Write a checkpoint's state.json."""
+        write_json(checkpoint / "state.json", state.model_dump())
 
     def read_state(self, checkpoint: Path) -> State:
         """Read a checkpoint's state.json."""

@@ -1,11 +1,13 @@
-"""The steps of a run, the same in one process or many."""
+"""The steps of a run and its budget, the same in one process or many."""
 
 import logging
 import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from statistics import fmean
 
 import numpy as np
@@ -16,16 +18,82 @@ from tqdm.auto import tqdm
 
 from gir_hf.core.devices import has_fast_bf16
 from gir_hf.core.errors import GIRError, option
+from gir_hf.core.runs import State, Validation
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.batches import Gather, no_gather
-from gir_hf.training.budget import Budget, Stopwatch
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.phases.base import BatchRequest, Phase
-from gir_hf.training.records import State, Validation
 from gir_hf.training.settings import Settings
 
 log = logging.getLogger(__name__)
 BAR_FORMAT = "Training {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
+CURVE_POINTS = 20  # of the training loss, between two validations
+# Of a limit on time, this much is kept for choosing the waveform defaults.
+CALIBRATION_SHARE = 0.12
+MIN_CALIBRATION_SECONDS = 20.0
+MAX_CALIBRATION_SECONDS = 600.0
+
+
+@dataclass
+class Stopwatch:
+    """Measures wall-clock and processor time together."""
+
+    began: float = field(default_factory=time.monotonic)
+    core_began: float = field(default_factory=time.process_time)
+
+    def read(self) -> tuple[float, float]:
+        """Seconds and core-seconds since it was made."""
+        return time.monotonic() - self.began, time.process_time() - self.core_began
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits of a run. Steps, validations, saves and the final calibration all count."""
+
+    settings: Settings
+
+    def _time_limits(self) -> tuple[float, float]:
+        """In seconds and in core-seconds."""
+        return 3600 * (self.settings.max_hours or math.inf), 60 * (self.settings.max_core_minutes or math.inf)
+
+    def _reserve(self, limit: float) -> float:
+        if not self.settings.calibration_clips:
+            return 0.0
+        return min(CALIBRATION_SHARE * limit, MAX_CALIBRATION_SECONDS)
+
+    def progress(self, state: State) -> float:
+        """The share of the nearest limit that is used up. Training ends at 1."""
+        spent = (state.seconds, state.core_seconds)
+        shares = [used / (limit - self._reserve(limit)) for used, limit in zip(spent, self._time_limits(), strict=True)]
+        if self.settings.max_steps:
+            shares.append(state.step / self.settings.max_steps)
+        return max(shares)
+
+    def calibration_deadline(self, state: State, since: Stopwatch) -> Callable[[], bool]:
+        """Make a test of whether the final calibration, begun when `since` was, must stop."""
+        max_seconds, max_core_seconds = self._time_limits()
+        seconds_left = max_seconds - state.seconds
+        # A limit in steps names no time, so calibration gets its usual share of what the steps took.
+        usual = max(MIN_CALIBRATION_SECONDS, CALIBRATION_SHARE * state.core_seconds)
+        core_seconds_left = min(max_core_seconds - state.core_seconds, usual if self.settings.max_steps else math.inf)
+
+        def out_of_time() -> bool:
+            seconds, core_seconds = since.read()
+            return seconds > seconds_left or core_seconds > core_seconds_left
+
+        return out_of_time
+
+    def phase(self, state: State) -> str:
+        """The phase that the run is in. It never goes back to an earlier one when a limit is raised."""
+        shares = self.settings.shares
+        progress = self.progress(state)
+        last_seen = state.history[-1].phase if state.history else None
+        start = 1.0
+        for name in reversed(shares):
+            start -= shares[name]
+            if progress >= start or name == last_seen:
+                return name
+        return next(iter(shares))
 
 
 def gather_with_gradient(accelerator: Accelerator) -> Gather:
@@ -94,6 +162,8 @@ class Loop:
         settings: Settings,
         state: State,
         accelerator: Accelerator,
+        *,
+        is_new: bool,
     ) -> None:
         self.model = model
         self.phases = phases
@@ -103,28 +173,30 @@ class Loop:
         self.accelerator = accelerator
         self.budget = Budget(settings)
         self.stopwatch = Stopwatch()  # the time that `state` does not count yet
+        self.phase = self.budget.phase(state)  # of the newest step
+        self.stopping = False  # whether a signal has asked any process to stop
         self.bf16 = training_dtype(settings, accelerator.device) == "bf16"
         # Only a new model's token phase is sure to use every parameter.
-        some_unused = list(phases) != ["tokens"] or settings.init is not None
+        some_unused = list(phases) != ["tokens"] or not is_new
         accelerator.ddp_handler = DistributedDataParallelKwargs(find_unused_parameters=some_unused)
         self.task = accelerator.prepare(Task(model, phases))
 
-    def _loss(self, phase: str, split: str, step: int, batch_index: int) -> Tensor:
+    def _loss(self, split: str, step: int, batch_index: int) -> Tensor:
         own_size = self.settings.batch_size // self.accelerator.num_processes
         first_row = batch_index * self.settings.batch_size + self.accelerator.process_index * own_size
         rng = np.random.default_rng([self.settings.seed, step, batch_index])
-        batch = self.phases[phase].draw(BatchRequest(split, step, range(first_row, first_row + own_size), rng))
+        batch = self.phases[self.phase].draw(BatchRequest(split, step, range(first_row, first_row + own_size), rng))
         with torch.autocast(self.accelerator.device.type, torch.bfloat16, enabled=self.bf16):
-            loss: Tensor = self.task(phase, batch)
+            loss: Tensor = self.task(self.phase, batch)
         return loss
 
     def step(self) -> float:
         """Take one optimiser step, and return its loss."""
         settings = self.settings
         step = self.state.step
-        phase = self.budget.phase(self.state)
+        self.phase = self.budget.phase(self.state)
         for name, parameter in self.optimizer.parameters.items():
-            parameter.requires_grad_(self.phases[phase].trains(name))
+            parameter.requires_grad_(self.phases[self.phase].trains(name))
         seeds = np.random.SeedSequence([settings.seed, step, self.accelerator.process_index])
         torch.manual_seed(seeds.generate_state(1)[0])
 
@@ -132,7 +204,7 @@ class Loop:
         for batch_index in range(settings.accumulate):
             is_last = batch_index == settings.accumulate - 1
             with nullcontext() if is_last else self.accelerator.no_sync(self.task):
-                loss = self._loss(phase, "train", step, batch_index) / settings.accumulate
+                loss = self._loss("train", step, batch_index) / settings.accumulate
                 loss.backward()
             total += loss.item()
         norm = nn.utils.clip_grad_norm_(self.optimizer.parameters.values(), settings.clip_norm or math.inf)
@@ -150,31 +222,31 @@ class Loop:
         """The loss on the same validation crops each time. Also refuses weights that are not finite."""
         largest_weights = sum(parameter.abs().max() for parameter in self.optimizer.parameters.values())
         _check_finite(float(largest_weights), self.state.step)
-        phase = self.budget.phase(self.state)
-        if not self.phases[phase].mix.has_validation:
+        if not self.phases[self.phase].mix.has_validation:
             return None
         self.task.eval()
         batches = range(self.settings.validation_batches)
-        loss = fmean(self._loss(phase, "validation", index, 0).item() for index in batches)
+        loss = fmean(self._loss("validation", index, 0).item() for index in batches)
         self.task.train()
         _check_finite(loss, self.state.step)
-        self.accelerator.log({f"validation/{phase}_loss": loss}, step=self.state.step)
+        self.accelerator.log({f"validation/{self.phase}_loss": loss}, step=self.state.step)
         return loss
 
-    def _count_time(self, stop: bool) -> bool:
+    def _count_time(self, stop: bool) -> None:
         """Advance the clocks. All processes must agree on them, and on whether to stop."""
         shared = torch.tensor([*self.stopwatch.read(), stop], dtype=torch.float32, device=self.accelerator.device)
         self.stopwatch = Stopwatch()
         seconds, core_seconds, stops = self.accelerator.reduce(shared, "sum").tolist()
         self.state.seconds += seconds / self.accelerator.num_processes
         self.state.core_seconds += core_seconds
-        return bool(stops)
+        self.stopping = bool(stops)
 
     def _checkpoint(self, losses: list[float], save: Callable[[], None]) -> None:
         entry = Validation(
             step=self.state.step,
-            phase=self.budget.phase(self.state),
+            phase=self.phase,
             loss=fmean(losses),
+            curve=[float(part.mean()) for part in np.array_split(losses, min(CURVE_POINTS, len(losses)))],
             validation_loss=self.validate(),
         )
         self.state.history.append(entry)
@@ -195,16 +267,15 @@ class Loop:
         self.stopwatch = Stopwatch()
         bar = tqdm(total=1.0, initial=progress, bar_format=BAR_FORMAT, disable=hide_bar)
         with stop_requests() as stop_request, bar:
-            while progress < 1:
+            while progress < 1 and not self.stopping:
                 losses.append(self.step())
-                stop = self._count_time(stop_request.is_set())
+                self._count_time(stop_request.is_set())
                 progress = min(self.budget.progress(state), 1.0)
                 bar.set_postfix_str(f"step {state.step}, loss {losses[-1]:.3f}", refresh=False)
                 bar.update(progress - bar.n)
-                if stop or progress == 1 or state.step % self.settings.save_steps == 0:
+                ends_phase = progress == 1 or self.budget.phase(state) != self.phase
+                if self.stopping or ends_phase or state.step % self.settings.save_steps == 0:
                     self._checkpoint(losses, save)
                     losses = []
-                if stop and progress < 1:
-                    return False
-        self._count_time(stop=False)
-        return True
+            self._count_time(stop_request.is_set())
+        return not self.stopping

@@ -13,8 +13,8 @@ import soundfile
 
 from gir_hf.audio import to_pcm16
 from gir_hf.core.files import write_text
+from gir_hf.core.runs import Validation
 from gir_hf.metrics.registry import METRICS
-from gir_hf.training.records import Validation
 from gir_hf.training.sound_check import Example, describe
 
 PAGE_NAME = "progress.html"

@@ -1,9 +1,9 @@
-"""The trainer's settings: from the size, the recipe, a YAML file and flags, in rising priority."""
+"""The trainer's settings: from the size, the recipe, the presets, a YAML file and flags, in rising priority."""
 
 import difflib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,18 +18,19 @@ from gir_hf.training.phases import PHASES
 
 Values = Mapping[str, object]  # some settings by name, perhaps still as text
 LIMITS = ("max_steps", "max_hours", "max_core_minutes")
+SHARES = tuple(f"{phase}_share" for phase in list(PHASES)[1:])  # the first phase gets what these leave
+OF_ALL_STAGES = ("recipe", "size", "init", "codebooks", "device", *SHARES)
 MAX_FILE_BYTES = 1 << 20
 
 RecipeName = Literal[*RECIPES]  # type: ignore[valid-type]
 SizeName = Literal[*SIZES]  # type: ignore[valid-type]
 
 
-class GeneralSettings(SettingsGroup):
-    """The settings that belong to no phase. Those without a default take it from the size."""
+class Job(SettingsGroup):
+    """What to train, on what, and for how long. The presets are chosen by these settings."""
 
     data: OneOrMore[str] = Field((), description="corpora, each a folder or a Hub id, as CORPUS or CORPUS:WEIGHT")
     recipe: AnyCase[RecipeName] = Field("gir-plus", description="the method")
-    size: AnyCase[SizeName] = Field("small", description="the model's size, which also sets the schedule")
     init: str | None = Field(None, description="a checkpoint to fine-tune; its architecture replaces the size's")
     codebooks: Whole | None = Field(None, ge=2, description="a new model's codebooks, if fewer than the corpus stores")
     codec: Free[str | None] = Field(None, description="the codec, if the corpus does not say where it is")
@@ -39,6 +40,18 @@ class GeneralSettings(SettingsGroup):
     max_steps: Whole | None = Field(None, ge=1, description="stop after this many optimiser steps")
     max_hours: float | None = Field(None, gt=0, description="finish within this time")
     max_core_minutes: float | None = Field(None, gt=0, description="finish within this processor time")
+    device: Free[str] = Field("auto", description="cpu, cuda, mps or auto")
+    seed: Whole = Field(42, ge=0, le=(1 << 64) - 1, description="seed of the weights and the batches")
+    calibration_clips: Free[Whole] = Field(
+        24, ge=0, description="validation clips that choose the waveform defaults; 0 loads no codec"
+    )
+    report_to: Free[OneOrMore[AnyCase[Literal["tensorboard", "wandb"]]]] = Field((), description="trackers")
+
+
+class GeneralSettings(Job):
+    """The settings that belong to no phase. Those without a default take it from the size."""
+
+    size: AnyCase[SizeName] = Field("small", description="the model's size, which also sets the schedule")
     batch_size: Size = Field(description="crops in one batch, over all processes")
     accumulate: Size = Field(1, description="batches in one optimiser step")
     crop_frames: Size = Field(ge=4, description="frames in a crop, and so the model's window")
@@ -51,22 +64,16 @@ class GeneralSettings(SettingsGroup):
     weight_decay: float = Field(0.05, ge=0, description="decay of the weight matrices")
     clip_norm: float = Field(1.0, ge=0, description="the largest gradient norm; 0 turns clipping off")
     dropout: float = Field(ge=0, le=0.9, description="the encoder's dropout")
-    seed: Whole = Field(42, ge=0, le=(1 << 64) - 1, description="seed of the weights and the batches")
     dtype: AnyCase[Literal["auto", "fp32", "bf16"]] = Field(
         "auto", description="auto is bf16 where the hardware has it, else fp32"
     )
 
-    device: Free[str] = Field("auto", description="cpu, cuda, mps or auto")
     activation_checkpointing: Free[bool] = Field(False, description="trade a third more time for memory")
     save_steps: Free[Whole] = Field(500, ge=1, description="steps between validations and checkpoints")
     keep_last: Free[Whole] = Field(3, ge=1, description="recent checkpoints to keep, beside the best")
     validation_batches: Free[Whole] = Field(8, ge=1, description="batches in one validation")
-    calibration_clips: Free[Whole] = Field(
-        24, ge=0, description="validation clips that choose the waveform defaults; 0 loads no codec"
-    )
     judge_speech: Free[bool] = Field(False, description="the corpora hold speech, so its judges may score them too")
     log_steps: Free[Whole] = Field(50, ge=1, description="steps between tracker entries")
-    report_to: Free[OneOrMore[AnyCase[Literal["tensorboard", "wandb"]]]] = Field((), description="trackers")
     push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")
     private: Free[bool] = Field(False, description="create that repository as a private one")
 
@@ -117,51 +124,20 @@ def check_setting(name: str, value: object, *, label: str) -> object:
         raise GIRError(f"{label} must be {requirement}, not {value!r:.60}.") from None
 
 
-def _read_mapping(path: Path) -> yaml.MappingNode:
-    if check_input(path).stat().st_size > MAX_FILE_BYTES:
-        raise GIRError(f"{path} is larger than 1 MB, the limit for settings. Is it the right file?")
-    text = decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " ")
-    try:
-        documents = [document for document in yaml.compose_all(text, Loader=yaml.BaseLoader) if document.value]
-    except (yaml.YAMLError, RecursionError) as error:
-        raise GIRError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from None
-    if len(documents) != 1 or not isinstance(documents[0], yaml.MappingNode):
-        raise GIRError(f"{path} must hold one set of `key: value` lines, such as `learning_rate: 5e-5`.")
-    return documents[0]
+def check_values(values: Values) -> dict[str, Any]:
+    """Convert what the user chose to the settings' types, and refuse what no run could do."""
+    chosen: dict[str, Any] = {
+        name: check_setting(name, value, label=option(name)) for name, value in values.items() if value is not None
+    }
+    if not chosen.get("data"):
+        raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
+    shares = {name: chosen[name] for name in SHARES if chosen.get(name)}
+    if round(sum(shares.values()), 12) > 1:
+        raise GIRError(f"{' and '.join(map(option, shares))} add up to more than 1, the whole run. Lower one.")
+    return chosen
 
 
-def _read_entry(key: yaml.Node, node: yaml.Node) -> tuple[str, object]:
-    items = node.value if isinstance(node, yaml.SequenceNode) else [node]
-    if not all(isinstance(item, yaml.ScalarNode) for item in [key, *items]):
-        raise GIRError("a setting is a single value or a list of them, with nothing nested.")
-    name = key.value.strip().lower().replace("-", "_")
-    if name not in Settings.model_fields:
-        nearest = difflib.get_close_matches(name, Settings.model_fields, n=1, cutoff=0)[0]
-        raise GIRError(f"unknown setting '{key.value}'. The nearest known one is '{nearest}'.")
-    if node.value == "":
-        raise GIRError(f"'{name}' has no value. Give one, or remove the line.")
-    if node.value in ("~", "null", "Null", "NULL"):
-        return name, None
-    value = [item.value for item in items] if isinstance(node, yaml.SequenceNode) else node.value
-    return name, check_setting(name, value, label=name)
-
-
-def read_settings(path: Path) -> dict[str, object]:
-    """Read a flat YAML or JSON mapping. Each scalar is typed by its key, so 5e-5 is a number."""
-    values = {}
-    for key, node in _read_mapping(path).value:
-        where = f"{path}, line {key.start_mark.line + 1}"
-        try:
-            name, value = _read_entry(key, node)
-        except GIRError as error:
-            raise GIRError(f"{where}: {error}") from None
-        if name in values:
-            raise GIRError(f"{where}: '{name}' is set twice. Remove one.")
-        values[name] = value
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def overlay(lower: Values, upper: Values) -> dict[str, object]:
+def overlay(lower: Values, upper: Values) -> dict[str, Any]:
     """Put `upper` over `lower`. A limit there replaces every limit here, of whatever kind."""
     replaced = LIMITS if any(name in upper for name in LIMITS) else ()
     return {name: value for name, value in lower.items() if name not in replaced} | dict(upper)
@@ -169,22 +145,106 @@ def overlay(lower: Values, upper: Values) -> dict[str, object]:
 
 def resolve(values: Values, defaults: Values | None = None) -> Settings:
     """Check the chosen `values`, and fill in the rest: from `defaults`, the recipe and the size."""
-    chosen = {
-        name: check_setting(name, value, label=option(name)) for name, value in values.items() if value is not None
-    }
+    chosen = check_values(values)
     known = overlay(defaults or {}, chosen)
-    size = SIZES[str(known.get("size", Settings.model_fields["size"].default))]
-    recipe = RECIPES[str(known.get("recipe", Settings.model_fields["recipe"].default))]
+    size = SIZES[known.get("size", Settings.model_fields["size"].default)]
+    recipe = RECIPES[known.get("recipe", Settings.model_fields["recipe"].default)]
     schedule = size.settings | recipe.settings
-    if isinstance(max_steps := chosen.get("max_steps"), int):  # a short run should not be all warm-up
-        schedule["warmup_steps"] = min(size.warmup_steps, max_steps // 10)
-    settings = Settings.model_validate(overlay(schedule, known))
-    if not settings.data:
-        raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
-    if min(settings.shares.values()) < 0:
-        names = " and ".join(option(f"{name}_share") for name, share in settings.shares.items() if share > 0)
-        raise GIRError(f"{names} add up to more than 1, the whole run. Lower one.")
-    return settings
+    if "max_steps" in chosen:  # a short run should not be all warm-up
+        schedule["warmup_steps"] = min(size.warmup_steps, chosen["max_steps"] // 10)
+    return Settings.model_validate(overlay(schedule, known))
+
+
+def stage_values(shared: Values, stages: Sequence[Values], flags: Values) -> list[dict[str, Any]]:
+    """The chosen settings of each stage of a file. A stage's own win over the `shared` ones, and flags over both."""
+    if shares := [option(name) for name in SHARES if name in shared or name in flags]:
+        raise GIRError(f"Each stage is one phase, with a limit of its own. Leave out {' and '.join(shares)}.")
+    chosen = []
+    for stage in stages:
+        own = {name: value for name, value in stage.items() if name != "phase"}
+        own |= {name: float(name == f"{stage['phase']}_share") for name in SHARES}
+        if stage is not stages[-1]:  # only the last stage's sound matters
+            own.setdefault("calibration_clips", 0)
+        chosen.append(check_values(overlay(overlay(shared, own), flags)))
+    return chosen
+
+
+def _read_document(path: Path) -> yaml.Node:
+    if check_input(path).stat().st_size > MAX_FILE_BYTES:
+        raise GIRError(f"{path} is larger than 1 MB, the limit for settings. Is it the right file?")
+    text = decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " ")
+    try:
+        documents = [document for document in yaml.compose_all(text, Loader=yaml.BaseLoader) if document.value]
+    except (yaml.YAMLError, RecursionError) as error:
+        raise GIRError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from None
+    if len(documents) != 1:
+        raise GIRError(f"{path} must hold one set of `key: value` lines, such as `learning_rate: 5e-5`.")
+    document: yaml.Node = documents[0]
+    return document
+
+
+def _read_setting(name: str, node: yaml.Node) -> object:
+    if name not in Settings.model_fields:
+        nearest = difflib.get_close_matches(name, [*Settings.model_fields, "stages"], n=1, cutoff=0)[0]
+        raise GIRError(f"unknown setting {name!r:.60}. The nearest known one is '{nearest}'.")
+    items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+    if not all(isinstance(item, yaml.ScalarNode) for item in items):
+        raise GIRError("a setting is a single value or a list of them, with nothing nested.")
+    if node.value == "":
+        raise GIRError(f"'{name}' has no value. Give one, or remove the line.")
+    if node.value in ("~", "null", "Null", "NULL"):
+        return None
+    value = [item.value for item in items] if isinstance(node, yaml.SequenceNode) else node.value
+    return check_setting(name, value, label=name)
+
+
+def _where(path: Path, node: yaml.Node) -> str:
+    return f"{path}, line {node.start_mark.line + 1}"
+
+
+def _entries(path: Path, mapping: yaml.Node) -> dict[str, yaml.Node]:
+    if not isinstance(mapping, yaml.MappingNode) or not all(isinstance(key.value, str) for key, _ in mapping.value):
+        raise GIRError(f"{_where(path, mapping)}: expected `key: value` lines, such as `learning_rate: 5e-5`.")
+    entries = {}
+    for key, node in mapping.value:
+        name = key.value.strip().lower().replace("-", "_")
+        if name in entries:
+            raise GIRError(f"{_where(path, key)}: {name!r:.60} is set twice. Remove one.")
+        entries[name] = node
+    return entries
+
+
+def _read_settings(path: Path, entries: dict[str, yaml.Node]) -> dict[str, Any]:
+    values = {}
+    for name, node in entries.items():
+        try:
+            values[name] = _read_setting(name, node)
+        except GIRError as error:
+            raise GIRError(f"{_where(path, node)}: {error}") from None
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _read_stage(path: Path, mapping: yaml.Node) -> dict[str, Any]:
+    entries = _entries(path, mapping)
+    node = entries.pop("phase", None)
+    phase = node.value.strip().lower() if isinstance(node, yaml.ScalarNode) else None
+    if phase not in PHASES:
+        raise GIRError(f"{_where(path, mapping)}: a stage needs `phase:` with one of {', '.join(PHASES)}.")
+    if misplaced := [name for name in OF_ALL_STAGES if name in entries]:
+        raise GIRError(f"{_where(path, entries[misplaced[0]])}: a stage cannot set '{misplaced[0]}'. Take it out.")
+    return {"phase": phase} | _read_settings(path, entries)
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """Read a YAML or JSON file of settings, perhaps with a list of `stages`. A scalar is typed by its key."""
+    entries = _entries(path, _read_document(path))
+    stages = entries.pop("stages", None)
+    values = _read_settings(path, entries)
+    if stages is None:
+        return values
+    if not isinstance(stages, yaml.SequenceNode) or not stages.value:
+        raise GIRError(f"{_where(path, stages)}: `stages` is a list, whose items begin as `- phase: tokens`.")
+    return values | {"stages": [_read_stage(path, stage) for stage in stages.value]}
 
 
 def split_weight(entry: str) -> tuple[str, float]:

@@ -8,13 +8,13 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import Codebooks, check_same_codec
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, for_other_repository
+from gir_hf.core.runs import CorpusUse
 from gir_hf.data.opening import Corpus, open_corpus
 from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
-from gir_hf.training.records import CorpusUse
-from gir_hf.training.settings import Settings, split_weight
+from gir_hf.training.settings import Job, Settings, split_weight
 
 MAX_WINDOW_MARGIN = 8
 
@@ -34,15 +34,15 @@ def check_codec_of_corpus(what: str, codebooks: Codebooks, corpus: Corpus) -> No
     check_same_codec((what, codebooks.fingerprint), (f"the corpus {corpus.name}", corpus.codebooks.fingerprint))
 
 
-def open_corpora(settings: Settings, codec: Codec | None, hub: HubOptions) -> tuple[list[Corpus], list[CorpusUse]]:
+def open_corpora(job: Job, codec: Codec | None, hub: HubOptions) -> tuple[list[Corpus], list[CorpusUse]]:
     """Open the corpora, and describe each for the run's record."""
     corpora: list[Corpus] = []
     uses = []
-    for name, weight in map(split_weight, settings.data):
-        corpus = open_corpus(name, streaming=settings.streaming, column=settings.column, codec=codec, **hub)
+    for name, weight in map(split_weight, job.data):
+        corpus = open_corpus(name, streaming=job.streaming, column=job.column, codec=codec, **hub)
         corpora.append(corpus)
         check_codec_of_corpus(f"the corpus {corpora[0].name}", corpora[0].codebooks, corpus)
-        if not len(corpus.clips("train", seed=settings.seed)):
+        if not len(corpus.clips("train", seed=job.seed)):
             raise GIRError(f"{corpus.name} has no training clips. Tokenise more audio.")
         facts = {key: corpus.record.get(key) for key in ("digest", "splits", "frame_rate")}
         uses.append(CorpusUse(name=corpus.name, weight=weight, **facts))
@@ -75,17 +75,12 @@ def new_model(settings: Settings, corpora: list[Corpus]) -> ResynthesisModel:
     )
 
 
-def earlier_model(source: str | Path, settings: Settings, corpora: list[Corpus], hub: HubOptions) -> ResynthesisModel:
+def earlier_model(source: str | Path, job: Job, corpora: list[Corpus], hub: HubOptions) -> ResynthesisModel:
     """Open a checkpoint to go on from. The corpora may store more codebooks than it has."""
     model = load_model(source, **for_other_repository(hub, None))
     count = model.codebooks.count
     check_codec_of_corpus(f"the model {source}", model.codebooks, corpora[0])
     _check_enough_codebooks(str(source), count, corpora)
-    if settings.codebooks not in (None, count):
+    if job.codebooks not in (None, count):
         raise GIRError(f"{source} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
     return model
-
-
-def with_dropout(model: ResynthesisModel, dropout: float) -> ResynthesisModel:
-    """The checkpoint that `model` came from, with another dropout. The layers take theirs when they are built."""
-    return type(model).from_pretrained(model.name_or_path, dropout=dropout)

@@ -9,12 +9,12 @@ from gir_hf.core.errors import option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
+from gir_hf.core.runs import RunRecord
 from gir_hf.core.schemas import read_stored
 from gir_hf.evaluation.report import Report
 from gir_hf.evaluation.run import Protocol, evaluate
 from gir_hf.models.auto import load_model
-from gir_hf.training.records import FinishedRunRecord
-from gir_hf.training.settings import Values, resolve, split_weight
+from gir_hf.training.settings import Job, Values, check_values, split_weight
 from gir_hf.training.trainer import train
 
 log = logging.getLogger(__name__)
@@ -30,18 +30,17 @@ def _train_all(recipes: Sequence[str], values: Values, output: Path, hub: HubOpt
     return True
 
 
-def _score(runs: Mapping[str, Path], values: Values, protocol: Protocol, output: Path, hub: HubOptions) -> Report:
-    settings = resolve(values)
+def _score(runs: Mapping[str, Path], job: Job, protocol: Protocol, output: Path, hub: HubOptions) -> Report:
     if not protocol.data and not protocol.speech:  # the validation splits serve, as in the paper
-        protocol = replace(protocol, data=[split_weight(entry)[0] for entry in settings.data])
+        protocol = replace(protocol, data=[split_weight(entry)[0] for entry in job.data])
     systems = []
     spent = {}
     for recipe, run in runs.items():
-        spent[recipe] = read_stored(run / "run.json", FinishedRunRecord).model_dump(include=SPENT)
+        spent[recipe] = read_stored(run / "run.json", RunRecord).model_dump(include=SPENT)
         systems.append(str(run))
         if recipe == "gir" and load_model(run).codebooks.count > PAPERS_BEST_COUNT:
             systems.append(f"{run}@{PAPERS_BEST_COUNT}")
-    loading = {"codec": settings.codec, "device": settings.device, **hub, "revision": None}
+    loading = {"codec": job.codec, "device": job.device, **hub, "revision": None}
     return evaluate(systems, replace(protocol, decoding="nearest"), output, loading=loading, hub=hub, training=spent)
 
 
@@ -55,15 +54,15 @@ def run_study(
     Returns:
         Whether it reached the end, which a signal prevents, and in the main process the report.
     """
-    settings = resolve(values)
-    if settings.max_hours or settings.max_core_minutes:
+    job = Job.model_validate(check_values(values))
+    if job.max_hours or job.max_core_minutes:
         log.warning(
             "A limit on time gives the cheaper recipes more steps. To compare the methods, use %s alone.",
             option("max_steps"),
         )
-    is_main = start_processes(settings.device).is_main_process
+    is_main = start_processes(job.device).is_main_process
     with locked(output, main_process=is_main):
         if not _train_all(recipes, values, output, hub):
             return False, None
         runs = {recipe: output / "runs" / recipe for recipe in recipes}
-        return True, _score(runs, values, protocol, output / "report", hub) if is_main else None
+        return True, _score(runs, job, protocol, output / "report", hub) if is_main else None

@@ -2,6 +2,8 @@
 
 import logging
 import pkgutil
+import shlex
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,121 +13,127 @@ from accelerate import Accelerator
 from gir_hf.codecs.base import Codec
 from gir_hf.core.devices import processor_name
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.locations import HubOptions, for_other_repository
+from gir_hf.core.files import is_vacant
+from gir_hf.core.locations import HubOptions, bundled, for_other_repository
 from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
+from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.batches import Mix
+from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import Destination, TrainingPublisher
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.training import suiting
-from gir_hf.training.advice import next_command, verdict
-from gir_hf.training.budget import Budget, Stopwatch
-from gir_hf.training.checkpoints import Run
-from gir_hf.training.loop import Loop, gather_with_gradient, training_dtype
+from gir_hf.models.recipes import RECIPES
+from gir_hf.training.checkpoints import Run, check_changes, differences
+from gir_hf.training.loop import Budget, Loop, Stopwatch, gather_with_gradient, training_dtype
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME, write_page
 from gir_hf.training.phases import PHASES
 from gir_hf.training.phases.base import Phase
-from gir_hf.training.records import RunRecord, State
-from gir_hf.training.resuming import check_changes, differences
-from gir_hf.training.settings import Settings, Values, resolve
+from gir_hf.training.presets import preset_values, presets_for
+from gir_hf.training.settings import LIMITS, Job, Settings, Values, check_values, overlay, resolve
 from gir_hf.training.sound_check import SoundCheck, describe
-from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora, with_dropout
+from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
 
 log = logging.getLogger(__name__)
+LONGER = 3  # times the limit, for a model that does not help yet
 
 
-def train(values: Values, output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None) -> bool:
+def train(
+    chosen: Values | list[Values], output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None
+) -> bool:
     """Train in the folder `output`, or go on with the run there.
 
     Args:
-        values (`dict`): The settings that were chosen. A resumed run keeps the others as they began.
-        output (`Path`): The run's folder.
-        allow_changes (`bool`, *optional*): Resume although the data or the settings differ.
-        hub (`HubOptions`, *optional*): How to reach the Hub.
+        chosen: The settings that were chosen, or a list with each stage's. A resumed run keeps the others.
+        output: The run's folder.
+        allow_changes: Resume although the data or the settings differ.
+        hub: How to reach the Hub.
 
     Returns:
-        `bool`: True at the end of the run, and False if a signal stopped it after a save.
+        True at the end of the run, and False if a signal stopped it after a save.
     """
-    settings = resolve(values)
-    for tracker in settings.report_to:
+    top = Run(output)
+    if isinstance(chosen, list):
+        stages = {Run(top.stages / str(number)): check_values(values) for number, values in enumerate(chosen, 1)}
+    else:
+        stages = {top: check_values(chosen)}
+    jobs = {run: Job.model_validate(values) for run, values in stages.items()}
+    _check_trackers([tracker for job in jobs.values() for tracker in job.report_to])
+    accelerator = start_processes(next(iter(jobs.values())).device)
+    with locked(output, main_process=accelerator.is_main_process):
+        accelerator.wait_for_everyone()
+        _check_folder(top, in_stages=top not in stages)
+        for run, job in jobs.items():
+            accelerator = start_processes(job.device, log_with=list(job.report_to) or None, project_dir=run.folder)
+            trainer = Trainer(stages[run], run, list(stages), top, accelerator, hub or {})
+            finished = trainer.train(allow_changes=allow_changes)
+            accelerator.wait_for_everyone()
+            if not finished:
+                break
+        if run is not top and accelerator.is_main_process:
+            top.show_stage(run)
+    return finished
+
+
+def _check_trackers(trackers: list[str]) -> None:
+    for tracker in trackers:
         if find_spec(tracker) is None:
             raise GIRError(
                 f"The tracker {tracker} is not installed. Run `pip install {tracker}`, "
                 f"or leave out {option('report_to')}."
             )
-    accelerator = start_processes(settings.device, log_with=list(settings.report_to) or None, project_dir=output)
-    with locked(output, main_process=accelerator.is_main_process):
-        accelerator.wait_for_everyone()
-        finished = Trainer(values, Run(output), accelerator, hub or {}).train(allow_changes=allow_changes)
-        accelerator.wait_for_everyone()
-    return finished
+
+
+def _check_folder(top: Run, *, in_stages: bool) -> None:
+    if in_stages and not top.stages.is_dir() and not is_vacant(top.folder):
+        raise GIRError(f"{top.folder} exists and is not a run in stages. Choose a new or empty folder.")
+    if not in_stages and top.stages.is_dir():
+        raise GIRError(f"{top.folder} is a run in stages. Give its {option('settings')} file, or choose a new folder.")
 
 
 class Trainer:
-    """One call of `train`, in one of the processes."""
+    """One run, or one of the `stages` of the run `top`, in one of the processes."""
 
-    def __init__(self, values: Values, run: Run, accelerator: Accelerator, hub: HubOptions) -> None:
+    def __init__(
+        self, chosen: Values, run: Run, stages: Sequence[Run], top: Run, accelerator: Accelerator, hub: HubOptions
+    ) -> None:
         self.run = run
+        self.top = top
+        self.earlier_stages = stages[: stages.index(run)]
+        self.is_last_stage = run is stages[-1]
         self.accelerator = accelerator
         self.hub = hub
         self.checkpoint = run.last_checkpoint()
         self.earlier_record = run.read_record()
         if self.earlier_record and not (self.checkpoint or self.earlier_record.finished):
             self.earlier_record = None  # it stopped before anything was saved, so it begins again
+        begun_with = self.earlier_record.settings.that_shape_weights() if self.earlier_record else {}
 
-        begun_with = self.earlier_record.settings.that_shape_weights() if self.earlier_record else None
-        self.settings: Settings = resolve(values, begun_with)
-        self.codec: Codec | None = None
-        if self.settings.codec:
-            self.codec = Codec.from_pretrained(self.settings.codec, **for_other_repository(hub, None))
-        self.corpora, self.data = open_corpora(self.settings, self.codec, hub)
-        self.values = values
+        job = Job.model_validate(overlay(begun_with, chosen))
+        self.codec = Codec.from_pretrained(job.codec, **for_other_repository(hub, None)) if job.codec else None
+        self.corpora, self.data = open_corpora(job, self.codec, hub)
+        source = self.earlier_stages[-1].folder if self.earlier_stages else job.init
+        self.init = earlier_model(source, job, self.corpora, hub) if source and not begun_with else None
+        self.presets: list[str] = []
+        self.settings = resolve(chosen, begun_with or self._defaults(job, chosen))
         self.sound_check: SoundCheck | None = None
         self.publisher: TrainingPublisher | None = None
 
-    def train(self, *, allow_changes: bool) -> bool:
-        """Run to the end and return True, or return False if a signal stopped the run."""
-        self._check_changes(allow_changes)
-        if self._is_finished():
-            log.info("%s is finished already. A higher limit would train it further.", self.run.folder)
-            return True
-        loop = self._set_up()
-        record = self._describe()
-        self.accelerator.wait_for_everyone()
-        if self.accelerator.is_main_process:
-            self.run.write_record(record)
-            self._announce(record)
-        self.accelerator.init_trackers("logs", {name: str(value) for name, value in self.settings})
-
-        finished = loop.run(lambda: self._save(loop))
-        if self.accelerator.is_main_process and finished:
-            self._finish(record, loop)
-        elif self.accelerator.is_main_process:
-            self.run.save_model(self.model)
-            log.info("Stopped and saved at step %d. The same command resumes.", loop.state.step)
-        for tracker in self.accelerator.trackers:  # not end_training: a study needs the processes again
-            tracker.finish()
-        return finished
-
-    def _check_changes(self, allowed: bool) -> None:
-        if self.earlier_record is not None:
-            changes = differences(self.earlier_record, self.settings, self.data)
-            check_changes(self.run.folder, self.earlier_record, changes, allowed=allowed)
-
-    def _is_finished(self) -> bool:
-        """Whether the run has ended, and this call's limits leave it no further step."""
-        if self.earlier_record is None or not self.earlier_record.finished:
-            return False
-        if not differences(self.earlier_record, self.settings, self.data):
-            return True
-        if self.checkpoint is None:
-            raise GIRError(
-                f"{self.run.folder} has no checkpoint left to go on from. "
-                f"Choose a new {option('output')}, with {option('init')} {self.run.folder}."
-            )
-        return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
+    def _defaults(self, job: Job, chosen: Values) -> dict[str, object]:
+        """What a new run takes from the model that it starts from, and from the presets."""
+        config = self.init.config if self.init else None
+        kept = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
+        is_laid_out = self.run is not self.top or chosen.get("voice_share")
+        if is_laid_out or not RECIPES[job.recipe].suits_budget or not job.calibration_clips:
+            return kept
+        try:
+            codec = self._find_codec(self.init)
+        except GIRError as error:
+            log.warning("Without its codec the model learns from tokens alone, which sounds worse. %s", error)
+            return kept
+        self.presets = presets_for(job, codec, self.accelerator.device, config)
+        return kept | preset_values(self.presets, chosen, codec, config)
 
     def _find_codec(self, model: ResynthesisModel | None) -> Codec:
         """Open the codec that the model names or holds, or else the corpus's, unless one is open."""
@@ -140,57 +148,86 @@ class Trainer:
             )
         return self.codec
 
-    def _suited_settings(self, init: ResynthesisModel | None) -> Settings:
-        """The settings, with the defaults that suit a new run's budget and codec."""
-        settings = self.settings
-        if self.checkpoint or not suiting.applies_to(settings):
-            return settings
-        try:
-            codec = self._find_codec(init)
-        except GIRError as error:
-            log.warning("Without its codec the model learns from tokens alone, which sounds worse. %s", error)
-            return settings
-        if init is not None:
-            return resolve(self.values, suiting.for_fine_tuning(init.config, codec))
-        size_is_chosen = self.values.get("size") is not None
-        defaults = suiting.for_new_model(settings, codec, self.accelerator.device, size_is_chosen=size_is_chosen)
-        return resolve(self.values, defaults)
+    def train(self, *, allow_changes: bool) -> bool:
+        """Run to the end and return True, or return False if a signal stopped the run."""
+        if self._is_finished(allow_changes):
+            more = " A higher limit would train it further." if self.is_last_stage else ""
+            log.info("%s is finished already.%s", self.run.folder, more)
+            return True
+        self._check_no_later_stage()
+        loop = self._set_up()
+        record = self._describe()
+        self.accelerator.wait_for_everyone()
+        if self.accelerator.is_main_process:
+            self.run.write_record(record)
+            self._announce(record)
+        self.accelerator.init_trackers("logs", {name: str(value) for name, value in self.settings})
 
-    def _agree_on_dropout(self, init: ResynthesisModel) -> ResynthesisModel:
-        """A dropout that was chosen goes into the model. Otherwise the model's goes into the run's record."""
-        if self.values.get("dropout") is not None:
-            return with_dropout(init, self.settings.dropout)
-        self.settings = self.settings.model_copy(update={"dropout": init.config.dropout})
-        return init
+        finished = loop.run(lambda: self._save(loop))
+        if self.accelerator.is_main_process and finished:
+            self._finish(record, loop)
+        elif self.accelerator.is_main_process:
+            self.run.save_model(self.model)
+            log.info("Stopped and saved at step %d. The same command resumes.", loop.state.step)
+        for tracker in self.accelerator.trackers:  # not end_training: a later run needs the processes again
+            tracker.finish()
+        return finished
+
+    def _is_finished(self, allow_changes: bool) -> bool:
+        """Whether the run has ended, and these limits leave it no further step. Refuses changes that cannot be made."""
+        if self.earlier_record is None:
+            return False
+        changes = differences(self.earlier_record, self.settings, self.data)
+        check_changes(self.run.folder, self.earlier_record, changes, allowed=allow_changes)
+        if not self.earlier_record.finished or not changes:
+            return bool(self.earlier_record.finished)
+        if self.checkpoint is None:
+            raise GIRError(
+                f"{self.run.folder} has no checkpoint left to go on from. "
+                f"Choose a new {option('output')}, with {option('init')} {self.run.folder}."
+            )
+        return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
+
+    def _check_no_later_stage(self) -> None:
+        number = len(self.earlier_stages) + 1
+        later = [path for path in self.top.stages.glob("*") if path.name.isdecimal() and int(path.name) > number]
+        if later:
+            raise GIRError(
+                f"Stage {number} would train further, but later stages began from it as it is. "
+                f"Move {listed(sorted(map(str, later)))} away, or give the stage its old limit."
+            )
 
     def _set_up(self) -> Loop:
-        accelerator = self.accelerator
-        source = self.checkpoint or self.settings.init
-        model = earlier_model(source, self.settings, self.corpora, self.hub) if source else None
-        self.settings = self._suited_settings(model)
-        if model is not None and not self.checkpoint:
-            model = self._agree_on_dropout(model)
         settings = self.settings
+        accelerator = self.accelerator
         if settings.batch_size % accelerator.num_processes:
             raise GIRError(
                 f"{option('batch_size')} {settings.batch_size} is the global one, "
                 f"and must divide among {accelerator.num_processes} processes."
             )
-        model = model or new_model(settings, self.corpora)
-        model.config.waveform_defaults = None  # they were chosen for other weights
-        self.model = model.to(accelerator.device).train()
+        self.model = self._starting_model().to(accelerator.device).train()
         phases = self._make_phases()
         if settings.activation_checkpointing:
-            model.activation_checkpointing_enable({"use_reentrant": False})
+            self.model.activation_checkpointing_enable({"use_reentrant": False})
 
-        optimizer = Optimizer(model, settings, accelerator.device)
+        optimizer = Optimizer(self.model, settings, accelerator.device)
         state = State.at_start()
         if self.checkpoint:
             state = self.run.resume(self.checkpoint, optimizer)
             log.info("Resuming %s from step %d.", self.run.folder, state.step)
         if accelerator.is_main_process:
             self._set_up_reporting()
-        return Loop(model, phases, optimizer, settings, state, accelerator)
+        is_new = settings.init is None and not self.earlier_stages
+        return Loop(self.model, phases, optimizer, settings, state, accelerator, is_new=is_new)
+
+    def _starting_model(self) -> ResynthesisModel:
+        if self.checkpoint:
+            return earlier_model(self.checkpoint, self.settings, self.corpora, self.hub)
+        if self.init is None:
+            return new_model(self.settings, self.corpora)
+        if self.init.config.dropout != self.settings.dropout:  # the layers take theirs when they are built
+            self.init = type(self.init).from_pretrained(self.init.name_or_path, dropout=self.settings.dropout)
+        return self.init
 
     def _set_up_reporting(self) -> None:
         if self.settings.push_to:
@@ -226,8 +263,8 @@ class Trainer:
             phase.prepare_model()
         return phases
 
-    def _describe(self) -> RunRecord:
-        return RunRecord(
+    def _describe(self) -> RunRecord[Settings]:
+        return RunRecord[Settings](
             format_version=RunRecord.NEWEST_VERSION,
             settings=self.settings,
             data=self.data,
@@ -236,11 +273,16 @@ class Trainer:
             optimizer=self.settings.optimizer,
             dtype=training_dtype(self.settings, self.accelerator.device),
             parameters=self.model.num_parameters(),
+            earlier_stages=[stage.as_finished_stage() for stage in self.earlier_stages],
         )
 
-    def _announce(self, record: RunRecord) -> None:
+    def _announce(self, record: RunRecord[Settings]) -> None:
+        if self.run is not self.top:
+            log.info("Stage %s.", self.run.folder.name)
         recipe = f"{self.settings.recipe}, {'from ' + self.settings.init if self.settings.init else self.settings.size}"
         log.info("%s: %.1fM parameters, %s on %s.", recipe, record.parameters / 1e6, record.dtype, self.model.device)
+        if self.presets:
+            log.info("Presets: %s.", "; ".join(self.presets))
         log.info("Phases: %s.", ", then ".join(f"{name} {share:.0%}" for name, share in self.settings.shares.items()))
         log.info("Each validation rewrites %s.", self.run.folder / PAGE_NAME)
 
@@ -249,17 +291,21 @@ class Trainer:
         write_page(self.run.folder, state.history, examples, self.codec.sampling_rate if self.codec else 0, status)
 
     def _save(self, loop: Loop) -> None:
+        """The checkpoint comes first, and after a signal alone: a launcher allows only 30 s."""
         state = loop.state
+        checkpoint = self.run.save_checkpoint(self.model, loop.optimizer, state, self.settings.keep_last)
+        if loop.stopping:
+            return
         if self.sound_check is not None:
             scores = state.history[-1].scores = self.sound_check.compare()
+            self.run.write_state(checkpoint, state)
             log.info("  Restored against plain, from one codebook: %s.", describe(scores))
             self.accelerator.log(
                 {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
             )
-        path = self.run.save_checkpoint(self.model, loop.optimizer, state, self.settings.keep_last)
         self._write_page(state, f"Step {state.step}, {min(loop.budget.progress(state), 1):.0%} of the run.")
         if self.publisher is not None:
-            self.publisher.push(path)
+            self.publisher.push(checkpoint)
 
     def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> None:
         stopwatch = Stopwatch()
@@ -273,14 +319,34 @@ class Trainer:
         loop.state.seconds += seconds
         loop.state.core_seconds += core_seconds
 
-    def _finish(self, record: RunRecord, loop: Loop) -> None:
+    def _finish(self, record: RunRecord[Settings], loop: Loop) -> None:
         if self.sound_check is not None:
             self.run.save_model(self.model)  # in case Ctrl-C ends the calibration
             self._calibrate(self.sound_check, loop)
         self.run.save_model(self.model)
-        summary = f"Finished after {loop.state.step} steps. {verdict(self.model.config)}"
-        self._write_page(loop.state, summary)
+        verdict, next_step = self._advice()
+        summary = f"Finished after {loop.state.step} steps."
+        self._write_page(loop.state, f"{summary} {verdict}")
         self.run.write_record(record, loop.state)
-        log.info("%s\nNext: %s", summary, next_command(self.model.config, self.settings, self.run.folder))
+        log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.is_last_stage else summary)
         if self.publisher is not None:
             self.publisher.push(self.run.folder)
+
+    def _advice(self) -> tuple[str, str]:
+        """Whether the model helps, and what to run next."""
+        folder = str(self.top.folder)
+        run = shlex.quote(f"./{folder}" if folder in bundled("models") or folder.startswith("-") else folder)
+        defaults = self.model.config.waveform_defaults
+        if defaults is None or self.sound_check is None:
+            left = "has no waveform defaults" if defaults is None else "keeps the defaults of its earlier weights"
+            return f"The model's sound was not judged, so it {left}.", f"gir calibrate {run} --data VALIDATION_AUDIO"
+        if helped := [num_given for num_given, choice in defaults.items() if choice["num_codebooks"] > int(num_given)]:
+            noun = "codebook" if helped == ["1"] else "codebooks"
+            verdict = f"The model beats the plain decode from {listed(helped)} given {noun}, on validation clips."
+            return verdict, f"gir restore IN -o OUT --model {run}"
+        verdict = "The model does not clearly beat the plain decode yet, so by default it predicts nothing."
+        if self.run is not self.top:
+            return verdict, "the same command, with a higher limit in the last stage"
+        limits = {name: limit for name in LIMITS if (limit := getattr(self.settings, name))}
+        flags = (f"{option(name)} {LONGER * limit:.10g}" for name, limit in limits.items())
+        return verdict, f"the same command with {' '.join(flags)}"
