@@ -41,24 +41,30 @@ def _chart(title: str, lines: dict[str, Points]) -> Chart:
     scaled = {
         label: [(step / last_step, (value - low) / (high - low)) for step, value in points]
         for label, points in lines.items()
-        if points
     }
     return Chart(title, scaled, last_step, low, high)
 
 
+def _training_losses(entry: Validation, since: int) -> Points:
+    """Each of the entry's mean losses, at the end of its stretch of steps. A stored run may have only the one."""
+    losses = entry.curve or [entry.loss]
+    return list(zip(np.linspace(since, entry.step, len(losses) + 1)[1:], losses, strict=True))
+
+
 def _charts(history: list[Validation]) -> list[Chart]:
-    charts = []
+    losses: dict[str, dict[str, Points]] = {}
+    for since, entry in zip([0, *(entry.step for entry in history)], history, strict=False):
+        lines = losses.setdefault(entry.phase, {"validation": [], "training": []})
+        lines["training"] += _training_losses(entry, since)
+        if entry.validation_loss is not None:
+            lines["validation"].append((entry.step, entry.validation_loss))
+    charts = [_chart(f"Loss of the {phase} phase", lines) for phase, lines in losses.items()]
     for name, metric in METRICS.items():
         if scores := [(entry.step, entry.scores[name]) for entry in history if name in entry.scores]:
             restored: Points = [(step, score.restored) for step, score in scores]
-            plain: Points = [(step, score.plain) for step, score in scores]
+            plain: Points = [(0, scores[0][1].plain), *((step, score.plain) for step, score in scores)]
             title = f"{metric.label} ({'higher' if metric.higher_is_better else 'lower'} is better)"
             charts.append(_chart(title, {"restored": restored, "plain decode": plain}))
-    for phase in dict.fromkeys(entry.phase for entry in history):
-        entries = [entry for entry in history if entry.phase == phase]
-        training: Points = [(entry.step, entry.loss) for entry in entries]
-        validation: Points = [(entry.step, loss) for entry in entries if (loss := entry.validation_loss) is not None]
-        charts.append(_chart(f"Loss of the {phase} phase", {"validation": validation, "training": training}))
     return charts
 
 

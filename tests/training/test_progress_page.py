@@ -1,0 +1,51 @@
+"""progress.html, from a made-up history."""
+
+import re
+
+import numpy as np
+import pytest
+from browser import chromium, look, new_page  # noqa: F401
+
+from gir_hf.core.runs import Score, Validation
+from gir_hf.training.page import PAGE_NAME, write_page
+from gir_hf.training.sound_check import Example
+
+# ruff: noqa: F811
+SCORES = {"lsd": Score(plain=9.0, restored=8.0, change="better")}
+SHORT_RUN = [
+    Validation(step=40, phase="tokens", loss=4.0, validation_loss=3.5, curve=[7.0, 4.0, 3.0, 2.0]),
+    Validation(step=60, phase="decoder", loss=1.5, validation_loss=None, curve=[2.0, 1.0], scores=SCORES),
+]
+
+
+def lines(folder, history):
+    """Each line's points, in pixels."""
+    write_page(folder, history, [], 16_000, "")
+    found = re.findall(r'points="([^"]+)"', (folder / PAGE_NAME).read_text())
+    return [np.array([point.split(",") for point in points.split()], float) for points in found]
+
+
+def test_a_run_with_one_validation_in_each_phase_has_curves(tmp_path):
+    validation, tokens, decoder, restored, plain = lines(tmp_path, SHORT_RUN)
+    assert np.corrcoef(tokens[:, 1], [7, 4, 3, 2])[0, 1] == pytest.approx(-1, abs=1e-4)
+    assert (tokens[:, 0] - 50) / 265 * 40 == pytest.approx([10, 20, 30, 40], abs=0.1)
+    assert (decoder[:, 0] - 50) / 265 * 60 == pytest.approx([50, 60], abs=0.1)
+    assert (len(validation), len(restored), len(plain)) == (1, 1, 2)
+
+
+def test_a_stored_run_with_no_curve_gets_its_mean_losses(tmp_path):
+    history = [Validation(step=step, phase="tokens", loss=1 / step, validation_loss=None) for step in (500, 1000)]
+    assert [len(line) for line in lines(tmp_path, history)] == [2]
+
+
+@pytest.mark.slow
+def test_one_clip_plays_at_a_time(new_page, tmp_path, speech):
+    example = Example(name="clip", plain=speech, restored=speech, full=speech)
+    write_page(tmp_path, SHORT_RUN, [example], 16_000, "Finished after 60 steps.")
+    page = new_page()
+    page.goto((tmp_path / PAGE_NAME).as_uri())
+    look(page, "progress")
+    page.locator("h1").click()  # a browser plays nothing before a click
+    for audio in page.locator("audio").all():
+        audio.evaluate("audio => { audio.loop = true; return audio.play(); }")
+    assert page.locator("audio").evaluate_all("all => all.map(audio => audio.paused)") == [True, True, False]
