@@ -115,6 +115,21 @@ def test_encode_takes_a_file_an_array_and_another_rate(speech, tmp_path):
         codec.encode(clip, num_codebooks=32)
 
 
+def test_encode_checks_a_tensor_as_it_does_any_waveform(speech):
+    codec = Codec.from_pretrained("pocket")
+    stereo = torch.from_numpy(speech[20_000:24_000]).view(2, -1)
+    assert torch.equal(codec.encode(stereo.T), codec.encode(stereo))
+    for wrong in (stereo * 32768, stereo * torch.nan):
+        with pytest.raises(GIRError):
+            codec.encode(wrong)
+
+
+@pytest.mark.downloads
+def test_mimi_is_found_by_its_short_name():
+    skip_without("kyutai/mimi")
+    assert Codec.from_pretrained("mimi").name == "kyutai/mimi"
+
+
 def test_encodecs_lstm_leaves_cudnn_only_for_gradients():
     codec = Codec.wrap(tiny.encodec())
     seen = []

@@ -3,7 +3,8 @@
 import copy
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, Self, Unpack
 
@@ -13,8 +14,6 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from gir_hf.audio import AudioReader, as_waveform, resample
-from gir_hf.codecs.arithmetic import InPrecision
-from gir_hf.codecs.live import same_but_for_rounding
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
 from gir_hf.core.devices import true_fp32
@@ -26,6 +25,47 @@ from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
 
 SAMPLES_PER_CHUNK = 1 << 17
 ADAPTER_KEY = "gir_adapter"  # where a saved codec's config.json names its adapter
+# bf16 moves a number by at most 2**-8 of itself, and Mimi's vectors are quotients of two numbers.
+MOST_ROUNDING = 2**-7
+
+
+@contextmanager
+def arithmetic(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
+    """Compute in `dtype`, whatever the caller's autocast and a GPU's TF32. Around int8 weights, that is fp32."""
+    reduced = dtype if dtype in (torch.bfloat16, torch.float16) else None
+    with true_fp32(device), torch.autocast(device.type, reduced, enabled=reduced is not None):
+        yield
+
+
+class InPrecision:
+    """A `Stage` that computes in `dtype`, and takes and gives fp32."""
+
+    def __init__(self, stage: Stage, dtype: torch.dtype = torch.float32) -> None:
+        self.stage = stage
+        self.dtype = dtype
+        self.device = torch.device("cpu")
+
+    def _run(self, work: Callable[[], list[Tensor]]) -> list[Tensor]:
+        with arithmetic(self.device, self.dtype):
+            return [piece.float() if piece.is_floating_point() else piece for piece in work()]
+
+    def push(self, piece: Tensor) -> list[Tensor]:
+        """Take a piece, and return what is ready."""
+        self.device = piece.device
+        return self._run(lambda: self.stage.push(piece.float()))
+
+    def flush(self) -> list[Tensor]:
+        """Return the rest."""
+        return self._run(self.stage.flush)
+
+
+def _same_but_for_rounding(first: Codebooks, second: Codebooks) -> bool:
+    """Whether the codebooks that both have hold the same vectors, up to half precision."""
+    if (first.size, first.dim, first.latent_size) != (second.size, second.dim, second.latent_size):
+        return False
+    pairs = zip(first.vectors.float().cpu(), second.vectors.float().cpu(), strict=False)
+    are_close = all((one - other).norm() <= MOST_ROUNDING * one.norm() for one, other in pairs)
+    return are_close and first.distance == second.distance
 
 
 class Codec(nn.Module):
@@ -58,6 +98,7 @@ class Codec(nn.Module):
     network_class: ClassVar[type[PreTrainedModel]]
     usual_codebooks: ClassVar[int | None] = None  # how many to tokenise unless told; None is all
     encodes_in_exact_chunks: ClassVar[bool] = True  # False if the encoder sees the whole clip
+    has_int8_decoder: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -93,12 +134,12 @@ class Codec(nn.Module):
 
         Args:
             name (`str` or `os.PathLike`):
-                `pocket`, a Hub id, a folder, or descript-audio-codec's `weights.pth`.
+                `mimi`, `pocket`, a Hub id, a folder, or descript-audio-codec's `weights.pth`.
             adapter (`str`, *optional*):
                 The class name of a registered adapter. The default is the one that the codec was
                 saved with, or else the one for its model type.
             dtype (`str` or `torch.dtype`, *optional*, defaults to `"fp32"`):
-                The decoder's arithmetic: `"fp32"`, `"bf16"` or `"fp16"`, in any usual spelling.
+                The decoder's arithmetic: `"fp32"`, `"bf16"`, `"fp16"`, or for Mimi `"int8"`.
                 Encoding is always in fp32, so that it gives the same codes.
             torch_dtype (`str` or `torch.dtype`, *optional*): The older name of `dtype`.
             **hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
@@ -159,29 +200,13 @@ class Codec(nn.Module):
         write_json(config_file, read_json(config_file) | {ADAPTER_KEY: self.adapter_name})
 
     def matched_to(self, codebooks: Codebooks) -> "Codec":
-        """Recognise this codec as the one that `codebooks` came from, though rounded or cut short.
+        """This codec under the fingerprint of `codebooks`, if it is theirs but for rounding or a count of quantisers.
 
-        A model in bf16, or one built with fewer quantisers, has a fingerprint of its own.
-
-        Args:
-            codebooks (`Codebooks`): A checkpoint's, or another codec's.
-
-        Returns:
-            `Codec`: One with their fingerprint and at least as many codebooks, on the same
-            network. If the vectors differ by more than rounding, this codec as it is.
-
-        Example:
-
-        ```python
-        >>> exact = Codec.from_pretrained("pocket")
-        >>> rounded = Codec.wrap(Codec.from_pretrained("pocket").network.bfloat16())
-        >>> rounded.matched_to(exact.codebooks).codebooks.fingerprint == exact.codebooks.fingerprint
-        True
-        ```
+        A model in bf16, or one built with fewer quantisers, has a fingerprint of its own. Any other stays as it is.
         """
         if codebooks.fingerprint == self.codebooks.fingerprint:
             return self
-        if not same_but_for_rounding(self.codebooks, codebooks):
+        if not _same_but_for_rounding(self.codebooks, codebooks):
             return self
         longer = codebooks if codebooks.count >= self.codebooks.count else self.codebooks
         matched = copy.deepcopy(self, {id(self.network): self.network})
@@ -190,21 +215,7 @@ class Codec(nn.Module):
         return matched.eval()
 
     def train(self, mode: bool = True) -> Self:
-        """Stay in eval mode.
-
-        Args:
-            mode (`bool`, *optional*): Ignored.
-
-        Returns:
-            `Codec`: This codec.
-
-        Example:
-
-        ```python
-        >>> Codec.from_pretrained("pocket").train().training
-        False
-        ```
-        """
+        """Stay in eval mode."""
         return super().train(False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -283,10 +294,7 @@ class Codec(nn.Module):
             reader = AudioReader(Path(waveform))
             return torch.from_numpy(resample(reader.read(), reader.rate, self.sampling_rate))
         rate = self.sampling_rate if sampling_rate is None else sampling_rate
-        is_batch = isinstance(waveform, Tensor) and waveform.ndim == 2 and waveform.numel() > 0
-        if is_batch and waveform.is_floating_point() and rate == self.sampling_rate:
-            return waveform.float()
-        return torch.from_numpy(resample(as_waveform(waveform, rate), rate, self.sampling_rate))
+        return torch.from_numpy(resample(as_waveform(waveform, rate, is_batch=True), rate, self.sampling_rate))
 
     @torch.no_grad()
     def decode(self, codes: Tensor | ArrayLike) -> Tensor:
@@ -313,25 +321,7 @@ class Codec(nn.Module):
             return run_whole(decoder, map(self.codebooks.latent, pieces))
 
     def requantize(self, latent: Tensor, given_codes: Tensor, count: int) -> Tensor:
-        """Find the codes that stand for a decoder's input, by the codec's own greedy rule.
-
-        Args:
-            latent (`torch.Tensor` of shape `(batch, latent, frames)`): The decoder's input.
-            given_codes (`torch.Tensor` of shape `(batch, given, frames)`): The rows to keep.
-            count (`int`): How many codebooks to return, the given ones included.
-
-        Returns:
-            `torch.LongTensor` of shape `(batch, count, frames)`.
-
-        Example:
-
-        ```python
-        >>> codec = Codec.from_pretrained("pocket")
-        >>> codes = torch.randint(1024, (1, 3, 5))
-        >>> codec.requantize(codec.codebooks.latent(codes), codes[:, :1], 9).shape
-        torch.Size([1, 9, 5])
-        ```
-        """
+        """The (batch, count, frames) codes that stand for a latent, of which the first are `given_codes`."""
         given_codes = given_codes.to(latent.device, torch.long)
         num_given = given_codes.shape[1]
         if count <= num_given:
@@ -345,57 +335,15 @@ class Codec(nn.Module):
         return self.codebooks.quantize(rest, start=start, stop=stop)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """Encode whole frames in one piece. Every adapter gives this.
-
-        Args:
-            waveform (`torch.FloatTensor` of shape `(batch, frames * hop)`): At the codec's rate.
-            count (`int`): How many codebooks to give.
-
-        Returns:
-            `torch.LongTensor` of shape `(batch, count, frames)`.
-
-        Example:
-
-        ```python
-        >>> codes = Codec.from_pretrained("pocket").encode_frames(torch.zeros(1, 5 * 192), 2)
-        ```
-        """
+        """(batch, frames * hop) -> (batch, count, frames), in one piece. Every adapter gives this."""
         raise NotImplementedError
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """Decode in one piece, so that gradients pass through. Every adapter gives this.
-
-        Args:
-            latent (`torch.FloatTensor` of shape `(batch, latent, frames)`): The decoder's input.
-
-        Returns:
-            `torch.FloatTensor` of shape `(batch, frames * hop)`.
-
-        Example:
-
-        ```python
-        >>> waveform = Codec.from_pretrained("pocket").decode_latent(torch.zeros(1, 128, 5))
-        ```
-        """
+        """(batch, latent, frames) -> (batch, frames * hop), whole, with gradients. Every adapter gives this."""
         raise NotImplementedError
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
-        """Start encoding sound that arrives in pieces.
-
-        Args:
-            count (`int`): How many codebooks to give.
-            step (`int`, *optional*): Frames to work on at a time. The default is a few seconds.
-
-        Returns:
-            `Stage`: Its `push` takes `(batch, samples)` and gives a list of `(batch, count, frames)`.
-
-        Example:
-
-        ```python
-        >>> encoder = Codec.from_pretrained("pocket").encoder(2)
-        >>> pieces = encoder.push(torch.zeros(1, 4000)) + encoder.flush()
-        ```
-        """
+        """A stage that takes (batch, samples) and gives (batch, count, frames), `step` frames at a time."""
 
         def encode_piece(piece: Tensor) -> Tensor:
             return self.encode_frames(piece, count)
@@ -403,40 +351,16 @@ class Codec(nn.Module):
         return InPrecision(Windowed(encode_piece, self._grid(step), takes=self.hop))
 
     def decoder(self, *, step: int | None = None) -> Stage:
-        """Start decoding latents that arrive in pieces.
-
-        Args:
-            step (`int`, *optional*): Frames to work on at a time. The default is a few seconds.
-
-        Returns:
-            `Stage`: Its `push` takes `(batch, latent, frames)` and gives a list of `(batch, samples)`.
-
-        Example:
-
-        ```python
-        >>> decoder = Codec.from_pretrained("pocket").decoder()
-        >>> pieces = decoder.push(torch.zeros(1, 128, 20)) + decoder.flush()
-        ```
-        """
+        """A stage that takes (batch, latent, frames) and gives (batch, samples), `step` frames at a time."""
         windowed = Windowed(self.decode_latent, self._grid(step), gives=self.hop)
         return InPrecision(windowed, self.decoder_dtype)
 
+    def push_together(self, decoders: Sequence[Stage], latents: Sequence[Tensor]) -> list[list[Tensor]]:
+        """Push a latent into each of this codec's decoders. An adapter may let them share the work."""
+        return [decoder.push(latent) for decoder, latent in zip(decoders, latents, strict=True)]
+
     def delay(self, step: int) -> int:
-        """Say how many frames `decoder(step=step)` holds back when it is fed whole steps.
-
-        Args:
-            step (`int`): Frames at a time.
-
-        Returns:
-            `int`: Frames; 0 for a causal decoder.
-
-        Example:
-
-        ```python
-        >>> Codec.from_pretrained("pocket").delay(1)
-        9
-        ```
-        """
+        """How many frames `decoder(step=step)` holds back when it is fed whole steps. A causal one holds none."""
         return math.ceil(self.context[1] / step) * step
 
     def _step(self, step: int | None) -> int:

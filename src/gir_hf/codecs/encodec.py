@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 from transformers import EncodecModel
 
-from gir_hf.codecs.arithmetic import InPrecision
-from gir_hf.codecs.base import Codec
+from gir_hf.codecs.base import Codec, InPrecision
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed

@@ -1,5 +1,6 @@
 """The table of adapters, and how one is picked for a codec's name or for a live model."""
 
+import copy
 from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
@@ -7,21 +8,21 @@ from typing import Any, TypeVar
 
 import torch
 from pydantic import ConfigDict
-from torch import nn
+from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
 from gir_hf.codecs import descript
-from gir_hf.codecs.arithmetic import decoder_dtype
 from gir_hf.codecs.base import ADAPTER_KEY, Codec
-from gir_hf.codecs.live import frozen_copy
-from gir_hf.core.errors import GIRError, check_keywords, first_line
+from gir_hf.core.devices import as_dtype
+from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, bundled, downloading, find_local
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.schemas import Schema, read_stored
 
 ENTRY_POINT_GROUP = "gir_hf.codecs"
+SHORT_NAMES = {"mimi": "kyutai/mimi"}  # like a bundled name, one wins over a folder of that name
 
 # The `model_type` of a codec's configuration -> its adapter, imported only when it is needed.
 ADAPTERS: dict[str, str | type[Codec]] = {
@@ -121,7 +122,7 @@ def _find_adapter(wanted: str | type[Codec] | None, model_type: str | None, name
         )
     else:
         problem = (
-            f"{name} is not a codec that gir_hf knows. Give pocket, or a DAC, Mimi, EnCodec, X-Codec "
+            f"{name} is not a codec that gir_hf knows. Give mimi or pocket, or a DAC, Mimi, EnCodec, X-Codec "
             "or Higgs model, or register an adapter with gir_hf.register_codec."
         )
     raise GIRError(" ".join([problem, *faults]))
@@ -141,6 +142,19 @@ def _build(adapter: Any, network: nn.Module) -> Codec:
     return adapter(network)
 
 
+def _in_fp32(tensor: Tensor) -> Tensor:
+    detached = tensor.detach().float() if tensor.is_floating_point() else tensor.detach()
+    return nn.Parameter(detached, requires_grad=False) if isinstance(tensor, nn.Parameter) else detached
+
+
+def _frozen_copy(network: nn.Module) -> nn.Module:
+    """A copy in fp32 that can be frozen and moved alone. It shares the memory of fp32 weights."""
+    tensors = [*network.parameters(), *network.buffers()]
+    for module in network.modules():
+        tensors += [value for value in vars(module).values() if isinstance(value, Tensor)]
+    return copy.deepcopy(network, {id(tensor): _in_fp32(tensor) for tensor in tensors})
+
+
 def wrap_codec(network: nn.Module, adapter: type[Codec] | None = None) -> Codec:
     """Do the work of `Codec.wrap`."""
     if isinstance(network, Codec):
@@ -152,7 +166,7 @@ def wrap_codec(network: nn.Module, adapter: type[Codec] | None = None) -> Codec:
     model_type = getattr(config, "model_type", None)
     adapter = _find_adapter(adapter or getattr(config, ADAPTER_KEY, None), model_type, name)
     _check_model_type(adapter, model_type, name)
-    return _build(adapter, frozen_copy(network))
+    return _build(adapter, _frozen_copy(network))
 
 
 def _read_network(adapter: type[Codec], source: PathLike, hub: dict[str, Any]) -> PreTrainedModel:
@@ -206,7 +220,9 @@ def load_codec(
 ) -> Codec:
     """Do the work of `Codec.from_pretrained`."""
     check_keywords(hub, (*HUB_KEYWORDS, "adapter", "dtype"), "Codec.from_pretrained")
-    arithmetic = decoder_dtype(dtype)
+    arithmetic = torch.float32 if dtype is None or dtype == "auto" else as_dtype(dtype)
+    if isinstance(name, str):
+        name = SHORT_NAMES.get(name, name)
     path = find_local(name, "codecs")
     if path is None:
         codec = _from_hub(str(name), adapter, hub)
@@ -215,5 +231,8 @@ def load_codec(
     else:
         codec = wrap_codec(descript.from_file(check_input(path)), _find_adapter(adapter, "dac", name))
     codec.name = str(name if path is None or name in bundled("codecs") else path.resolve())
+    is_float = arithmetic in (torch.float32, torch.bfloat16, torch.float16)
+    if not (is_float or (arithmetic == torch.int8 and codec.has_int8_decoder)):
+        raise GIRError(f"This codec cannot run in {dtype}. Give {option('dtype')} as fp32, bf16 or fp16.")
     codec.decoder_dtype = arithmetic
     return codec

@@ -1,29 +1,27 @@
-"""Kyutai's Mimi. It is causal and sees far back, so chunks carry their state along."""
+"""Kyutai's Mimi. It is causal and sees far back, so each stream carries a memory along."""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from transformers import Cache, MimiModel
+from transformers import MimiModel
 
-from gir_hf.codecs.arithmetic import InPrecision
-from gir_hf.codecs.base import Codec
-from gir_hf.codecs.causal import Layer, Stack, Taps
-from gir_hf.codecs.short_steps import MOST_ROWS, with_packed_linears
+from gir_hf.codecs.base import Codec, InPrecision, arithmetic
+from gir_hf.codecs.causal import Layer, Memory, Transformer, chain, convert, in_short_pieces, upsampling
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
-from gir_hf.core.windows import Chain, Grid, Stage, Windowed
+from gir_hf.core.windows import Grid, Stage, Windowed
 
 # The layers next to the waveform have few weights and long inputs. On a CPU they take short
 # pieces, which stay in its cache; long ones would come as fresh pages of memory each time.
 NUM_OUTER_BLOCKS = 2
 SAMPLES_PER_OUTER_PIECE = 3840
 FRAMES_PER_MIDDLE_PIECE = 8  # for the encoder's next block, whose steps are fewer
-NUM_FIRST_LAYERS = 3  # the decoder's, up to its first upsampling: they have most of the weights, and few steps
 
 
 def _read_codebooks(network: MimiModel) -> Codebooks:
@@ -49,40 +47,44 @@ def _read_codebooks(network: MimiModel) -> Codebooks:
     )
 
 
-def _attending(transformer: nn.Module) -> Layer:
-    """A transformer that goes on where its last piece ended."""
-    cache: Cache | None = None
-
-    def attend(hidden: Tensor) -> Tensor:
-        nonlocal cache
-        output = transformer(hidden, cache=cache, use_cache=True)
-        cache = output.cache
-        return output.last_hidden_state
-
-    return attend
+def _new_memories(batch: Tensor) -> list[Memory]:
+    """One for each clip on a CPU, where the outer layers take a clip at a time. A GPU takes the batch as one."""
+    return [{} for _ in range(len(batch) if batch.is_cpu else 1)]
 
 
-def _in_short_pieces(layers: Layer, steps: int) -> Layer:
-    """On a CPU, run layers that have a memory on so many steps at a time."""
+class _Decoder:
+    """A `Stage` from latents to sound, which can share its steps with others."""
 
-    def run(hidden: Tensor) -> Tensor:
-        if not hidden.is_cpu:
-            return layers(hidden)
-        return torch.cat([layers(piece) for piece in hidden.split(steps, dim=1)], dim=1)
+    def __init__(self, layers: Layer, step: int, dtype: torch.dtype) -> None:
+        self.layers = layers
+        self.dtype = dtype
+        self.steps = Windowed(lambda latent: latent, Grid(0, step, 0))  # only cuts the input
+        self.memories: list[Memory] = []
 
-    return run
+    def push(self, piece: Tensor) -> list[Tensor]:
+        return _decode_steps([self], [self.steps.push(piece)])[0]
+
+    def flush(self) -> list[Tensor]:
+        return _decode_steps([self], [[step for step in self.steps.flush() if step.numel()]])[0]
 
 
-def _clip_by_clip(start: Callable[[], Layer]) -> Layer:
-    """On a CPU, give each clip of a batch its own layers. With few weights to share, a batch only adds copying."""
-    layers: defaultdict[int, Layer] = defaultdict(start)
-
-    def run(hidden: Tensor) -> Tensor:
-        if not hidden.is_cpu:
-            return layers[0](hidden)
-        return torch.cat([layers[index](clip) for index, clip in enumerate(hidden.split(1))])
-
-    return run
+def _decode_steps(decoders: Sequence[_Decoder], steps: Sequence[list[Tensor]]) -> list[list[Tensor]]:
+    """Each decoder's sound for its steps. In each round, steps of one shape go through the layers as one batch."""
+    sounds: dict[_Decoder, list[Tensor]] = {decoder: [] for decoder in decoders}
+    for one_round in zip_longest(*steps):
+        batches: defaultdict[object, dict[_Decoder, Tensor]] = defaultdict(dict)
+        for decoder, step in zip(decoders, one_round, strict=True):
+            if step is not None:
+                decoder.memories = decoder.memories or _new_memories(step)
+                batches[step.shape][decoder] = step
+        for batch in batches.values():
+            latent = torch.cat(list(batch.values())).float()
+            memories = [memory for decoder in batch for memory in decoder.memories]
+            with torch.inference_mode(), arithmetic(latent.device, decoders[0].dtype):
+                sound = decoders[0].layers(latent.mT, memories)[..., 0].float()
+            for decoder, own_sound in zip(batch, sound.chunk(len(batch)), strict=True):
+                sounds[decoder].append(own_sound.clone())  # an ordinary tensor again
+    return list(sounds.values())
 
 
 class MimiCodec(Codec):
@@ -90,6 +92,7 @@ class MimiCodec(Codec):
 
     network_class = MimiModel
     usual_codebooks = 8
+    has_int8_decoder = True
 
     def __init__(self, network: MimiModel) -> None:
         config = network.config
@@ -106,14 +109,50 @@ class MimiCodec(Codec):
             hop=config.frame_size,
             context=(0, 0),
         )
-        self._taps = TensorCache[Taps]()
-        self._twins = TensorCache[nn.Module]()
+        self._layers = TensorCache[Layer]()
         outer_strides = config.upsampling_ratios[-NUM_OUTER_BLOCKS:]
         self._outer_hop = math.prod(outer_strides)
         # Each block is its residual layers, an ELU and a strided convolution.
         self._layers_in_block = config.num_residual_layers + 2
         self._layers_in_outer_blocks = len(outer_strides) * self._layers_in_block
         self._steps_per_outer_piece = max(1, SAMPLES_PER_OUTER_PIECE // self._outer_hop)
+
+    def _encoder_layers(self) -> Layer:
+        """(batch, samples, 1) -> (batch, frames, latent)."""
+        parts = self.network.encoder
+
+        def build() -> Layer:
+            layers = [convert(module, f"layer{index}") for index, module in enumerate(parts.encoder_seanet.layers)]
+            outer_end = 1 + self._layers_in_outer_blocks
+            middle_end = outer_end + self._layers_in_block
+            outer = in_short_pieces(chain(*layers[:outer_end]), self._steps_per_outer_piece * self._outer_hop)
+            return chain(
+                in_short_pieces(chain(outer, *layers[outer_end:middle_end]), FRAMES_PER_MIDDLE_PIECE * self.hop),
+                *layers[middle_end:],
+                Transformer(parts.encoder_transformer),
+                convert(parts.downsample, "downsampling"),
+            )
+
+        return self._layers.get("encoder", parts.parameters(), build)
+
+    def decoder_layers(self, *, int8: bool = False) -> Layer:
+        """(batch, frames, latent) -> (batch, samples, 1)."""
+        parts = self.network.decoder
+
+        @torch.inference_mode(False)  # the result is kept, and may later be used for gradients
+        def build() -> Layer:
+            modules = enumerate(parts.decoder_seanet.layers)
+            convolution_dtype = torch.float16 if int8 else torch.float32  # in int8 they would add most of the noise
+            layers = [convert(module, f"layer{index}", convolution_dtype) for index, module in modules]
+            outer_start = len(layers) - 2 - self._layers_in_outer_blocks
+            return chain(
+                upsampling(parts.upsample),
+                Transformer(parts.decoder_transformer, torch.int8 if int8 else torch.float32),
+                *layers[:outer_start],
+                in_short_pieces(chain(*layers[outer_start:]), self._steps_per_outer_piece),
+            )
+
+        return self._layers.get(("decoder", int8), parts.parameters(), build)
 
     def _quantize(self, latent: Tensor, count: int) -> Tensor:
         """(batch, frames, latent) -> codes. Both halves of the quantiser read the whole latent."""
@@ -125,69 +164,31 @@ class MimiCodec(Codec):
             residuals[half] = residuals[half] - codebooks.table(index)[rows[-1]]
         return torch.stack(rows, dim=1)
 
-    def _start_encoding(self, count: int) -> Layer:
-        """A function from the next whole frames of sound to their codes."""
-        parts = self.network.encoder
-        layers = parts.encoder_seanet.layers
-        outer_end = 1 + self._layers_in_outer_blocks
-        middle_end = outer_end + self._layers_in_block
-
-        def start_clip() -> Layer:
-            samples = self._steps_per_outer_piece * self._outer_hop
-            outer = _in_short_pieces(Stack(layers[:outer_end], self._taps), samples)
-            middle = Stack(layers[outer_end:middle_end], self._taps)
-            return _in_short_pieces(lambda waveform: middle(outer(waveform)), FRAMES_PER_MIDDLE_PIECE * self.hop)
-
-        light_layers = _clip_by_clip(start_clip)
-        inner = Stack(layers[middle_end:], self._taps)
-        attend = _attending(parts.encoder_transformer)
-        downsample = Stack([parts.downsample], self._taps)
-
-        def encode_piece(waveform: Tensor) -> Tensor:
-            hidden = inner(light_layers(waveform[..., None]))
-            return self._quantize(downsample(attend(hidden)), count)
-
-        return encode_piece
-
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
         """(batch, frames * hop) -> (batch, count, frames)."""
-        return self._start_encoding(count)(waveform)
+        return self._quantize(self._encoder_layers()(waveform[..., None], _new_memories(waveform)), count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
         """(batch, latent, frames) -> (batch, frames * hop)."""
-        parts = self.network.decoder
-        attended = parts.decoder_transformer(parts.upsample(latent).mT, use_cache=False)
-        return Stack(parts.decoder_seanet.layers, self._taps)(attended.last_hidden_state)[..., 0]
+        return self.decoder_layers()(latent.mT, [{}])[..., 0]
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
         """Samples in, codes out, `step` frames at a time."""
-        return InPrecision(Windowed(self._start_encoding(count), self._grid(step), takes=self.hop))
+        layers = self._encoder_layers()
+        memories: list[Memory] = []
 
-    def _transformer_for_short_steps(self) -> nn.Module:
-        transformer = self.network.decoder.decoder_transformer
-        return self._twins.get("decoder", transformer.parameters(), lambda: with_packed_linears(transformer))
+        def encode_piece(waveform: Tensor) -> Tensor:
+            memories[:] = memories or _new_memories(waveform)
+            return self._quantize(layers(waveform[..., None], memories), count)
+
+        return InPrecision(Windowed(encode_piece, self._grid(step), takes=self.hop))
 
     def decoder(self, *, step: int | None = None) -> Stage:
         """Latents in, samples out, `step` frames at a time."""
-        parts = self.network.decoder
-        layers = parts.decoder_seanet.layers
-        boundary = len(layers) - 2 - self._layers_in_outer_blocks
-        frames = self._step(step)
-        stride = self.network.config.latent_stride
-        is_short = stride * frames <= MOST_ROWS
-        attend = _attending(self._transformer_for_short_steps() if is_short else parts.decoder_transformer)
-        first_end = min(NUM_FIRST_LAYERS, boundary)
-        first = Stack(layers[:first_end], self._taps, packed=is_short)
-        inner = Stack(layers[first_end:boundary], self._taps)
-        outer = _clip_by_clip(
-            lambda: _in_short_pieces(Stack(layers[boundary:], self._taps), self._steps_per_outer_piece)
-        )
+        layers = self.decoder_layers(int8=self.decoder_dtype == torch.int8)
+        return _Decoder(layers, self._step(step), self.decoder_dtype)
 
-        def decode_piece(upsampled: Tensor) -> Tensor:
-            return outer(inner(first(attend(upsampled.mT))))[..., 0]
-
-        chain = Chain(
-            Windowed(parts.upsample, Grid(1, frames, 0, eager=True), gives=stride),
-            Windowed(decode_piece, Grid(0, stride * frames, 0), gives=self.hop // stride),
-        )
-        return InPrecision(chain, self.decoder_dtype)
+    def push_together(self, decoders: Sequence[Stage], latents: Sequence[Tensor]) -> list[list[Tensor]]:
+        """The streams share each reading of the weights, which is most of a short step's time."""
+        own = cast(Sequence[_Decoder], decoders)
+        return _decode_steps(own, [decoder.steps.push(latent) for decoder, latent in zip(own, latents, strict=True)])
