@@ -1,4 +1,4 @@
-"""Two promises to users of release a2908c1: their programs run, and their files open whole.
+"""Two promises to users of each release: their programs run, and their files open whole.
 
 The demo's route is held in test_demo_page.py, which has its server.
 The files are in released/. Nothing here pins the output of a bundled model, which may be retrained.
@@ -211,6 +211,18 @@ def test_a_checkpoint_keeps_its_defaults_and_audio_its_codes(restorer, outputs):
     assert_same_sound(restorer.decode(first), restorer.codec.decode(first))  # it chose to predict nothing
 
 
+def test_checkpoints_of_both_versions_keep_their_default_sound_with_and_without_a_prompt(restorer, outputs):
+    with np.load(RELEASED / "version2/outputs.npz") as arrays:
+        released = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    codes = outputs["codes"][..., :24]
+    assert_same_sound(restorer.decode(codes, keep=1, prompt=released["prompt"]), released["first_prompted"])
+    second = Resynthesizer.from_pretrained(RELEASED / "version2/checkpoint", device="cpu", dtype="fp32")
+    for name, prompt in (("alone", None), ("prompted", released["prompt"])):
+        for keep in (1, 2):
+            assert_same_sound(second.decode(codes, keep=keep, prompt=prompt), released[f"from_{keep}_{name}"])
+        assert_same_sound(second.decode(codes, keep=1, prompt=prompt, num_codebooks=2), released[f"one_step_{name}"])
+
+
 @pytest.mark.parametrize("suffix", TOKEN_SUFFIXES)
 def test_a_token_file_opens_with_its_codec_and_its_source(gir, files, restorer, outputs, suffix):
     gir("restore", f"tokens/speech.{suffix}", "-o", "out.wav", "--codebooks", 3)  # the model follows from the file
@@ -247,6 +259,30 @@ def test_an_unfinished_run_resumes_to_the_model_that_the_release_reached(gir, fi
         return torch.cat([(first[name] - second[name]).flatten() for name in names]).norm()
 
     assert distance(ours, released) < 0.05 * distance(stopped, released)
+
+
+def test_an_unfinished_run_of_the_voice_phase_goes_on_from_its_weights(gir, files):
+    shutil.move("version2/voice-run", "voice-run")
+    stopped = load_file("voice-run/checkpoints/step-00000010/model.safetensors")
+    stopped = {name: weight.clone() for name, weight in stopped.items()}
+    assert "from step 10" in gir(*Path("version2/run.command").read_text().split()).err
+    ours = load_file("voice-run/model.safetensors")
+    released = load_file("version2/checkpoint/model.safetensors")
+    assert ours.keys() == released.keys()
+
+    def moved(weights):
+        return torch.cat([(weights[name] - stopped[name]).flatten() for name in stopped])
+
+    # The phase's loss now also counts the prompts, so the way is alike but not the same.
+    assert torch.cosine_similarity(moved(ours), moved(released), dim=0) > 0.7
+
+
+def test_a_report_of_version_two_opens_whole():
+    from gir_hf.evaluation.report import read_report
+
+    path = RELEASED / "version2/report/report.json"
+    for ours, stored in zip(read_report(path).results, read_json(path)["results"], strict=True):
+        assert (ours.system, ours.scores["lsd"].mean) == (stored["system"], stored["scores"]["lsd"]["mean"])
 
 
 def test_a_report_still_fills_its_model_card(gir, files, monkeypatch):
@@ -295,8 +331,12 @@ def test_a_listener_goes_on_through_the_same_routes(gir, files):
             assert {key: ours[key] for key in theirs} == theirs
         for slot, file in enumerate(released["files"]):
             assert call(f"{listener}/0/{slot}.wav") == Path("listening/audio", file).read_bytes()
+        revision = {"revision": "a", "replaces": [""]}
         for trial in (0, 1):
-            call(f"{listener}/{trial}", {"scores": [91, 92, 93], "comment": "", "done": True, "milliseconds": 5})
-        newcomer = call("/listeners", {"name": "synthetic 4"})
+            call(
+                f"{listener}/{trial}",
+                {"scores": [91, 92, 93], "comment": "", "done": True, "milliseconds": 5} | revision,
+            )
+        newcomer = call("/listeners", {"name": "synthetic 4", "key": "k"})
         assert call(f"/listeners/{newcomer['listener']}")["name"] == "synthetic 4"
     assert "3 listeners" in gir("listen", "analyze", "listening/ratings.csv").out

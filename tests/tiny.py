@@ -27,6 +27,19 @@ def lively(recipe="gir", books=None, **fields):
     return model(recipe, books, initializer_range=0.3, **fields)
 
 
+def with_refiner(books, codes):
+    """A model of three of `books` with an untrained refiner whose every weight matters. `codes` give its scales."""
+    refined = model("gir-plus", books.first(3))
+    refined.add_voice(books.latent(codes[:, :2])[0].T, books.latent(codes)[0].T, width=64, layers=2)
+    for parameter in refined.voice.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
+    refined.config.waveform_defaults = {
+        "1": {"decoding": "soft", "num_codebooks": 2, "gains": {"prompted_gain": 1.25, "copy_weight": 0.5}},
+        "2": {"decoding": "soft", "num_codebooks": 3},
+    }
+    return refined
+
+
 def codes(batch=2, count=4, frames=20, size=16, seed=0):
     return torch.randint(size, (batch, count, frames), generator=torch.Generator().manual_seed(seed))
 

@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.publisher import set_publisher
 from gir_hf.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -63,11 +62,3 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-def _push_to_hub(*args: object, **options: object) -> str:
-    address: str = import_module("gir_hf.hub.publishing").push(*args, **options)
-    return address
-
-
-set_publisher(_push_to_hub)

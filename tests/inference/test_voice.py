@@ -1,4 +1,4 @@
-"""Voice prompts: retrieval, the voice network and its training, and token output."""
+"""Voice prompts: regression, the refiner and its training, and token output."""
 
 import copy
 import json
@@ -21,8 +21,8 @@ from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
 from gir_hf.metrics import lsd
 from gir_hf.models.batches import no_gather
-from gir_hf.models.retrieval import Retrieval
-from gir_hf.models.voice import NEIGHBOUR_WEIGHT, PLAIN_RIDGE, Voice, VoiceNetwork, nearest_detail
+from gir_hf.models.refiner import NEIGHBOUR_WEIGHT, PromptRegression, Refiner, Voice, nearest_detail
+from gir_hf.models.version2 import RIDGE
 from gir_hf.training.losses import sound_loss
 from gir_hf.training.phases.base import Crops
 from gir_hf.training.phases.voice import VoiceBatch, VoicePhase
@@ -48,16 +48,7 @@ def codes(pocket, speech):
 
 @pytest.fixture(scope="module")
 def with_network(pocket, codes):
-    """An untrained voice network whose every weight matters."""
-    model = tiny.model("gir-plus", pocket.codec.codebooks.first(3))
-    model.add_voice(model.codebooks.latent(codes[:, :2])[0].T, pocket.codec.codebooks.latent(codes)[0].T)
-    model.config.voice_blends = {
-        "1": {"copy_weight": 0.5, "copy_directions": 20, "step_overshoot": 0.3, "mean_overshoot": 0.7},
-    }
-    for parameter in model.voice.parameters():
-        parameter.data += 0.02 * torch.randn_like(parameter)
-    model.config.waveform_defaults = {"1": {"decoding": "soft", "num_codebooks": 2}}
-    return Resynthesizer(model, pocket.codec)
+    return Resynthesizer(tiny.with_refiner(pocket.codec.codebooks, codes), pocket.codec)
 
 
 @pytest.fixture(params=["retrieval", "network"])
@@ -75,7 +66,7 @@ def kernel_ridge(keys, values, ridge, queries):
 def test_retrieval_is_kernel_ridge_regression():
     restored, true, clip = torch.randn(3, 6, 40, generator=torch.Generator().manual_seed(0))
     expected = kernel_ridge(restored.T, (true - restored).T, 2.0, clip.T)
-    close(Retrieval.fit(restored, true, 2.0)(clip[None])[0].T, expected)
+    close(PromptRegression.fit(restored.T, true.T, 2.0).correction(clip.T), expected)
 
 
 def test_the_nearest_prompt_frames_equal_a_plain_loop():
@@ -93,8 +84,33 @@ def test_the_nearest_prompt_frames_equal_a_plain_loop():
     assert torch.equal(found[0, :7], detail[0, expected])
 
 
-def test_each_part_of_a_blend_does_what_it_names(with_network, codes):
+def test_each_gain_does_what_it_names(with_network, codes):
     model = copy.deepcopy(with_network.model).requires_grad_(False)
+    given = codes[:, :1, : model.config.window]
+    voice = model.listen(codes[:, :1, 60:], with_network.codec.codebooks.latent(codes[..., 60:]))
+
+    def missing(voice, **gains):
+        return model.complete(given, num_codebooks=2, decoding="soft", voice=voice, gains=gains).latent[0].T
+
+    close(missing(None, gain=1.5, prompted_gain=2.0, voice_gain=2.0, copy_weight=1.0), 1.5 * missing(None))
+    close(missing(voice, gain=2.0, prompted_gain=1.5) - missing(voice), 0.5 * missing(None))
+    close(missing(voice, voice_gain=0.0), missing(None))
+    detail = missing(voice, copy_weight=1.0) - missing(voice)
+    assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
+
+
+def test_asking_for_more_codebooks_keeps_the_default_sound(either, prompt, codes):
+    for voice in (None, (prompt, RATE)):
+        default = either.decode(codes, keep=1, prompt=voice)
+        assert torch.equal(either.decode(codes, keep=1, prompt=voice, num_codebooks=either.num_codebooks), default)
+
+
+def test_soft_decoding_ends_in_the_refiner_whatever_the_total(with_network, codes):
+    close(with_network.decode(codes, keep=1, decoding="soft", num_codebooks=3), with_network.decode(codes, keep=1))
+
+
+def test_each_part_of_a_stored_blend_does_what_it_names(with_network, codes):
+    model = load_model(Path(__file__).parents[1] / "released/version2/checkpoint").requires_grad_(False)
     given = codes[:, :1, : model.config.window]
     voice = model.listen(codes[:, :1, 60:], with_network.codec.codebooks.latent(codes[..., 60:]))
 
@@ -119,16 +135,14 @@ def test_each_part_of_a_blend_does_what_it_names(with_network, codes):
 
     keys = (voice.true - voice.detail)[0]
     queries = model.codebooks.latent(given)[0].T + missing(None)
-    close(
-        missing(voice, plain_retrieval=True) - missing(None), kernel_ridge(keys, voice.detail[0], PLAIN_RIDGE, queries)
-    )
+    close(missing(voice, plain_retrieval=True) - missing(None), kernel_ridge(keys, voice.detail[0], RIDGE, queries))
     assert torch.equal(missing(None, plain_retrieval=True), missing(None))
 
 
 def test_a_new_network_reads_further_narrow_codebooks_at_a_usual_scale(with_network, codes):
     """It measures two codebooks, which span only 16 of pocket's 128 directions."""
     books = with_network.codec.codebooks
-    network = VoiceNetwork(with_network.model.config)
+    network = Refiner(with_network.model.config)
     network.start(books.latent(codes[:, :2])[0].T, books.latent(codes)[0].T)
     whitened = (books.latent(codes)[0].T - network.input_mean) @ network.input_whitening
     assert 0.3 < whitened.std() < 5
@@ -170,8 +184,8 @@ def test_a_prompted_clip_does_not_depend_on_its_batch_or_its_pieces(either, prom
 
 
 def test_a_prompt_is_worked_on_once_until_it_or_the_model_changes(pocket, prompt, codes, tmp_path, monkeypatch):
-    own, fits, fit = copy.deepcopy(pocket), [], Retrieval.fit
-    monkeypatch.setattr(Retrieval, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
+    own, fits, fit = copy.deepcopy(pocket), [], PromptRegression.fit
+    monkeypatch.setattr(PromptRegression, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
     soundfile.write(tmp_path / "voice.wav", prompt, RATE)
 
     def count_after_a_call():
@@ -233,9 +247,9 @@ def test_tokens_are_the_heard_latent_in_all_the_codecs_codebooks(either, prompt,
     assert torch.equal(torch.cat(list(fewer), dim=2), tokens[:, :3])
 
 
-def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
+def test_a_refiner_is_saved_as_version_three_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
     with_network.save_pretrained(tmp_path / "model")
-    assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 3
     loaded, options = Resynthesizer.from_pretrained(tmp_path / "model"), {"keep": 1, "prompt": (prompt, RATE)}
     expected = with_network.decode(codes, **options)
     close(loaded.decode(codes, **options), expected)
@@ -244,7 +258,8 @@ def test_a_voice_network_is_saved_as_version_two_and_works_in_half_precision(wit
     assert loaded.half().decode(codes, **options).isfinite().all()
     # Rounding can flip a tie between two prompt frames, so the comparison leaves their detail out.
     exact = Resynthesizer.from_pretrained(tmp_path / "model")
-    exact.model.config.voice_blends = loaded.model.config.voice_blends = {}
+    for model in (exact.model, loaded.model):
+        model.config.waveform_defaults["1"]["gains"]["copy_weight"] = 0.0
     assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.1
 
 
@@ -265,7 +280,7 @@ def test_a_prompt_is_the_same_speakers_and_never_overlaps_its_crop():
 def test_training_with_prompts_learns_and_leaves_the_rest_of_the_model(gir, corpus):
     quick = ["--data", corpus, "--batch-size", 4, "--crop-frames", 16, "--calibration-clips", 0, "--dtype", "fp32"]
     gir("train", *quick, "--size", "tiny", "--max-steps", 1, "-o", "base")
-    voice = ["--init", "base", "--voice-share", 1, "--voice-prompt-frames", 16, "--voice-focus", 20]
+    voice = ["--init", "base", "--voice-share", 1, "--voice-prompt-frames", 16, "--voice-focus", 20, "--voice-size", 64]
     schedule = ["--max-steps", 48, "--save-steps", 4, "--learning-rate", 5e-3, "--validation-batches", 1]
     gir("train", *quick, *voice, *schedule, "-o", "run")
     history = json.loads(Path("run/run.json").read_text())["history"]
@@ -277,18 +292,17 @@ def test_training_with_prompts_learns_and_leaves_the_rest_of_the_model(gir, corp
 
 def test_decoded_crops_add_the_loss_of_their_sound_with_and_without_the_prompt(with_network, codes):
     model, codec = copy.deepcopy(with_network.model).eval(), with_network.codec
-    model.config.voice_blends = {}
     pieces = torch.cat(codes[..., :80].split(16, dim=2))
     crops, prompts = (Crops(part, torch.ones_like(part[:, 0], dtype=torch.bool)) for part in (pieces[:3], pieces[2:]))
     mix = SimpleNamespace(corpora=[SimpleNamespace(codebooks=codec.codebooks)])
 
     def loss(decoded_crops):
         settings = Settings.model_construct(voice_decoded_crops=decoded_crops)
-        return VoicePhase(model, codec, mix, settings, no_gather).loss(VoiceBatch(crops, prompts, 1))
+        return VoicePhase(model, codec, mix, settings, no_gather).loss(VoiceBatch(crops, prompts, 1, ~crops.mask))
 
     def heard(row, voice):
         given = pieces[row : row + 1, :1]
-        missing = model.complete(given, num_codebooks=2, decoding="soft", voice=voice).latent
+        missing = model.complete(given, num_codebooks=2, decoding="soft", voice=voice, gains={}).latent
         true = codec.codebooks.latent(pieces[row : row + 1])
         return sound_loss(codec, codec.codebooks.latent(given) + missing, true, crops.mask[:1])[0]
 

@@ -13,8 +13,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.devices import has_fast_bf16, pick_device, processor_name
 from gir_hf.core.locations import BUNDLED
-from gir_hf.models.batches import Padding
-from gir_hf.models.kernels import Kernels
+from gir_hf.models.batches import Pass
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import resolve
 from gir_hf.training.starting import build_model
@@ -46,7 +45,7 @@ class Stepper:
         self.losses.append(float(loss.detach()))
 
 
-def _stock_pass(deberta: DebertaV2Model, embedded: Tensor, padding: Padding, _: Kernels) -> Tensor:
+def _stock_pass(deberta: DebertaV2Model, embedded: Tensor, padding: Pass) -> Tensor:
     return deberta(inputs_embeds=embedded, attention_mask=padding.mask.long()).last_hidden_state
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gir_hf.codecs.pocket_network import PocketConfig, PocketNetwork
 from gir_hf.core.devices import has_fast_bf16
-from gir_hf.training.muon import Muon
+from gir_hf.training.optimizer import Muon
 from gir_hf.training.spectral import reconstruction_loss
 from tools.rebuild.augment import Crops
 

@@ -132,21 +132,7 @@ class Codebooks(nn.Module):
         self._cache: TensorCache[Tensor] = TensorCache()
 
     def cached(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
-        """Compute something from the codebooks once, and again only after they are loaded, cast or moved.
-
-        Args:
-            key (`Hashable`): The name of the result.
-            compute (`Callable`): Makes the result.
-
-        Returns:
-            `torch.Tensor`: The result.
-
-        Example:
-
-        ```python
-        >>> mean = codebooks.cached("mean", lambda: codebooks.table(0).mean(0))
-        ```
-        """
+        """Compute something from the codebooks once, and again only after they are loaded, cast or moved."""
 
         def compute_for_any_mode() -> Tensor:
             with torch.inference_mode(False), torch.autocast(self.vectors.device.type, enabled=False):
@@ -155,21 +141,7 @@ class Codebooks(nn.Module):
         return self._cache.get(key, self.buffers(), compute_for_any_mode)
 
     def first(self, count: int) -> "Codebooks":
-        """Take the first few codebooks. They keep the whole codec's fingerprint.
-
-        Args:
-            count (`int`): How many.
-
-        Returns:
-            [`Codebooks`]: A copy of them.
-
-        Example:
-
-        ```python
-        >>> codebooks.first(2).count
-        2
-        ```
-        """
+        """Take the first few codebooks. They keep the whole codec's fingerprint."""
         if not 1 <= count <= self.count:
             raise GIRError(f"{count} codebooks were asked for, and there are {self.count}. Choose 1 to {self.count}.")
         groups = self.groups[:count]
@@ -186,17 +158,7 @@ class Codebooks(nn.Module):
         )
 
     def save(self, path: Path) -> None:
-        """Write one safetensors file.
-
-        Args:
-            path (`Path`): The file to write.
-
-        Example:
-
-        ```python
-        >>> codebooks.save(folder / "codebooks.safetensors")
-        ```
-        """
+        """Write one safetensors file."""
         traits = {
             "format_version": FORMAT_VERSION,
             "groups": self.groups,
@@ -208,22 +170,7 @@ class Codebooks(nn.Module):
 
     @classmethod
     def load(cls, path: Path) -> "Codebooks":
-        """Read what `save` wrote.
-
-        Args:
-            path (`Path`): The file to read.
-
-        Returns:
-            [`Codebooks`]: On the CPU.
-
-        Example:
-
-        ```python
-        >>> codebooks.save(folder / "copy.safetensors")
-        >>> Codebooks.load(folder / "copy.safetensors").fingerprint == codebooks.fingerprint
-        True
-        ```
-        """
+        """Read what `save` wrote."""
         try:
             with safe_open(path, framework="pt") as file:
                 traits = _StoredTraits.model_validate_json((file.metadata() or {}).get("gir_hf", ""))
@@ -236,78 +183,21 @@ class Codebooks(nn.Module):
         return cls(**tensors, groups=traits.groups, distance=traits.distance, fingerprint=traits.fingerprint)
 
     def table(self, index: int) -> Tensor:
-        """Get one codebook's rows.
-
-        Args:
-            index (`int`): The codebook, counted from 0.
-
-        Returns:
-            `torch.Tensor` of shape `(size, dim)`: In fp32.
-
-        Example:
-
-        ```python
-        >>> rows = codebooks.table(0)
-        ```
-        """
+        """One codebook's (size, dim) rows, in fp32. Codebooks are counted from 0."""
         return self.vectors[index].float()
 
     def root_mean_square(self, index: int) -> Tensor:
-        """Measure the typical entry of one codebook.
-
-        Args:
-            index (`int`): The codebook, counted from 0.
-
-        Returns:
-            `torch.Tensor` of shape `()`: The root mean square of its entries.
-
-        Example:
-
-        ```python
-        >>> unit_rows = codebooks.table(1) / codebooks.root_mean_square(1)
-        ```
-        """
+        """Measure the typical entry of one codebook."""
         return self.cached(("root mean square", index), lambda: self.table(index).square().mean().sqrt())
 
     def similarity(self, index: int, queries: Tensor, keys: Tensor) -> Tensor:
-        """Score every query against every key, by the codec's own distance.
-
-        Args:
-            index (`int`): The codebook in whose space both lie.
-            queries (`torch.Tensor` of shape `(..., n, dim)`): The vectors to score.
-            keys (`torch.Tensor` of shape `(m, dim)`): The vectors to score them against.
-
-        Returns:
-            `torch.Tensor` of shape `(..., n, m)`: The cosine, or minus the squared distance in units of the
-            codebook's mean squared row.
-
-        Example:
-
-        ```python
-        >>> scores = codebooks.similarity(0, codebooks.table(0)[:2], codebooks.table(0))
-        ```
-        """
+        """(..., n, dim) against (m, dim): the cosine, or minus the squared distance over the mean squared row."""
         if self.distance == "cosine":
             return F.normalize(queries, dim=-1) @ F.normalize(keys, dim=-1).T
         return squared_distance(queries, keys) * (-1 / (self.dim * self.root_mean_square(index).square()))
 
     def nearest(self, index: int, queries: Tensor) -> Tensor:
-        """Find the nearest row of one codebook, by the codec's own distance.
-
-        Args:
-            index (`int`): The codebook, counted from 0.
-            queries (`torch.Tensor` of shape `(..., dim)`): Vectors in its space.
-
-        Returns:
-            `torch.LongTensor` of shape `(...)`: The codes.
-
-        Example:
-
-        ```python
-        >>> codebooks.nearest(0, codebooks.table(0)[5:7]).tolist()
-        [5, 6]
-        ```
-        """
+        """Find the nearest row of one codebook, by the codec's own distance."""
         table = self.table(index)
         if self.distance == "cosine":
             return argmax(self.similarity(index, queries.float(), table))
@@ -316,21 +206,7 @@ class Codebooks(nn.Module):
         return argmax(F.linear(queries.float(), table, offsets))
 
     def project(self, index: int, vectors: Tensor) -> Tensor:
-        """Compute what vectors of one codebook add to the decoder's input.
-
-        Args:
-            index (`int`): The codebook, counted from 0.
-            vectors (`torch.Tensor` of shape `(..., dim)`): Its rows, or anything between them.
-
-        Returns:
-            `torch.Tensor` of shape `(..., latent_size)`: Their part of the latent.
-
-        Example:
-
-        ```python
-        >>> part = codebooks.project(0, codebooks.table(0)[5])
-        ```
-        """
+        """Compute what vectors of one codebook add to the decoder's input."""
         group = self.groups[index]
         return F.linear(vectors, self.out_weight[group].float(), self.out_bias[group].float())
 
@@ -343,12 +219,6 @@ class Codebooks(nn.Module):
 
         Returns:
             `torch.Tensor` of shape `(batch_size, latent_size, frames)`: Their sum.
-
-        Example:
-
-        ```python
-        >>> latent = codebooks.latent(torch.tensor([[[1, 2, 3], [4, 5, 6]]]))
-        ```
         """
         total = torch.zeros(codes.shape[0], codes.shape[2], self.latent_size, device=codes.device)
         indices = range(start, start + codes.shape[1])
@@ -369,12 +239,6 @@ class Codebooks(nn.Module):
 
         Returns:
             `torch.LongTensor` of shape `(batch_size, stop - start, frames)`: The codes.
-
-        Example:
-
-        ```python
-        >>> codes = codebooks.quantize(torch.randn(1, codebooks.latent_size, 10), stop=2)
-        ```
         """
         remainder = latent.float().transpose(1, 2)
         rows = []

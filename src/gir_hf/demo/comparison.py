@@ -104,7 +104,7 @@ class Comparison:
         elif self.order.is_token_file:
             notes.append(f"The file holds only the {_codebooks(keep)} kept, so there is no original to compare with.")
         notes.append(f"Plain is {_codebooks(keep)} decoded with no model.")
-        if restoration.uses_voice_network:
+        if restoration.refines:
             notes.append("Restored adds the model's estimate of all the other codebooks.")
         elif (num_predicted := restoration.num_codebooks - keep) > 0:
             notes.append(f"Restored adds {num_predicted} more, predicted with “{restoration.decoding}” decoding.")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from gir_hf.inference.prompts import PromptLike
+    from gir_hf.models.configuration import WaveformDefault
 
 
 @dataclass(frozen=True)
@@ -15,3 +16,4 @@ class Request:
     decoding: str | None = None  # nearest, soft or sample
     seed: int | None = None  # for sample
     prompt: "PromptLike | None" = None  # the same speaker, as audio or codes
+    entry: "WaveformDefault | None" = None  # in place of the checkpoint's own choice, for calibration to try

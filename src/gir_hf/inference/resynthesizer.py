@@ -15,14 +15,13 @@ from torch.nn.utils.rnn import pad_sequence
 from gir_hf.audio import as_rate, as_waveform, limit_blocks, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import CodesLike, check_codes, check_padded_codes
+from gir_hf.core.codes import MISSING, CodesLike, check_codes, check_padded_codes
 from gir_hf.core.devices import pick_device, pick_dtype
 from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
-from gir_hf.core.publisher import publish
 from gir_hf.inference.encoding import encode_waveform
-from gir_hf.inference.given import first_codebooks
+from gir_hf.inference.given import Keep, check_keep, cut_to, least_depth
 from gir_hf.inference.prompts import PromptLike, PromptReader, VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.restoration import Restoration
@@ -41,7 +40,7 @@ CODEC_FOLDER = "codec"
 class DecodeOptions(TypedDict, total=False):
     """The keywords of `Resynthesizer.decode`, for type checkers."""
 
-    keep: int | None
+    keep: Keep
     prompt: PromptLike | None
     num_codebooks: int | None
     decoding: str | None
@@ -208,21 +207,12 @@ class Resynthesizer(nn.Module):
         >>> gir.push_to_hub("you/my-model", private=True)  # doctest: +SKIP
         ```
         """
-        return publish(self, repo_id, private=private, token=token, revision=revision, commit_message=commit_message)
+        from gir_hf.hub.publishing import push
+
+        return push(self, repo_id, private=private, token=token, revision=revision, commit_message=commit_message)
 
     def train(self, mode: bool = True) -> Self:
-        """Stay in eval mode, also under a parent that trains. To train the model, call `.model.train()`.
-
-        Args:
-            mode (`bool`, *optional*): Ignored.
-
-        Example:
-
-        ```python
-        >>> gir.train().training
-        False
-        ```
-        """
+        """Stay in eval mode, also under a parent that trains. To train the model, call `.model.train()`."""
         return super().train(False)
 
     @property
@@ -257,33 +247,10 @@ class Resynthesizer(nn.Module):
         return self._prompts.read(prompt, self.codec)
 
     def prepare(self, num_given: int, request: Request) -> Restoration:
-        """Settle a request for that many given codebooks. Every way of restoring goes through the result.
-
-        This is for the package's own commands, and may change. Programs use `decode`, `resynthesize` or `stream`.
-
-        Args:
-            num_given (`int`): How many codebooks will be given.
-            request (`Request`): The options.
-
-        Returns:
-            `Restoration`: Turns codes into a latent, sound or tokens.
-
-        Example:
-
-        ```python
-        >>> from gir_hf.inference.request import Request
-        >>> gir.prepare(1, Request(decoding="nearest")).num_codebooks
-        9
-        ```
-        """
+        """Settle a request for that many given codebooks. Every way of restoring goes through the result."""
         if request.prompt is not None:
             request = replace(request, prompt=self.prepare_prompt(request.prompt))
         return Restoration(self.model, self.codec, self.dtype, num_given, request)
-
-    def _check_keep(self, keep: int) -> None:
-        most = self.codec.codebooks.count
-        if not 1 <= keep <= most:
-            raise GIRError(f"{option('keep')} is {keep}, and the codec has {most} codebooks. Choose 1 to {most}.")
 
     def _layout(self, layout: str | Layout) -> Layout:
         found = find_layout(layout)
@@ -312,7 +279,7 @@ class Resynthesizer(nn.Module):
         """
         if keep is None:
             keep = min(self.num_codebooks, self.codec.codebooks.count)
-        self._check_keep(keep)
+        check_keep(keep, self.codec.codebooks.count)
         rate = as_rate(sampling_rate)
         return encode_waveform(self.codec, as_waveform(waveform, rate), rate, keep)
 
@@ -330,7 +297,7 @@ class Resynthesizer(nn.Module):
         self,
         codes: CodesLike,
         *,
-        keep: int | None = None,
+        keep: Keep = None,
         prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
@@ -344,13 +311,14 @@ class Resynthesizer(nn.Module):
         Args:
             codes (`torch.Tensor`, array or lists of shape `(batch_size, codebooks, frames)`):
                 The first codebooks, up to all of the codec's.
-            keep (`int`, *optional*):
-                Start from only this many of them.
+            keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
+                Start from only this many of them. In an array, 0 marks a lost frame, which is concealed, and a
+                clip's deepest frames serve as its prompt.
             prompt (*optional*):
                 The speaker's voice, in any form that [`~Resynthesizer.prepare_prompt`] takes. It serves every clip.
             num_codebooks (`int`, *optional*):
                 The given and the predicted codebooks together, so the given number means that nothing is predicted.
-                By default, the checkpoint's own choice.
+                By default, the checkpoint's own choice. Unless `decoding` is named, that is also the most.
             decoding (`str`, *optional*):
                 `"soft"`, `"nearest"` (the paper's rule) or `"sample"`. By default, the checkpoint's own choice.
             attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
@@ -377,15 +345,20 @@ class Resynthesizer(nn.Module):
         size = self.codec.codebooks.size
         most = self.codec.codebooks.count
         if layout is not None:
-            items = from_generator(codes, self._layout(layout), size=size, keep=keep)
-            clips = [torch.from_numpy(check_codes(clip, size=size, most=most))[0] for item in items for clip in item]
-            lengths = [clip.shape[1] for clip in clips]
-            num_frames = max(lengths)
+            if np.ndim(keep):
+                raise GIRError(f"With a layout, {option('keep')} must be one number.")
+            items = from_generator(codes, self._layout(layout), size=size, keep=cast(int | None, keep))
+            arrays = [check_codes(clip, size=size, most=most, allow_missing=True)[0] for item in items for clip in item]
+            num_frames = max(array.shape[1] for array in arrays)
         else:
-            array, lengths = check_padded_codes(first_codebooks(codes, keep), attention_mask, size=size, most=most)
-            clips = [clip[:, :length] for clip, length in zip(torch.from_numpy(array), lengths, strict=True)]
-            num_frames = array.shape[2]
-        restoration = self.prepare(len(clips[0]), request)
+            padded = cut_to(codes, keep, most=most)
+            is_missing = padded == MISSING
+            _, ends = check_padded_codes(np.where(is_missing, 0, padded), attention_mask, size=size, most=most)
+            arrays = [array[:, :end] for array, end in zip(padded, ends, strict=True)]
+            num_frames = padded.shape[2]
+        clips = [torch.from_numpy(array) for array in arrays]
+        lengths = [clip.shape[1] for clip in clips]
+        restoration = self.prepare(min(map(least_depth, arrays)), request)
         if layout is None and attention_mask is None:
             audio = torch.cat(list(restoration.sound(torch.stack(clips))), dim=1)
         else:
@@ -427,7 +400,7 @@ class Resynthesizer(nn.Module):
         """
         rate = as_rate(sampling_rate)
         samples = as_waveform(waveform, rate)
-        self._check_keep(keep)
+        check_keep(keep, self.codec.codebooks.count)
         restoration = self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))
         pieces = (piece.numpy() for piece in restoration.sound(encode_waveform(self.codec, samples, rate, keep)))
         blocks = limit_blocks(resample_blocks(pieces, self.sampling_rate, rate), samples.shape[1])

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import CodesLike, check_codes
+from gir_hf.core.codes import MISSING, CodesLike, as_integers, check_codes, check_shape
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Grid, Stage
-from gir_hf.inference.given import first_codebooks
+from gir_hf.inference.given import Keep, cut_to, least_depth
 from gir_hf.inference.restoration import Restoration
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.tokens.layouts import LiveLayout
@@ -74,12 +75,14 @@ class Stream:
         return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._shape[0], 0)
 
     @torch.no_grad()
-    def push(self, codes: CodesLike) -> Tensor:
+    def push(self, codes: CodesLike, *, keep: Keep = None) -> Tensor:
         """Add frames, and get the sound that is ready.
 
         Args:
             codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
                 The next frames. The batch axis may be left out. With a layout, the generator's next steps.
+            keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
+                The depth of these frames, in place of the stream's `keep`. In an array, 0 marks a lost frame.
 
         Returns:
             `torch.Tensor` of shape `(batch_size, samples)`: Perhaps of no samples.
@@ -92,17 +95,20 @@ class Stream:
         """
         if self._closed:
             raise GIRError("This stream was flushed. Start another with .stream().")
-        array = first_codebooks(codes, self._keep) if self._layout is None else self._layout.push(codes)
+        array = as_integers(codes) if self._layout is None else self._layout.push(codes)
         if array.ndim in (2, 3) and array.shape[-1] == 0:
             return self._join([])
-        checked = check_codes(array, size=self._codebooks.size, most=self._codebooks.count)
+        most = self._codebooks.count
+        shape = check_shape(array, most=most).shape[:2]
+        cut = cut_to(array, self._keep if keep is None and self._layout is None else keep, most=most)
+        checked = check_codes(cut, size=self._codebooks.size, most=most, allow_missing=True)
         if self._stage is None:
-            self._stage = self._prepare(checked.shape[1]).stage(self.grid)
-            self._shape = checked.shape[:2]
-        if checked.shape[:2] != self._shape:
-            raise GIRError(
-                f"The stream began with (batch, codebooks) = {self._shape}, and now got {checked.shape[:2]}."
-            )
+            self._stage = self._prepare(least_depth(checked)).stage(self.grid)
+            self._shape = shape
+        if shape != self._shape:
+            raise GIRError(f"The stream began with (batch, codebooks) = {self._shape}, and now got {shape}.")
+        # Later frames may be deeper, so every piece keeps room for all the codebooks that were pushed.
+        checked = np.pad(checked, ((0, 0), (0, shape[1] - checked.shape[1]), (0, 0)), constant_values=MISSING)
         return self._join(self._stage.push(torch.from_numpy(checked)))
 
     @torch.no_grad()

@@ -1,14 +1,14 @@
 """What every method shares: its codebooks, input checks, windows, and loading."""
 
 import hashlib
-import re
+import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
-from torch.nn import functional as F
 from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput
@@ -20,14 +20,13 @@ from gir_hf.core.devices import as_dtype, frames_per_pass, true_fp32
 from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, read_json
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model
-from gir_hf.core.publisher import publish
 from gir_hf.core.quiet import no_transformers_bars
 from gir_hf.core.windows import Grid
-from gir_hf.models.batches import ClipWindow, Completion, Gather, Padding, WindowBatch, no_gather, passes
+from gir_hf.models.batches import ClipWindow, Completion, Gather, Pass, WindowBatch, cut_out, no_gather, passes, paste
 from gir_hf.models.checkpoint import REMEDY, check_finite, check_shapes
 from gir_hf.models.configuration import ResynthesisConfig
 from gir_hf.models.kernels import Kernels
-from gir_hf.models.voice import Voice
+from gir_hf.models.refiner import Voice
 
 
 @dataclass
@@ -46,12 +45,13 @@ class ResynthesisOutput(ModelOutput):
 
 
 class ResynthesisModel(PreTrainedModel):
-    """The base of every method. A subclass gives `_loss`, for training, and `_complete`, for one batch of windows."""
+    """The base of every method. A subclass gives `_predict` and `_loss` to train, and `_complete` to restore."""
 
     config: ResynthesisConfig
     main_input_name = "audio_codes"
     supports_gradient_checkpointing = True
     precisions: ClassVar[tuple[str, ...]] = ("fp32", "bf16", "int8")
+    compares_frames = False  # whether the loss needs every process's frames at once
     _input_embed_layer = "embeddings"
     _keep_in_fp32_modules_strict: ClassVar = ["codebooks"]
 
@@ -77,8 +77,12 @@ class ResynthesisModel(PreTrainedModel):
         else:
             super()._init_weights(module)
 
-    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
-        """The loss on all the true codebooks, and the predictions."""
+    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
+        """From all the true codebooks, the (batch, targets, frames, width) predictions."""
+        raise NotImplementedError
+
+    def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        """The mean loss of the real frames."""
         raise NotImplementedError
 
     def _complete(self, batch: WindowBatch) -> Completion:
@@ -161,65 +165,44 @@ class ResynthesisModel(PreTrainedModel):
         except GIRError:
             raise
         except Exception as error:
-            mistyped = [key for key in re.findall(r"unexpected keyword argument '(\w+)'", str(error)) if key in kwargs]
-            known = [*HUB_KEYWORDS, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
-            check_keywords(mistyped, known, "from_pretrained")
+            if isinstance(error, TypeError):  # transformers passes a keyword that it does not know on to __init__
+                loading = inspect.signature(super().from_pretrained).parameters
+                known = [*loading, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
+                check_keywords(options, known, "from_pretrained")
             raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
         check_finite(loaded[0] if options.get("output_loading_info") else loaded, name)
         return loaded
 
     @no_transformers_bars()
     def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> None:
-        """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`].
-
-        Args:
-            save_directory (`str` or `os.PathLike`): The folder to write.
-            args: As in transformers.
-            kwargs: As in transformers.
-
-        Example:
-
-        ```python
-        >>> model.save_pretrained(folder / "model")
-        ```
-        """
+        """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`]."""
         super().save_pretrained(save_directory, *args, **kwargs)
 
     def push_to_hub(self, repo_id: str, **options: object) -> str:
-        """Upload the model with its codec and a card, which transformers' own method would leave out.
+        """Upload the model with its codec and a card, which transformers' own method would leave out."""
+        from gir_hf.hub.publishing import push
 
-        Args:
-            repo_id (`str`): `owner/name`.
-            options: Those of [`Resynthesizer.push_to_hub`].
-
-        Returns:
-            `str`: The address of the commit.
-
-        Example:
-
-        ```python
-        >>> model.push_to_hub("you/my-model", private=True)  # doctest: +SKIP
-        ```
-        """
-        return publish(self, repo_id, **options)
+        return push(self, repo_id, **options)
 
     @classmethod
     def can_generate(cls) -> bool:
-        """Tell transformers that `generate` here is our own, and takes no `GenerationConfig`.
-
-        Example:
-
-        ```python
-        >>> model.can_generate()
-        False
-        ```
-        """
+        """Tell transformers that `generate` here is our own, and takes no `GenerationConfig`."""
         return False
 
     @property
     def decodings(self) -> tuple[str, ...]:
         """The values that `decoding` may take."""
         return ("nearest",)
+
+    @property
+    def refines(self) -> bool:
+        """Whether the model has a refiner, in which soft decoding then ends."""
+        return False
+
+    @property
+    def gain_choices(self) -> Mapping[str, tuple[float, ...]]:
+        """The refiner's gains that calibration sets, with the values to try."""
+        return {}
 
     @property
     def grid(self) -> Grid:
@@ -233,37 +216,14 @@ class ResynthesisModel(PreTrainedModel):
         return max(1, frames_per_pass(self.device) // self.config.window)
 
     def digest(self) -> str:
-        """Name these weights, so that a card shows only a report that was made with them.
-
-        Returns:
-            `str`: 16 hex digits.
-
-        Example:
-
-        ```python
-        >>> len(model.digest())
-        16
-        ```
-        """
+        """Name these weights, so that a card shows only a report that was made with them."""
         total = hashlib.sha256()
         for _, parameter in sorted(self.named_parameters()):
             total.update(parameter.detach().cpu().half().numpy().tobytes())
         return total.hexdigest()[:16]
 
     def check_request(self, num_given: int, num_codebooks: int, decoding: str) -> None:
-        """Raise [`GIRError`] unless the model can predict in this way.
-
-        Args:
-            num_given (`int`): The given codebooks.
-            num_codebooks (`int`): The given and the predicted codebooks together.
-            decoding (`str`): One of `decodings`.
-
-        Example:
-
-        ```python
-        >>> model.check_request(1, 9, "nearest")
-        ```
-        """
+        """Raise [`GIRError`] unless the model can predict in this way."""
         most = self.codebooks.count
         if decoding not in self.decodings:
             raise GIRError(f"This model has no decoding {decoding!r}. Choose from: {', '.join(self.decodings)}.")
@@ -316,30 +276,22 @@ class ResynthesisModel(PreTrainedModel):
         codes, lengths = self._checked(audio_codes if labels is None else labels, attention_mask)
         if codes.shape[1] != self.codebooks.count:
             raise GIRError(f"The loss needs all {self.codebooks.count} codebooks, and got {codes.shape[1]}.")
-        padding = Padding.of(lengths, codes.shape[2], self.device)
-        loss, predictions = self._loss(codes, padding, Kernels(self._kernel_cache), gather)
+        run = Pass.of(Kernels(self._kernel_cache), lengths, codes.shape[2], self.device)
+        predictions = self._predict(codes, run)
+        with torch.autocast(codes.device.type, enabled=False):
+            if self.compares_frames:
+                loss = self._loss(gather(predictions), gather(codes), gather(run.mask))
+            else:
+                num_frames = run.mask.sum()[None]
+                loss = gather(num_frames * self._loss(predictions, codes, run.mask)).sum() / gather(num_frames).sum()
         return ResynthesisOutput(loss=loss, predictions=predictions)
 
-    def complete_windows(self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str) -> Completion:
-        """Predict for single windows, with no check and no branch on the data, so that it can be traced.
-
-        Args:
-            codes (`torch.LongTensor` of shape `(windows, num_given, frames)`): At most `config.window` frames.
-            mask (`torch.BoolTensor` of shape `(windows, frames)`): True for each window's real frames.
-            num_codebooks (`int`): The given and the predicted codebooks together.
-            decoding (`str`): One of `decodings`.
-
-        Returns:
-            `Completion`: As [`~GIRForCodecResynthesis.complete`] gives it.
-
-        Example:
-
-        ```python
-        >>> mask = torch.ones(1, 40, dtype=torch.bool)
-        >>> completion = model.complete_windows(codes[:, :1, :40], mask, num_codebooks=2, decoding="soft")
-        ```
-        """
-        return self._complete(WindowBatch(codes, Padding(mask), num_codebooks, decoding, Kernels(self._kernel_cache)))
+    def complete_windows(
+        self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str, voice: Voice | None = None
+    ) -> Completion:
+        """As `complete` for single windows, with no check and no branch on the data, so that it can be traced."""
+        run = Pass(Kernels(self._kernel_cache), mask)
+        return self._complete(WindowBatch(codes, run, num_codebooks, decoding, voice=voice))
 
     def complete(
         self,
@@ -351,6 +303,8 @@ class ResynthesisModel(PreTrainedModel):
         generator: torch.Generator | None = None,
         precision: str = "fp32",
         voice: Voice | None = None,
+        gains: Mapping[str, float] | None = None,
+        lost: Tensor | None = None,
     ) -> Completion:
         """Predict the missing codebooks of clips of any length. Gradients pass through soft decoding.
 
@@ -369,6 +323,10 @@ class ResynthesisModel(PreTrainedModel):
                 The arithmetic of this call: `"fp32"`, `"bf16"` or `"int8"`. The weights stay as they are.
             voice (`Voice`, *optional*):
                 A prompt, as [`~GIRForCodecResynthesis.listen`] gives it.
+            gains (`dict`, *optional*):
+                The refiner's gains, in place of the calibrated ones.
+            lost (`torch.BoolTensor` of shape `(batch_size, frames)`, *optional*):
+                Frames whose codes only stand in for lost ones. The refiner conceals them, under soft decoding.
 
         Returns:
             `Completion`: For the predicted codebooks alone, their `codes` `(batch_size, predicted, frames)`, their
@@ -392,13 +350,16 @@ class ResynthesisModel(PreTrainedModel):
             vectors=torch.zeros(*shape, self.codebooks.dim, device=self.device),
             latent=torch.zeros(batch_size, self.codebooks.latent_size, num_frames, device=self.device),
         )
-        if num_codebooks == num_given:
+        if num_codebooks == num_given and lost is None:
             return whole
         kernels = Kernels(self._kernel_cache, precision)
         windows = [ClipWindow(clip, w) for clip, length in enumerate(lengths) for w in self.grid.cover(length)]
         for group in passes(windows, self.windows_per_pass):
-            batch = WindowBatch(*_cut_out(codes, group), num_codebooks, decoding, kernels, generator, voice)
-            _paste(self._complete(batch), group, whole)
+            widths = [window.length for _, window in group]
+            run = Pass.of(kernels, widths, max(widths), self.device)
+            lost_here = None if lost is None else cut_out(lost.to(self.device), group)
+            batch = WindowBatch(cut_out(codes, group), run, num_codebooks, decoding, generator, voice, gains, lost_here)
+            paste(self._complete(batch), group, whole)
         return whole
 
     @torch.no_grad()
@@ -458,19 +419,3 @@ def seeded(seed: int | None, device: torch.device) -> torch.Generator | None:
     if not -(1 << 63) <= seed < 1 << 64:
         raise GIRError(f"{option('seed')} must be below 2**64, and is {seed}. Choose a smaller one.")
     return torch.Generator(device).manual_seed(seed)
-
-
-def _cut_out(codes: Tensor, group: list[ClipWindow]) -> tuple[Tensor, Padding]:
-    """These windows of the clips, as one padded batch."""
-    lengths = [window.length for _, window in group]
-    width = max(lengths)
-    pieces = [F.pad(codes[clip, :, window.start : window.stop], (0, width - window.length)) for clip, window in group]
-    return torch.stack(pieces), Padding.of(lengths, width, codes.device)
-
-
-def _paste(by_window: Completion, group: list[ClipWindow], whole: Completion) -> None:
-    """Put the frames that each window keeps in their place in the clips."""
-    for target, results in zip(whole, by_window, strict=True):
-        for (clip, window), result in zip(group, results, strict=True):
-            kept = slice(window.first - window.start, window.last - window.start)
-            target[clip, :, window.first : window.last] = result[:, kept]

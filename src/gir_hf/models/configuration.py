@@ -10,7 +10,7 @@ from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_version
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model
 
-FORMAT_VERSION = 2  # version 2 adds the voice network; a checkpoint without one stays at 1
+FORMAT_VERSION = 3  # a checkpoint without a refiner stays at 1
 
 Count = Annotated[int, Field(ge=1, le=256)]
 Width = Annotated[int, Field(ge=1, le=1 << 17)]
@@ -22,10 +22,12 @@ class WaveformDefault(TypedDict):
 
     decoding: Annotated[str, Field(pattern="^(nearest|soft|sample)$")]
     num_codebooks: Count
+    token_codebooks: NotRequired[Count]  # how many codebooks token output writes
+    gains: NotRequired[dict[str, Annotated[float, Field(ge=0, le=4)]]]  # the refiner's; see its GAIN_CHOICES
 
 
 class VoiceBlend(TypedDict):
-    """How a voice network's parts are mixed, for one number of given codebooks."""
+    """How the refiner of a version 2 checkpoint is mixed, for one number of given codebooks."""
 
     copy_weight: Annotated[float, Field(ge=0, le=1)]  # of the nearest prompt frame's detail
     copy_directions: Width | None  # only so many of the strongest are copied; None is all
@@ -63,6 +65,7 @@ class _Schema(BaseModel):
     aggregator_heads: Count = 1
     correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
     voice_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
+    voice_layers: Annotated[int, Field(ge=0, le=256)] = 0
     voice_blends: dict[NumGiven, VoiceBlend] | None = None
 
 
@@ -105,24 +108,7 @@ class ResynthesisConfig(PreTrainedConfig):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: PathLike, **kwargs: object) -> Self:
-        """Read a checkpoint's configuration.
-
-        Args:
-            pretrained_model_name_or_path (`str` or `os.PathLike`):
-                A bundled name, a folder or a Hub id.
-            kwargs:
-                Fields to override, and the keywords of transformers' own `from_pretrained`.
-
-        Returns:
-            The configuration.
-
-        Example:
-
-        ```python
-        >>> GIRConfig.from_pretrained("pocket").num_codebooks
-        9
-        ```
-        """
+        """Read a checkpoint's configuration."""
         name = pretrained_model_name_or_path
         if not str(name).endswith(".json"):
             where: dict[str, Any] = {key: kwargs.pop(key) for key in (*HUB_KEYWORDS, "subfolder") if key in kwargs}
@@ -131,15 +117,7 @@ class ResynthesisConfig(PreTrainedConfig):
         return config
 
     def check(self) -> None:
-        """Raise [`GIRError`] unless the fields are valid and fit together.
-
-        Example:
-
-        ```python
-        >>> config.window_margin = 4
-        >>> config.check()
-        ```
-        """
+        """Raise [`GIRError`] unless the fields are valid and fit together."""
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")
         try:
             _Schema.model_validate(self)
@@ -241,7 +219,8 @@ class GIRConfig(EncoderConfig):
         window_margin (`int`, *optional*, defaults to 8):
             The frames at each inner edge of a window that serve as context only.
         waveform_defaults (`dict`, *optional*):
-            For each number of given codebooks, the `decoding` and `num_codebooks` that `gir calibrate` chose.
+            For each number of given codebooks, what `gir calibrate` chose: the `decoding`, the `num_codebooks`,
+            the `token_codebooks` of token output, and the refiner's `gains`.
         conv_kernel_size (`int`, *optional*, defaults to 0):
             DeBERTa's optional convolution beside its first layer. The paper has none.
         aggregator (`str`, *optional*, defaults to `"attention"`):
@@ -254,10 +233,9 @@ class GIRConfig(EncoderConfig):
         correction_size (`int`, *optional*, defaults to 0):
             The width of the correction that fine-tuning through the decoder adds to soft decoding.
         voice_size (`int`, *optional*, defaults to 0):
-            The width of the voice network that training with prompts adds.
-        voice_blends (`dict`, *optional*):
-            For each number of given codebooks, how the voice network's parts are mixed: `copy_weight`,
-            `copy_directions`, `step_overshoot`, `mean_overshoot`, `plain_retrieval` and `unprompted_weight`.
+            The width of the refiner, or 0 for none.
+        voice_layers (`int`, *optional*, defaults to 0):
+            Its depth. The refiner of a version 2 checkpoint has 0 here, and `voice_blends` in place of gains.
 
     Example:
 
@@ -278,6 +256,7 @@ class GIRConfig(EncoderConfig):
     objective: str = "contrastive"
     correction_size: int = 0
     voice_size: int = 0
+    voice_layers: int = 0
     voice_blends: dict[str, VoiceBlend] | None = None
 
 

@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import DebertaV2Layer, make_log_bucket_position
 
-from gir_hf.models.batches import Padding
+from gir_hf.models.batches import Pass
 from gir_hf.models.configuration import EncoderConfig, deberta_config
 from gir_hf.models.kernels import Kernels, Linear
 
@@ -131,11 +131,11 @@ def _run_layer(layer: _Layer, hidden: Tensor, blocks: list[_Block]) -> Tensor:
     return after_feed_forward.LayerNorm(hidden + after_feed_forward.dropout(layer.narrow(layer.widen(hidden))))
 
 
-def run_deberta(deberta: DebertaV2Model, embedded: Tensor, padding: Padding, kernels: Kernels) -> Tensor:
+def run_deberta(deberta: DebertaV2Model, embedded: Tensor, run: Pass) -> Tensor:
     """(batch, frames, width) -> the last hidden state, of the same shape. What padding holds is undefined."""
-    if padding.lengths is None:
-        return deberta(inputs_embeds=embedded, attention_mask=padding.mask.long()).last_hidden_state
-    real_frames = padding.real_frames
+    if run.lengths is None:
+        return deberta(inputs_embeds=embedded, attention_mask=run.mask.long()).last_hidden_state
+    real_frames = run.real_frames
 
     def pack(padded: Tensor) -> Tensor:
         return padded.flatten(0, 1) if real_frames is None else padded[real_frames]
@@ -146,14 +146,14 @@ def run_deberta(deberta: DebertaV2Model, embedded: Tensor, padding: Padding, ker
         return packed.new_zeros(embedded.shape).index_put_(real_frames, packed)
 
     most_scores = SCORES_IN_CACHE if embedded.is_cpu else math.inf
-    blocks = _blocks(padding.lengths, deberta.config.num_attention_heads, most_scores)
+    blocks = _blocks(run.lengths, deberta.config.num_attention_heads, most_scores)
     normalised = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
     hidden = normalised
-    for index, layer in enumerate(_layers(deberta, embedded.shape[1], kernels)):
+    for index, layer in enumerate(_layers(deberta, embedded.shape[1], run.kernels)):
         if deberta.training and layer.stock.gradient_checkpointing:
             hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
         else:
             hidden = _run_layer(layer, hidden, blocks)
         if index == 0 and deberta.encoder.conv is not None:
-            hidden = pack(deberta.encoder.conv(unpack(normalised), unpack(hidden), padding.mask.long()))
+            hidden = pack(deberta.encoder.conv(unpack(normalised), unpack(hidden), run.mask.long()))
     return unpack(hidden)

@@ -1,7 +1,6 @@
-"""The paper's model (`paper.py`) with our additions: other objectives, sampling, soft decoding and prompts."""
+"""The paper's model (`paper.py`) with our additions: other objectives, sampling, soft decoding and the refiner."""
 
-import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -10,14 +9,14 @@ from transformers import initialization as init
 
 from gir_hf.core.codebooks import argmax
 from gir_hf.core.errors import GIRError
+from gir_hf.models import version2
 from gir_hf.models.aggregator import AGGREGATORS, Memory
-from gir_hf.models.batches import Completion, Padding, WindowBatch, draw
-from gir_hf.models.configuration import GIRConfig
+from gir_hf.models.batches import Completion, Pass, WindowBatch, draw
+from gir_hf.models.configuration import FORMAT_VERSION, GIRConfig
 from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
-from gir_hf.models.steering import CORRECTION_SIZE, Steering
-from gir_hf.models.voice import BLENDS, UNBLENDED, VOICE_SIZE, Voice, VoiceNetwork, network_follows, with_retrieval
+from gir_hf.models.refiner import CORRECTION_SIZE, GAIN_CHOICES, Refiner, Steering, Voice
 
 
 class SoftStep(NamedTuple):
@@ -53,7 +52,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         config.check()
         super().__init__(config, AGGREGATORS[config.aggregator], objective_class(config))
         self.steering = Steering(config) if config.correction_size else None
-        self.voice = VoiceNetwork(config) if config.voice_size else None
+        self.voice = Refiner(config) if config.voice_size else None  # stored weights have it under this name
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -68,19 +67,27 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         """The values that `decoding` may take."""
         return ("nearest", "soft", "sample") if self.objective.has_distribution else ("nearest",)
 
+    @property
+    def refines(self) -> bool:
+        """Whether the model has a refiner, in which soft decoding then ends."""
+        return self.voice is not None
+
+    @property
+    def conceals(self) -> bool:
+        """Whether it has learned to conceal lost frames."""
+        return self.config.voice_layers > 0
+
+    @property
+    def gain_choices(self) -> Mapping[str, tuple[float, ...]]:
+        """The refiner's gains that calibration sets, with the values to try."""
+        return GAIN_CHOICES if self.conceals else {}
+
     def _embedding_table(self, index: int) -> Tensor:
         return self.embeddings.weight.chunk(self.codebooks.count)[index]
 
     @torch.no_grad()
     def start_from_vectors(self) -> None:
-        """Make each embedding a random linear image of its codebook's row, so that near codes start out near.
-
-        Example:
-
-        ```python
-        >>> model.start_from_vectors()
-        ```
-        """
+        """Make each embedding a random linear image of its codebook's row, so that near codes start out near."""
         for index in range(self.codebooks.count):
             table = self.codebooks.table(index)
             vectors = table - table.mean(0)
@@ -92,72 +99,54 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         nn.init.normal_(self.aggregator.get_parameter("position.weight"), std=0.5)
 
     def add_steering(self) -> None:
-        """Add the gate and the correction that fine-tuning through the decoder trains, unless they are there.
-
-        Example:
-
-        ```python
-        >>> model.add_steering()
-        ```
-        """
+        """Add the gate and the correction that fine-tuning through the decoder trains, unless they are there."""
         if self.steering is None:
             self.config.correction_size = min(CORRECTION_SIZE, self.config.latent_size)
             self.steering = Steering(self.config).to(self.device)
             self.steering.start(self.codebooks.distance)
 
-    def add_voice(self, restored: Tensor, true: Tensor) -> None:
-        """Add a new voice network, which training with prompts then trains.
-
-        Args:
-            restored (`torch.Tensor` of shape `(frames, latent_size)`):
-                Latents of one given and one softly predicted codebook, from which the network takes its scales.
-            true (`torch.Tensor` of shape `(frames, latent_size)`):
-                The same frames with all their codebooks.
-
-        Example:
-
-        ```python
-        >>> model.add_voice(codebooks.latent(codes[:, :2])[0].T, codebooks.latent(codes)[0].T)
-        ```
-        """
-        self.config.format_version = 2
-        self.config.voice_size = VOICE_SIZE
-        self.config.voice_blends = copy.deepcopy(BLENDS)
-        self.voice = VoiceNetwork(self.config).to(self.device).train(self.training)
+    def add_voice(self, restored: Tensor, true: Tensor, *, width: int = 256, layers: int = 4) -> None:
+        """Add a new refiner. It takes its scales from (frames, latent) examples, as restored and as they are."""
+        self.config.format_version = FORMAT_VERSION
+        self.config.voice_size = width
+        self.config.voice_layers = layers
+        self.voice = Refiner(self.config).to(self.device).train(self.training)
         self.voice.start(restored, true)
 
+    def first_step(self, codes: Tensor, mask: Tensor) -> Tensor:
+        """What the refiner reads: the (batch, frames, latent) sum of the given codebooks and one soft step."""
+        steps = self.soft_steps(codes, mask, min(codes.shape[1] + 1, self.codebooks.count))
+        with torch.autocast(codes.device.type, enabled=False):
+            return sum((step.latent for step in steps), self.codebooks.latent(codes)).mT
+
     def listen(self, codes: Tensor, latent: Tensor) -> Voice:
-        """Take in a prompt, for a model with a voice network. [`Resynthesizer`] does this for `prompt=`.
-
-        Args:
-            codes (`torch.LongTensor` of shape `(1, num_given, frames)`):
-                The prompt's first codebooks, as many as will be given.
-            latent (`torch.Tensor` of shape `(1, latent_size, frames)`):
-                The sum of all its codebooks.
-
-        Returns:
-            `Voice`: What `complete` takes. It serves soft decoding of one codebook, which the network follows.
-
-        Example:
-
-        ```python
-        >>> voice = model.listen(codes[:, :1], codebooks.latent(codes))
-        ```
-        """
+        """Take in a prompt for `complete`: its (1, num_given, frames) codes, and the latent of all its codebooks."""
         if self.voice is None:
-            raise GIRError("This model has no voice network. Give the prompt to a Resynthesizer, which needs none.")
-        num_given = codes.shape[1]
+            raise GIRError("This model has no refiner. Give the prompt to a Resynthesizer, which needs none.")
         mask = torch.ones_like(codes[:, 0], dtype=torch.bool)
         windows = zip(codes.split(self.config.window, 2), mask.split(self.config.window, 1), strict=True)
-        predicted = torch.cat([self.soft_steps(*window, num_given + 1)[0].latent for window in windows], dim=2)
-        restored = self.codebooks.latent(codes) + predicted
-        return with_retrieval(self.voice.listen(restored.mT, latent.mT, mask, num_given))
+        restored = torch.cat([self.first_step(*window) for window in windows], dim=1)
+        voice, _ = self.voice.listen(restored, latent.mT, mask, codes.shape[1])
+        return voice if self.conceals else version2.with_regression(voice)
 
-    def _with_voice(self, network: VoiceNetwork, predicted: Tensor, batch: WindowBatch) -> Tensor:
+    def refiner_follows(self, num_given: int, num_codebooks: int) -> bool:
+        """Whether soft decoding to that total ends in the refiner, which then stands for all but its first step."""
+        if self.voice is None or num_codebooks == num_given:
+            return False
+        return self.conceals or not version2.skips_refiner(self.config, num_given, num_codebooks)
+
+    def _refined(self, refiner: Refiner, step: Tensor, batch: WindowBatch) -> Tensor:
         """Extend one codebook's (batch, latent, frames) prediction to all that is missing."""
         given = self.codebooks.latent(batch.codes).mT
-        blend = (self.config.voice_blends or {}).get(str(batch.num_given), UNBLENDED)
-        return network.missing(given, predicted.mT, batch.padding.mask, batch.num_given, batch.voice, blend).mT
+        mask = batch.run.mask
+        depths = batch.num_given * (mask if batch.lost is None else ~batch.lost)
+        count = str(batch.num_given)
+        if not self.conceals:
+            blend = (self.config.voice_blends or {}).get(count, version2.UNBLENDED)
+            return version2.missing(refiner, given, step.mT, mask, depths, batch.voice, blend).mT
+        stored = (self.config.waveform_defaults or {}).get(count)
+        gains = stored.get("gains") if stored and batch.gains is None else batch.gains
+        return refiner.missing(given, step.mT, mask, depths, batch.voice, gains or {}).mT
 
     def _complete(self, batch: WindowBatch) -> Completion:
         if batch.decoding == "soft":
@@ -168,8 +157,8 @@ class GIRForCodecResynthesis(IterativeRetrieval):
 
     def _next_logits(self, index: int, embedded: Tensor, memory: Memory, batch: WindowBatch) -> tuple[Tensor, Tensor]:
         """The logits over codebook `index`, and the encoder's state that they were read from."""
-        prefix = self._aggregate(embedded, batch.kernels, memory)
-        hidden = self._encode(prefix, batch.padding, batch.kernels)[:, 0]
+        prefix = self._aggregate(embedded, batch.run, memory)
+        hidden = self._encode(prefix, batch.run)[:, 0]
         return self.objective.logits(self.codebooks, index, self._project(hidden)), hidden
 
     def _complete_by_sampling(self, batch: WindowBatch) -> Completion:
@@ -200,30 +189,19 @@ class GIRForCodecResynthesis(IterativeRetrieval):
                 embedded = (weights.to(table.dtype) @ table)[:, :, None]
 
     def _complete_softly(self, batch: WindowBatch) -> Completion:
+        if self.voice is not None and batch.num_codebooks == batch.num_given:  # only lost frames are left to predict
+            nothing = torch.zeros_like(self.codebooks.latent(batch.codes))
+            no_codes = batch.codes[:, :0]
+            return Completion(no_codes, self.codebooks.table(0)[no_codes], self._refined(self.voice, nothing, batch))
         steps = [(argmax(step.logits), step.vector, step.latent) for step in self._soft_steps(batch)]
         rows, vectors, latents = zip(*steps, strict=True)
-        latent = torch.stack(latents).sum(0)
-        if self.voice is not None and network_follows("soft", len(steps)):
-            latent = self._with_voice(self.voice, latent, batch)
+        if self.voice is not None and self.refiner_follows(batch.num_given, batch.num_codebooks):
+            latent = self._refined(self.voice, latents[0], batch)
+        else:
+            latent = torch.stack(latents).sum(0)
         return Completion(torch.stack(rows, dim=1), torch.stack(vectors, dim=1), latent)
 
     def soft_steps(self, codes: Tensor, mask: Tensor, num_codebooks: int) -> list[SoftStep]:
-        """Decode training crops softly, with no check and no windows, and keep each step's logits for a loss.
-
-        Args:
-            codes (`torch.LongTensor` of shape `(batch_size, num_given, frames)`): The first codebooks.
-            mask (`torch.BoolTensor` of shape `(batch_size, frames)`): True for each crop's real frames.
-            num_codebooks (`int`): The given and the predicted codebooks together.
-
-        Returns:
-            `list[SoftStep]`: For each predicted codebook, its `logits` `(batch_size, frames, size)`, its expected
-            `vector`, and the `latent` `(batch_size, latent_size, frames)` that it adds to the decoder's input.
-
-        Example:
-
-        ```python
-        >>> steps = model.soft_steps(codes[:, :1, :40], torch.ones(1, 40, dtype=torch.bool), 3)
-        ```
-        """
-        padding = Padding.of(mask.sum(1).tolist(), mask.shape[1], mask.device)
-        return list(self._soft_steps(WindowBatch(codes, padding, num_codebooks, "soft", Kernels(self._kernel_cache))))
+        """Decode training crops softly, with no check and no windows, and keep each step's logits for a loss."""
+        run = Pass.of(Kernels(self._kernel_cache), mask.sum(1).tolist(), mask.shape[1], mask.device)
+        return list(self._soft_steps(WindowBatch(codes, run, num_codebooks, "soft")))

@@ -10,9 +10,8 @@ from transformers import DynamicCache, LlamaModel
 from gir_hf.core.codebooks import argmax
 from gir_hf.core.errors import GIRError
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, Gather, Padding, WindowBatch, draw, masked_mean
+from gir_hf.models.batches import Completion, Pass, WindowBatch, draw, masked_mean
 from gir_hf.models.configuration import LlamaCEConfig, llama_config
-from gir_hf.models.kernels import Kernels
 
 
 class LlamaCEForCodecResynthesis(ResynthesisModel):
@@ -52,28 +51,30 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
         """Over codebook `index` alone."""
         return F.linear(hidden, self.head.weight.chunk(self.codebooks.count - 1)[index - 1]).float()
 
-    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
         window = self.config.window
-        mask = self._padded(padding.mask)
+        mask = self._padded(run.mask)
         hidden = self.llama(
             inputs_embeds=self._embed(self._padded(codes), mask),
             attention_mask=mask.repeat(1, self.codebooks.count),
             use_cache=False,
         ).last_hidden_state
         by_target = hidden[:, window - 1 : -1].unflatten(1, (-1, window))[:, :, : codes.shape[2]]
-        logits = torch.stack([self._logits(part, index) for index, part in enumerate(by_target.unbind(1), 1)], dim=1)
-        losses = F.cross_entropy(logits.flatten(0, 2), codes[:, 1:].flatten(), reduction="none")
-        return masked_mean(losses.view(logits.shape[:3]), padding.mask, gather), logits
+        return torch.stack([self._logits(part, index) for index, part in enumerate(by_target.unbind(1), 1)], dim=1)
+
+    def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        losses = F.cross_entropy(predictions.flatten(0, 2), codes[:, 1:].flatten(), reduction="none")
+        return masked_mean(losses.view(predictions.shape[:3]), mask)
 
     def _complete(self, batch: WindowBatch) -> Completion:
         window = self.config.window
         num_frames = batch.codes.shape[2]
-        mask = self._padded(batch.padding.mask)
+        mask = self._padded(batch.run.mask)
         visible = mask.repeat(1, batch.num_codebooks)
         embedded = self._embed(self._padded(batch.codes), mask)
         cache = DynamicCache(config=self.llama.config)
         tokens = []
-        with torch.autocast(mask.device.type, torch.bfloat16, enabled=batch.kernels.precision == "bf16"):
+        with torch.autocast(mask.device.type, torch.bfloat16, enabled=batch.run.kernels.precision == "bf16"):
             for index, frame in product(range(batch.num_given, batch.num_codebooks), range(num_frames)):
                 position = index * window + frame
                 output = self.llama(inputs_embeds=embedded, attention_mask=visible[:, :position], cache=cache)

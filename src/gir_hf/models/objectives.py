@@ -7,10 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.core.codebooks import Codebooks, squared_distance
-from gir_hf.models.batches import Gather, masked_mean
+from gir_hf.models.batches import masked_mean
 from gir_hf.models.configuration import GIRConfig
-from gir_hf.models.objective import Objective
-from gir_hf.models.paper import ContrastiveLoss, learned_scale
+from gir_hf.models.paper import ContrastiveLoss, Objective, learned_scale
 
 
 def cosine_loss(codebooks: Codebooks, predictions: Tensor, codes: Tensor) -> Tensor:
@@ -60,9 +59,9 @@ class Contrastive(ContrastiveLoss):
 class CosineRegression(Objective):
     """The ablation "No-contrastive"."""
 
-    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor, gather: Gather) -> Tensor:
+    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
         """One minus the cosine to the true vector."""
-        return masked_mean(cosine_loss(codebooks, predictions, codes), mask, gather)
+        return masked_mean(cosine_loss(codebooks, predictions, codes), mask)
 
     def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
         """The row of the nearest direction."""
@@ -114,13 +113,13 @@ class WholeCodebook(Objective):
         """The scaled dot product with each row's direction."""
         return (self._scale(index) * predicted) @ F.normalize(codebooks.table(index), dim=-1).T
 
-    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor, gather: Gather) -> Tensor:
+    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
         """Cross-entropy over each whole codebook."""
         losses = []
         for index, predicted in enumerate(predictions.unbind(1), start=1):
             logits = self.logits(codebooks, index, predicted).flatten(0, 1)
             losses.append(F.cross_entropy(logits, codes[:, index].flatten(), reduction="none").view_as(mask))
-        return masked_mean(torch.stack(losses, dim=1), mask, gather)
+        return masked_mean(torch.stack(losses, dim=1), mask)
 
     def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
         """The row of the highest cosine."""

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, Gather, Padding, WindowBatch, masked_mean
+from gir_hf.models.batches import Completion, Pass, WindowBatch, masked_mean
 from gir_hf.models.configuration import OneStepConfig
 from gir_hf.models.encoder import build_deberta, run_deberta
-from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_scale
 
 
@@ -26,22 +25,18 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         self.head = nn.Linear(config.hidden_size, self.num_targets * target_width)
         self.post_init()
 
-    def _predict(self, codes: Tensor, padding: Padding, kernels: Kernels) -> Tensor:
-        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), padding, kernels)
+    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
+        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), run)
         return self.head(hidden).float().unflatten(-1, (self.num_targets, -1)).transpose(1, 2)
 
-    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
-        predictions = self._predict(codes, padding, kernels)
-        with torch.autocast(codes.device.type, enabled=False):
-            if self.predicts_sum:
-                total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
-                losses = (predictions - total[:, None]).square().mean(-1)
-            else:
-                losses = cosine_loss(self.codebooks, predictions, codes)
-            return masked_mean(losses, padding.mask, gather), predictions
+    def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        if not self.predicts_sum:
+            return masked_mean(cosine_loss(self.codebooks, predictions, codes), mask)
+        total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
+        return masked_mean((predictions - total[:, None]).square().mean(-1), mask)
 
     def _complete(self, batch: WindowBatch) -> Completion:
-        predictions = self._predict(batch.codes, batch.padding, batch.kernels)
+        predictions = self._predict(batch.codes, batch.run)
         if self.predicts_sum:
             total = predictions[:, 0].mT * residual_scale(self.codebooks, 1)
             missing = total - self.codebooks.latent(batch.codes[:, 1:], start=1)

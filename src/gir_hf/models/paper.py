@@ -12,11 +12,9 @@ from torch import Tensor, nn
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.models.aggregator import Memory
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, Gather, Padding, WindowBatch
+from gir_hf.models.batches import Completion, Pass, WindowBatch
 from gir_hf.models.configuration import GIRConfig
 from gir_hf.models.encoder import build_deberta, run_deberta
-from gir_hf.models.kernels import Kernels
-from gir_hf.models.objective import Objective
 
 FIRST_SCALE = 1 / 0.07  # CLIP's
 HIGHEST_SCALE = 100.0
@@ -27,8 +25,33 @@ def learned_scale(log_scale: Tensor) -> Tensor:
     return log_scale.float().exp().clamp(max=HIGHEST_SCALE)
 
 
+class Objective(nn.Module):
+    """What the head is trained to predict, and how a prediction becomes a code. `index` is a codebook."""
+
+    has_distribution = False  # whether it gives `logits`, which soft decoding and sampling need
+    compares_frames = False  # whether a frame's loss depends on the rest of the batch
+
+    def __init__(self, config: GIRConfig) -> None:
+        super().__init__()
+        self.width = config.codebook_dim  # of a prediction
+
+    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        """The loss of (batch, codebooks - 1, frames, width) predictions, whose row k is for codebook k + 1."""
+        raise NotImplementedError
+
+    def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
+        """(batch, frames, width) predictions -> (batch, frames) codes."""
+        raise NotImplementedError
+
+    def logits(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
+        """(..., width) predictions -> (..., size) logits over the codebook's rows."""
+        raise NotImplementedError
+
+
 class ContrastiveLoss(Objective):
     """CLIP's loss between the batch's predictions and the batch's true vectors."""
+
+    compares_frames = True
 
     def __init__(self, config: GIRConfig) -> None:
         super().__init__(config)
@@ -47,11 +70,10 @@ class ContrastiveLoss(Objective):
         logits = self.score(codebooks, index, predicted, codebooks.table(index)[true_codes])
         return logits, true_codes[:, None] == true_codes  # a copy of the true code is a positive too
 
-    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor, gather: Gather) -> Tensor:
+    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
         """Cross-entropy along rows and along columns, averaged, and then averaged over the codebooks."""
-        real = gather(mask)
-        predictions = gather(predictions).transpose(1, 2)[real]  # (frames of the whole batch, targets, dim)
-        codes = gather(codes).transpose(1, 2)[real]
+        predictions = predictions.transpose(1, 2)[mask]  # (frames of the whole batch, targets, dim)
+        codes = codes.transpose(1, 2)[mask]
         losses = []
         for index, predicted in enumerate(predictions.unbind(1), start=1):
             logits, matches = self.pairs(codebooks, index, predicted, codes)
@@ -82,33 +104,35 @@ class IterativeRetrieval(ResynthesisModel):
         self.deberta = build_deberta(config)
         self.objective = objective(config)
         self.head = nn.Linear(config.hidden_size, self.objective.width)
+        self.compares_frames = self.objective.compares_frames
 
     def _embed(self, codes: Tensor, first_index: int = 0) -> Tensor:
         """Step 1. Each codebook has its own table: (batch, k, frames) -> (batch, frames, k, width)."""
         indices = torch.arange(first_index, first_index + codes.shape[1], device=codes.device)
         return self.embeddings(codes.transpose(1, 2) + indices * self.codebooks.size)
 
-    def _aggregate(self, embedded: Tensor, kernels: Kernels, memory: Memory | None = None) -> Tensor:
+    def _aggregate(self, embedded: Tensor, run: Pass, memory: Memory | None = None) -> Tensor:
         """Step 2. Within each frame, position k attends to codebooks 0..k, and so sums up that prefix."""
-        return self.aggregator(embedded, kernels, memory)
+        return self.aggregator(embedded, run, memory)
 
-    def _encode(self, prefixes: Tensor, padding: Padding, kernels: Kernels) -> Tensor:
+    def _encode(self, prefixes: Tensor, run: Pass) -> Tensor:
         """Step 3. DeBERTa runs along time for each prefix: (batch, frames, k, width) -> (batch, k, frames, width)."""
         num_prefixes = prefixes.shape[2]
         as_one_batch = prefixes.transpose(1, 2).flatten(0, 1)
-        hidden = run_deberta(self.deberta, as_one_batch, padding.repeated(num_prefixes), kernels)
+        hidden = run_deberta(self.deberta, as_one_batch, run.repeated(num_prefixes))
         return hidden.unflatten(0, (-1, num_prefixes))
 
     def _project(self, hidden: Tensor) -> Tensor:
         """Step 4. One head, shared by all codebooks, turns prefix 0..k into a vector for codebook k + 1."""
         return self.head(hidden).float()
 
-    def _loss(self, codes: Tensor, padding: Padding, kernels: Kernels, gather: Gather) -> tuple[Tensor, Tensor]:
+    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
         """Training: from the true codes, one pass predicts every codebook after the first."""
-        prefixes = self._aggregate(self._embed(codes[:, :-1]), kernels)
-        predictions = self._project(self._encode(prefixes, padding, kernels))
-        with torch.autocast(codes.device.type, enabled=False):
-            return self.objective.loss(self.codebooks, predictions, codes, padding.mask, gather), predictions
+        prefixes = self._aggregate(self._embed(codes[:, :-1]), run)
+        return self._project(self._encode(prefixes, run))
+
+    def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        return self.objective.loss(self.codebooks, predictions, codes, mask)
 
     def _complete(self, batch: WindowBatch) -> Completion:
         """Inference: predict, retrieve the nearest row, append it. Only the newest prefix is encoded."""
@@ -116,8 +140,8 @@ class IterativeRetrieval(ResynthesisModel):
         embedded = self._embed(batch.codes)
         rows = []
         for index in range(batch.num_given, batch.num_codebooks):
-            prefix = self._aggregate(embedded, batch.kernels, memory)
-            predicted = self._project(self._encode(prefix, batch.padding, batch.kernels)[:, 0])
+            prefix = self._aggregate(embedded, batch.run, memory)
+            predicted = self._project(self._encode(prefix, batch.run)[:, 0])
             codes = self.objective.nearest(self.codebooks, index, predicted)
             embedded = self._embed(codes[:, None], index)
             rows.append(codes)
