@@ -1,33 +1,46 @@
-"""Write docs/api.md from the docstrings of all that is public: `python -m tools.api_page`."""
+"""Write docs/api.md from the docstrings of what users call: `python -m tools.api_page`."""
 
 import inspect
+import pkgutil
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import gir_hf
-import gir_hf.metrics
 from gir_hf.core.files import write_text
-from gir_hf.inference.prompts import VoicePrompt
-from gir_hf.inference.streaming import Stream
-from gir_hf.pipeline import CodecResynthesisPipeline
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API
 
-Look up a class, a function or an argument. `python -m tools.api_page` makes this page from the docstrings. What it does
-not list may change without notice.
+Look up a class, a function or an argument. `python -m tools.api_page` makes this page from the docstrings. It lists what
+most programs need; the other pages show the rest where it is used.
 
 The examples are run as tests. They use `torch`, `gir` (the `pocket` resynthesizer) with its `model`, `codec`,
 `codebooks` and `config`, a 16 kHz `waveform` with its `codes` and its file `speech.wav`, and an empty `folder`.
 """
-FIRST = ["Resynthesizer", "load_model", "GIRForCodecResynthesis", "GIRConfig", "Codec"]
+# Each class or function, with the methods to list.
+LISTED = {
+    "gir_hf:Resynthesizer": (
+        "from_pretrained encode decode resynthesize prepare_prompt stream attach streamer save_pretrained push_to_hub"
+    ),
+    "gir_hf.inference.streaming:Stream": "push flush",
+    "gir_hf:Layout": "",
+    "gir_hf:load_model": "",
+    "gir_hf:GIRForCodecResynthesis": "for_codebooks forward generate complete",
+    "gir_hf:GIRConfig": "",
+    "gir_hf:Codec": "from_pretrained encode decode",
+    "gir_hf:Codebooks": "",
+    "gir_hf:register_codec": "",
+    "gir_hf:DataCollatorForCodecResynthesis": "",
+    "gir_hf:decoder_loss": "",
+    "gir_hf.metrics:Panel": "against",
+    "gir_hf:GIRError": "",
+}
 SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Yields):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE)
 
 
 class Entry(NamedTuple):
-    """One documented class, function, method or property."""
+    """One documented class, function or method."""
 
     name: str
     value: object
@@ -39,28 +52,13 @@ class Entry(NamedTuple):
         return inspect.cleandoc(self.value.__doc__ or "")
 
 
-def _members(owner: type) -> Iterator[tuple[str, object]]:
-    """The public methods and properties that our own classes give it, from its furthest base on."""
-    members: dict[str, object] = {}
-    for base in reversed(owner.__mro__):
-        if base.__module__.startswith("gir_hf."):
-            members |= {name: getattr(owner, name) for name in vars(base) if not name.startswith("_")}
-    for name, member in members.items():
-        function = member.fget if isinstance(member, property) else member
-        if inspect.isroutine(function) and (function.__module__ or "").startswith("gir_hf."):
-            yield name, member
-
-
 def entries() -> Iterator[Entry]:
-    """All that is public, in the page's order."""
-    names = [*FIRST, *(name for name in gir_hf.__all__ if name not in FIRST)]
-    top = {name: getattr(gir_hf, name) for name in names}
-    top |= {"Stream": Stream, "VoicePrompt": VoicePrompt, "pipeline.CodecResynthesisPipeline": CodecResynthesisPipeline}
-    top |= {f"metrics.{name}": getattr(gir_hf.metrics, name) for name in gir_hf.metrics.__all__}
-    for name, value in top.items():
+    """All that is listed, in the page's order."""
+    for path, methods in LISTED.items():
+        name = path.split(":")[1]
+        value = pkgutil.resolve_name(path)
         yield Entry(name, value)
-        if inspect.isclass(value):
-            yield from (Entry(f"{name}.{member}", found, is_member=True) for member, found in _members(value))
+        yield from (Entry(f"{name}.{method}", getattr(value, method), is_member=True) for method in methods.split())
 
 
 def _as_list(section: re.Match[str]) -> str:
