@@ -28,6 +28,8 @@ from gir_hf.models.configuration import ResynthesisConfig
 from gir_hf.models.kernels import Kernels
 from gir_hf.models.refiner import Voice
 
+SAFE_LOADING = {"use_safetensors": True, "use_kernels": False}  # no pickle, and no native code from the Hub
+
 
 @dataclass
 class ResynthesisOutput(ModelOutput):
@@ -161,7 +163,7 @@ class ResynthesisModel(PreTrainedModel):
         try:
             with torch.device("meta"):
                 check_shapes(folder, cls(cls.config_class(**stored)), name)
-            loaded: Self = super().from_pretrained(folder, *args, **options | {"use_safetensors": True})
+            loaded: Self = super().from_pretrained(folder, *args, **options | SAFE_LOADING)
         except GIRError:
             raise
         except Exception as error:
