@@ -4,11 +4,12 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
+ZIMTOHRLI_WHEEL = "zimtohrli>=0.2.1; sys_platform != 'darwin'"  # on a Mac, pip may have to compile it
+JUDGES = ["distillmos==0.9.1", ZIMTOHRLI_WHEEL]  # those that need no compiler; they choose a model's defaults
 EXTRAS = {
-    "train": ["accelerate>=1.3", "datasets>=4.0", "pystoi>=0.4"],
-    "eval": ["datasets>=4.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4"],
-    # On a Mac, pip may have to compile Zimtohrli, so there the demo does without it.
-    "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", "zimtohrli>=0.2.1; sys_platform != 'darwin'"],
+    "train": ["accelerate>=1.3", "datasets>=4.0", "pystoi>=0.4", *JUDGES],
+    "eval": ["datasets>=4.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4", *JUDGES],
+    "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", ZIMTOHRLI_WHEEL],
     "export": ["onnx>=1.17", "onnxruntime>=1.20", "onnxscript>=0.5"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
     # The judges. The fourth, word error rate, needs only transformers.
@@ -20,7 +21,7 @@ EXTRAS["judges"] = EXTRAS["distillmos"] + EXTRAS["resemblyzer"] + EXTRAS["zimtoh
 TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "tensorboard", "torchmetrics"]
 # `make install` adds the other two judges from scripts/peers.txt, without the packages that we never import.
 DEVELOPED = [name for extra in ("train", "eval", "demo", "export", "zimtohrli") for name in EXTRAS[extra]]
-EXTRAS["dev"] = sorted({*DEVELOPED, *TOOLS, "types-PyYAML", "types-tqdm"})
+EXTRAS["dev"] = sorted({*DEVELOPED, *TOOLS, "types-PyYAML", "types-tqdm"} - {*EXTRAS["distillmos"]})
 
 setup(
     name="gir_hf",

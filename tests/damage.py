@@ -29,17 +29,18 @@ from fuzz import mutate
 
 from gir_hf import Codec, GIRError, Resynthesizer, load_model
 from gir_hf.audio import AudioReader, write_audio
+from gir_hf.core.cards import read_credits
+from gir_hf.data import tokenizing as job
 from gir_hf.data.batches import Mix
+from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.report import read_report
 from gir_hf.evaluation.tables import terminal_report
-from gir_hf.hub import cards, records
+from gir_hf.hub import cards
 from gir_hf.listening.analysis import analyze
 from gir_hf.listening.ratings import read_study
 from gir_hf.listening.records import ListeningTest
 from gir_hf.listening.results import describe
-from gir_hf.tokenizing import job
-from gir_hf.tokenizing.options import Options
 from gir_hf.tokens.files import read_tokens
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.optimizer import Optimizer
@@ -181,7 +182,7 @@ def unfinished_corpus(folder):
     def check():
         (work.parent / "corpus.json").unlink(missing_ok=True)
         try:
-            with mock.patch("gir_hf.tokenizing.assembly.corpus_card", return_value=""):  # slow, and not at stake
+            with mock.patch("gir_hf.data.tokenizing.corpus_card", return_value=""):  # slow, and not at stake
                 tokenize(folder)
             assert content_of(open_corpus(str(work.parent))) == expected
         finally:
@@ -228,8 +229,8 @@ def report(folder):
 
     def check():
         assert terminal_report(read_report(path))
-        ours = records.report_on_weights(digest, None, path)
-        assert cards.model_card("x", config, run=None, report=ours, credits=records.read_credits(None))
+        ours = cards.report_on_weights(digest, None, path)
+        assert cards.model_card("x", config, run=None, report=ours, credits=read_credits(None))
 
     return [path], check
 

@@ -10,7 +10,19 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
+import yaml
+
 TOKEN = "hf_aStandInTokenThatMustStaySecret"
+LICENSES = ("apache-2.0", "cc-by-4.0", "cc-by-sa-4.0", "cc0-1.0", "mit", "other")
+
+
+def card_faults(card):
+    """Two of the Hub's rules, as its documentation gives them."""
+    metadata = yaml.safe_load(card.split("---\n")[1])
+    results = [result for model in metadata.get("model-index", []) for result in model["results"]]
+    names = [result["dataset"]["type"] for result in results]
+    faults = [f"bad data set {name}" for name in names if not re.fullmatch(r"(?a)([\w-]+/)?[\w.-]+", name)]
+    return faults + ['"license" must be one of the ids'] * (metadata.get("license", "other") not in LICENSES)
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -31,6 +43,9 @@ class Handler(BaseHTTPRequestHandler):
         if path.startswith("/blobs/"):
             hub.blobs[path[7:]] = body
             return self.reply({})
+        if path == "/api/validate-yaml":
+            faults = card_faults(json.loads(body)["content"])
+            return self.reply({"errors": [{"message": fault} for fault in faults]}, 400 if faults else 200)
         if self.headers.get("Authorization") != f"Bearer {TOKEN}":
             return self.reply({"error": f"bad {self.headers.get('Authorization')}"}, 403)
         if b'"a100-large"' in body[:200]:  # the hardware that this account has not paid for
@@ -40,8 +55,6 @@ class Handler(BaseHTTPRequestHandler):
             kind, name = asked.get("type") or "model", f"{asked['organization']}/{asked['name']}"
             hub.repos.setdefault((kind, name), {"main": "0" * 40, "0" * 40: {}, "created": asked})
             return self.reply({"url": f"{hub.url}/{'' if kind == 'model' else kind + 's/'}{name}"})
-        if path == "/api/validate-yaml":
-            return self.reply({"errors": [], "warnings": []})
         if path.endswith("/objects/batch"):
             objects = json.loads(body)["objects"]
             return self.reply(
@@ -51,6 +64,10 @@ class Handler(BaseHTTPRequestHandler):
         if action == "hardware":
             hub.hardware[name] = json.loads(body)["flavor"]
             return self.reply({"stage": "BUILDING", "hardware": {"requested": hub.hardware[name]}})
+        if action == "lfs":
+            for checksum in json.loads(body)["deletions"]["sha"]:
+                del hub.blobs[checksum]
+            return self.reply({})
         if action == "preupload":
             modes = {f["path"]: "lfs" if f["size"] > 50_000 else "regular" for f in json.loads(body)["files"]}
             return self.reply(
@@ -67,6 +84,11 @@ class Handler(BaseHTTPRequestHandler):
         return self.reply({"commitUrl": f"{hub.url}/{name}/commit/{commit}", "commitOid": commit})
 
     def read(self, path):
+        if path == "/api/whoami-v2":
+            return self.reply({"name": "me"})
+        if path.endswith("/lfs-files"):
+            listed = {"filename": "", "oid": "", "pushedAt": "2026-01-01T00:00:00.000Z", "size": 0}
+            return self.reply([listed | {"fileOid": checksum} for checksum in self.server.blobs])
         found = re.match(r"/(?:api/)?(?:(model|dataset|space)s/)?([^/]+/[^/]+)(?:/(\w+)/([^/]+)/?(.*))?", path)
         repo = self.server.repos.get((found[1] or "model", found[2])) if found else None
         private = repo and repo["created"].get("visibility") == "private"

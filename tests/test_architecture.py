@@ -22,7 +22,7 @@ FLOORS = [
     "inference",
     "evaluation pipeline",
     "hub",
-    "tokenizing training listening",
+    "training listening",
     "demo",
     "cli",
     "__init__ __main__",

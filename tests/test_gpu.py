@@ -23,6 +23,12 @@ pytestmark = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def no_tf32(monkeypatch):
+    """By default torch convolves in TF32 on NVIDIA's GPUs, whose rounding would hide a small fault."""
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
+
+
 def relative_error(found, expected):
     return float((found.cpu() - expected).norm() / expected.norm())
 

@@ -16,10 +16,10 @@ from fake_hub import running_hub
 from gir_hf import Codec, GIRError
 from gir_hf.audio import AudioReader
 from gir_hf.core.locks import locked
+from gir_hf.data import encoding, shards, tokenizing
 from gir_hf.data.batches import Mix
+from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
-from gir_hf.tokenizing import encoding, job, shards
-from gir_hf.tokenizing.options import Options
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -46,6 +46,34 @@ def test_a_corpus_holds_the_codecs_codes_and_geometry_with_a_tenth_held_out(corp
 def test_datasets_opens_a_corpus_as_its_card_says(corpus, tmp_path):
     row = datasets.load_dataset(str(corpus), cache_dir=tmp_path)["validation"][0]
     assert np.array_equal(np.reshape(row["codes"], (row["frames"], -1)).T, rows(corpus, "validation")[0][1])
+
+
+def test_datasets_gives_this_corpus_and_not_an_earlier_one_of_its_name(gir, audio_folder):
+    for speaker in ("speaker0", "speaker1"):
+        gir("tokenize", audio_folder / speaker, "-o", f"{speaker}/corpus", "--codebooks", 1)
+        loaded = datasets.load_dataset(f"{speaker}/corpus", cache_dir="cache")["train"]
+        assert list(loaded["id"]) == [name for name, _ in rows(f"{speaker}/corpus", "train")]
+
+
+def test_someone_elses_folder_is_read_anew_when_it_changes(gir, pocket):
+    for code in (1, 2):
+        datasets.Dataset.from_dict({"codes": [[[code] * 5] * 2] * 3}).to_parquet("theirs/a.parquet")
+        files = "[{split: train, path: a.parquet}, {split: dev, path: a.parquet}]"
+        Path("theirs/README.md").write_text(f"---\nconfigs: [{{config_name: default, data_files: {files}}}]\n---\n")
+        opened = open_corpus("theirs", column="codes", codec=pocket.codec, cache_dir="cache")
+        assert opened.clips("train").read(0).max() == code
+
+
+def test_one_speaker_still_gets_validation_rows_and_one_file_is_told_that_it_gets_none(gir, few):
+    for path in few:
+        path.rename(path.with_name(f"anna-{path.name}"))
+    said = gir("tokenize", "in", "-o", "my corpus", "--split-by", "prefix", "--augment", 1, "--codebooks", 1)
+    assert "same prefix" in said.err
+    assert "--data 'my corpus'" in said.out
+    train, validation = (dict(rows("my corpus", split)) for split in ("train", "validation"))
+    assert (len(train), len(validation), len(train | validation)) == (4, 1, 5)
+    assert "keeps each file on one side" in Path("my corpus/README.md").read_text()
+    assert "none for validation" in gir("tokenize", next(Path("in").iterdir()), "-o", "one", "--codebooks", 1).err
 
 
 def test_bad_files_are_skipped_and_listed_and_the_rest_used(gir, speech):
@@ -152,9 +180,9 @@ def test_crops_follow_the_weights_mask_short_clips_and_never_come_from_validatio
 @pytest.mark.parametrize("streaming", [False, True])
 def test_someone_elses_tokens_by_column_and_codec(gir, streaming, pocket):
     clips = [np.random.default_rng(i).integers(1024, size=(4, 10 + i)) for i in range(60)]
-    datasets.Dataset.from_dict({"tokens": [c.tolist() for c in clips], "text": ["x"] * 60}).to_parquet(
-        "theirs/train.parquet"
-    )
+    datasets.Dataset.from_dict(
+        {"tokens": [c.tolist() for c in clips], "sentence": [str(c.shape[1]) for c in clips], "speaker_id": range(60)}
+    ).to_parquet("theirs/train.parquet")
     opened = open_corpus("theirs", column="tokens", codec=pocket.codec, streaming=streaming, cache_dir="cache")
     sides = [
         [opened.clips(split).read(i).tolist() for i in range(len(opened.clips(split)))]
@@ -162,6 +190,9 @@ def test_someone_elses_tokens_by_column_and_codec(gir, streaming, pocket):
     ]
     assert sorted(sides[0] + sides[1]) == sorted(clip.tolist() for clip in clips)
     assert 0 < len(sides[1]) < 15
+    held_out = opened.clips("validation")
+    frames = held_out.frames[0]
+    assert (held_out.field(0, "text"), held_out.field(0, "group")) == (str(frames), str(frames - 10))
     options = ["--data", "theirs", "--size", "tiny", "--max-steps", 1, "--calibration-clips", 0, "--cache-dir", "cache"]
     assert "--column and --codec" in gir("train", *options, "-o", "run", code=1).err
     gir("train", *options, "-o", "run", "--column", "tokens", "--codec", "pocket", *["--streaming"] * streaming)
@@ -179,7 +210,7 @@ def stop_before_assembly(gir, monkeypatch, *arguments):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(job, "assemble", interrupt)
+        patch.setattr(tokenizing, "assemble", interrupt)
         gir("tokenize", *arguments, code=1)
 
 

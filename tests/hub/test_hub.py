@@ -9,14 +9,15 @@ from pathlib import Path
 import pytest
 import tiny
 import torch
-from fake_hub import TOKEN, running_hub
+from fake_hub import TOKEN, card_faults, running_hub
 from huggingface_hub import DatasetCard, ModelCard, SpaceCard
 
 from gir_hf import Codec, GIRError, load_model
+from gir_hf.core.cards import read_credits
 from gir_hf.core.locations import bundled
+from gir_hf.data.opening import open_corpus
 from gir_hf.hub import cards
 from gir_hf.hub.publishing import card_for
-from gir_hf.hub.records import read_credits
 
 ROOT = Path(__file__).parents[2]
 PREAMBLE = """
@@ -70,7 +71,7 @@ gir("publish {ROOT / "spaces_demo"} me/space")
         "data/validation-00000.parquet",
     ]
     assert DatasetCard(hub.files("dataset", "me/tokens")["README.md"].decode()).data.license == "cc0-1.0"
-    assert len(hub.repos["model", "me/pushed"]) - 3 == 3  # two checkpoints, and the end
+    assert hub.files("model", "me/pushed")["model.safetensors"] == weights[0]
     assert ("model", "me/never") not in hub.repos
     assert "codec/model.safetensors" in hub.files("model", "me/method")
     assert {"app.py", "requirements.txt", "gir_hf/bundled/models/pocket/model.safetensors"} < set(
@@ -94,7 +95,7 @@ gir("publish {ROOT / "spaces_demo"} me/space")
 
     torch.save(load_model("downloaded").generate(tiny.codes(count=1, size=1024)), "expected.pt")
     Path("dac").rename("moved")
-    first_push = list(hub.repos["model", "me/pushed"])[3]
+    commit = hub.repos["model", "me/pushed"]["main"]
     printed = python(
         hub,
         f"""
@@ -104,8 +105,8 @@ with pytest.raises(GIRError, match="hf auth login"):
     load_model("me/pushed")
 with pytest.raises(GIRError):
     load_model("me/method", local_files_only=True)
-early = load_model("me/pushed", token="{TOKEN}", revision="{first_push}", cache_dir="elsewhere")
-assert early.digest() == load_model("streamed/checkpoints/step-00000002").digest()
+pushed = load_model("me/pushed", token="{TOKEN}", revision="{commit}", cache_dir="elsewhere")
+assert pushed.digest() == load_model("streamed").digest()
 gir("publish pocket me/x", 1)
 import os; os.environ["HF_TOKEN"] = "hf_aWrongTokenThatMustStaySecret"
 gir("publish pocket me/x", 1)
@@ -144,6 +145,55 @@ with pytest.raises(GIRError, match="Wrong codec"):
         "home",
     )
     assert sorted(hub.files("model", "me/model")) == ["README.md", "config.json", "model.safetensors"]
+    assert ModelCard(hub.files("model", "me/model")["README.md"].decode()).data.base_model == "them/dac"
+
+
+def test_a_run_uploads_in_the_background_and_leaves_only_its_last_weights(hub, gir, corpus):
+    train = f"train --data {corpus} -o run --init me/model --push-to model --max-steps 7 --save-steps 1 "
+    train += "--batch-size 2 --crop-frames 16 --validation-batches 1 --calibration-clips 0"
+    tiny.model("gir", open_corpus(str(corpus)).codebooks, codec="pocket").save_pretrained("first")
+    printed = python(
+        hub,
+        f"""
+import os, signal, threading
+from gir_hf.hub.destination import Destination
+from gir_hf.hub.publishing import TrainingPublisher
+from gir_hf.training.loop import Loop
+gir("publish first me/model --license MIT")
+gir("publish first me/refused --license CC-BY", 1)
+
+two_more_steps, upload, step, push = threading.Event(), Destination.upload, Loop.step, TrainingPublisher.push
+def slow_upload(*arguments):
+    assert two_more_steps.wait(60), "training waited for the upload"
+    return upload(*arguments)
+def hooked_step(loop):
+    if loop.state.step == 3:
+        two_more_steps.set()
+        os.kill(os.getpid(), signal.SIGTERM)
+    return step(loop)
+Destination.upload, Loop.step = slow_upload, hooked_step
+gir("{train}", 1)
+TrainingPublisher.push = lambda self, *arguments, **names: (push(self, *arguments, **names), self.wait())
+gir("{train}")
+""",
+        "home",
+    )
+    assert "The Hub refuses the card" in printed
+    assert ("model", "me/refused") not in hub.repos
+    assert len(hub.repos["model", "me/model"]) - 3 == 5  # the first model, steps 1, 5 and 6, and the end
+    assert set(hub.blobs.values()) == {Path(run, "model.safetensors").read_bytes() for run in ("first", "run")}
+    card = hub.files("model", "me/model")["README.md"].decode()
+    assert ModelCard(card).data.base_model == "me/model"
+    assert gir("publish", "run", "me/model", "--show-card").out == card
+
+
+def test_any_name_of_a_set_makes_a_card_that_the_hub_takes(gir):
+    shutil.copytree(bundled("models")["pocket"], "model")
+    report = Path("model/report.json")
+    report.write_text(report.read_text(encoding="utf-8").replace('"speech"', '"mes données (2)"'), encoding="utf-8")
+    card = gir("publish", "./model", "me/x", "--show-card").out
+    assert "mes données (2)" in {result.dataset_name for result in ModelCard(card).data.eval_results}
+    assert card_faults(card) == []
 
 
 def test_privacy_hardware_and_payment(hub, gir):
@@ -156,7 +206,7 @@ gir("publish pocket me/open")
 gir("publish pocket me/open --private --revision other", 1)
 for _ in range(2):
     gir("publish pocket me/closed --private")
-from gir_hf.hub import cards; cards.PACKAGE /= "templates"  # a small upload
+from gir_hf.hub import publishing; publishing.PACKAGE /= "templates"  # a small upload
 gir("publish space me/space --hardware cpu-basic")
 gir("publish space me/space --hardware cpu-upgrade")
 gir("publish space me/space --hardware a100-large", 1)

@@ -15,7 +15,7 @@ from gir_hf.cli import main
 pytestmark = pytest.mark.slow
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
-    ["gir_hf.training.trainer", "gir_hf.tokenizing.job", "gir_hf.codecs.pocket", "torch._dynamo"]
+    ["gir_hf.training.trainer", "gir_hf.data.tokenizing", "gir_hf.codecs.pocket", "torch._dynamo"]
 )
 
 

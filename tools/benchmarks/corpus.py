@@ -38,7 +38,7 @@ def _random_tables(num_rows: int, codebooks: Codebooks) -> Iterator[pa.Table]:
 def _write_random_corpus(folder: Path, hours: float, codebooks: Codebooks) -> None:
     num_rows = {"train": round(hours * 3600 * FRAME_RATE / ROW_FRAMES), "validation": 10}
     splits = {
-        split: corpus_format.write_split(folder, split, _random_tables(count, codebooks))
+        split: corpus_format.write_split(folder, split, _random_tables(count, codebooks)).size
         for split, count in num_rows.items()
     }
     codebooks.save(folder / corpus_format.GEOMETRY)

@@ -14,8 +14,8 @@ import torch
 
 import gir_hf
 from gir_hf.audio import AudioReader, find_files, write_audio
-from gir_hf.tokenizing.encoding import ShardEncoder
-from gir_hf.tokenizing.options import Options
+from gir_hf.data.encoding import ShardEncoder
+from gir_hf.data.format import Options
 from tools.benchmarks.measuring import print_header, print_row
 
 MATRIX_PRODUCT = re.compile(r"::(add|b|badd|addb)?b?mm_?$|linear|conv")

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from tqdm.auto import tqdm
 
-from gir_hf.cli import demo, export, listen, measure, restore, share, study, tokenize, train
+from gir_hf.cli import demo, export, listen, measure, publish, restore, study, tokenize, train
 from gir_hf.core.errors import GIRError, naming_flags, printable
 from gir_hf.core.version import __version__
 
@@ -39,7 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gir_hf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (restore, tokenize, train, measure, study, listen, export, share, demo):
+    for group in (restore, tokenize, train, measure, study, listen, export, publish, demo):
         group.add_commands(commands)
     return parser
 

@@ -1,8 +1,6 @@
 """Choose a device and a precision by what the hardware can do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager
 
 import torch
 
@@ -66,20 +64,9 @@ def pick_dtype(name: str | torch.dtype, device: torch.device, width: int) -> str
     return precision
 
 
-@contextmanager
-def true_fp32(device: torch.device) -> Iterator[None]:
-    """Turn off a caller's autocast, and a GPU's TF32, either of which can change which row is the nearest."""
-    cudnn: Any = torch.backends.cudnn  # torch does not declare these settings
-    backends = (torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn)
-    previous = [(backend, backend.fp32_precision) for backend in backends if device.type == "cuda"]
-    try:
-        for backend, _ in previous:
-            backend.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        for backend, precision in previous:
-            backend.fp32_precision = precision
+def true_fp32(device: torch.device) -> AbstractContextManager[object]:
+    """Turn off a caller's autocast, which can change which row is the nearest. TF32 is the process's own choice."""
+    return torch.autocast(device.type, enabled=False)
 
 
 def frames_per_pass(device: torch.device) -> int:

@@ -96,6 +96,7 @@ class RunRecord(Stored, Generic[SettingsT]):
     dtype: str
     parameters: Count
     finished: bool | None = None  # absent from older runs, where a model at the top says so
+    base_model: str | None = None  # what --init named, if that was on the Hub
     step: Count | None = None
     core_seconds: Seconds | None = None
     earlier_stages: list[FinishedStage] = Field(default_factory=list)

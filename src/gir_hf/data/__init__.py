@@ -1,1 +1,1 @@
-"""Token corpora: their format on disk, opening them by path or Hub id, and drawing crops."""
+"""Token corpora: making them from audio, their format on disk, opening them, and drawing crops."""

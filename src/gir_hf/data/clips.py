@@ -13,16 +13,10 @@ Default = TypeVar("Default")
 
 @dataclass
 class CodeRows:
-    """The rows of a corpus's split.
+    """The rows of a corpus's split."""
 
-    Attributes:
-        table (`pyarrow.Table`): The rows, with at least the columns `frames` and `codes`.
-        count (`int`): The number of codebooks in a row.
-        frames (`numpy.ndarray` of shape `(rows,)`): Each row's length.
-    """
-
-    table: pa.Table
-    count: int
+    table: pa.Table  # with at least the columns `frames` and `codes`
+    count: int  # of codebooks in a row
 
     def __post_init__(self) -> None:
         self.frames = self.table["frames"].to_numpy().astype(np.int64)
@@ -33,12 +27,7 @@ class CodeRows:
     def __len__(self) -> int:
         return len(self.frames)
 
-    def field(
-        self,
-        index: int,
-        name: str,
-        default: Default | None = None,
-    ) -> str | int | Default | None:
+    def field(self, index: int, name: str, default: Default | None = None) -> str | int | Default | None:
         """Give one cell, or `default` if there is no such column, as in someone else's data set."""
         return self.table[name][index].as_py() if name in self.table.column_names else default
 

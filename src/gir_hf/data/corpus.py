@@ -20,21 +20,12 @@ POOL_STEPS = 2_000  # for this many steps
 
 @dataclass
 class Corpus:
-    """Codes to train or to measure on. `open_corpus` makes one.
+    """Codes to train or to measure on. `open_corpus` makes one."""
 
-    Attributes:
-        name (`str`): Its path or Hub id.
-        codebooks (`Codebooks`): The vectors behind its codes.
-        record (`dict`):
-            The checked content of corpus.json. For someone else's data set it has only `codec`,
-            `codec_revision` and `digest`.
-        splits (`dict`): Each split whole, or as a stream of shards.
-    """
-
-    name: str
+    name: str  # its path or Hub id
     codebooks: Codebooks
-    record: JSONObject
-    splits: dict[str, CodeRows | IterableDataset]
+    record: JSONObject  # corpus.json; for someone else's data set, only codec, codec_revision and digest
+    splits: dict[str, CodeRows | IterableDataset]  # each whole, or as a stream of shards
     _pools: dict[str, tuple[list[int], CodeRows]] = field(default_factory=dict)
 
     def clips(self, split: str, *, seed: int = 0, step: int = 0) -> CodeRows:
@@ -62,7 +53,5 @@ class Corpus:
             check_rows(table, count=self.codebooks.count, size=self.codebooks.size)
             check_not_zeroed(table, count=self.codebooks.count)
         except (ValueError, KeyError, pa.ArrowException) as error:
-            raise GIRError(
-                f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.",
-            ) from None
+            raise GIRError(f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.") from None
         return CodeRows(table, self.codebooks.count)

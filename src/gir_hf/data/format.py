@@ -6,16 +6,20 @@ from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
+from huggingface_hub import DatasetCardData
 from pydantic import Field
 
+from gir_hf.core.cards import Credits, read_credits, render
 from gir_hf.core.files import atomic
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
+from gir_hf.data.integrity import Tally
 
 FORMAT_VERSION = 1
 RECORD = "corpus.json"
 GEOMETRY = "codebooks.safetensors"
 SPLITS = ("train", "validation")
 FRAMES_PER_SHARD = 1 << 22
+AUDIO_COLUMN = "audio"
 SCHEMA = pa.schema(
     [
         ("id", pa.string()),  # the source file; a long file's rows share it
@@ -24,22 +28,22 @@ SCHEMA = pa.schema(
         ("sampling_rate", pa.int32()),  # the source's
         ("frames", pa.int32()),
         ("codes", pa.list_(pa.int16())),  # flat, frame after frame, so that a crop is one slice
-    ],
+    ]
 )
 
 
-class StoredOptions(Schema):
-    """The options of `gir tokenize` that shape a corpus."""
+class Options(Schema):
+    """The options of `gir tokenize` that shape a corpus. A job resumes only with those that it began with."""
 
-    codebooks: PositiveCount
-    validation: float
-    seed: int
-    split_by: str
-    normalize: bool
-    augment: Count
-    column: str
-    subset: str | None
-    split: str
+    codebooks: PositiveCount | None = None  # None, until the job begins, for the codec's usual number
+    validation: float = 0.1
+    seed: int = 42
+    split_by: str = "file"
+    normalize: bool = False
+    augment: Count = 0
+    column: str = AUDIO_COLUMN
+    subset: str | None = None
+    split: str = "train"
 
 
 class JobRecord(Stored):
@@ -49,7 +53,7 @@ class JobRecord(Stored):
 
     input: str  # a digest of the sources' names and sizes
     codec_fingerprint: str
-    options: StoredOptions
+    options: Options
 
 
 class Problem(Schema):
@@ -94,6 +98,24 @@ class CorpusRecord(JobRecord):
     damaged: list[Problem] = Field(default_factory=list)  # used, as far as they could be decoded
     input_content: str | None = None  # a digest of the sources' bytes
     checksums: Checksums | None = None
+    held_out_by: str | None = None  # "file", where all the recordings were of one group
+
+
+def corpus_card(record: CorpusRecord, *, name: str, suffix: str, credits: Credits | None = None) -> str:
+    """The card of a corpus, which also tells `datasets` where the rows are. `suffix` is that of its shards."""
+    credits = credits or read_credits(None)
+    filled = [split for split in SPLITS if getattr(record.splits, split).rows]
+    files = [{"split": split, "path": f"data/{split}-*.{suffix}"} for split in filled]
+    # `datasets` finds its cache by the folder's name and by this, so it must differ from corpus to corpus.
+    config = {"config_name": "default", "description": f"corpus {record.digest}", "data_files": files}
+    metadata = DatasetCardData(
+        pretty_name=name,
+        license=credits.license,
+        task_categories=["audio-to-audio"],
+        tags=["codec-resynthesis", "audio-tokens"],
+        configs=[config],
+    )
+    return render("corpus.md", metadata, name=name, record=record.model_dump(), credits=credits)
 
 
 def as_table(rows: Iterable[Mapping[str, object]]) -> pa.Table:
@@ -107,11 +129,7 @@ def as_table(rows: Iterable[Mapping[str, object]]) -> pa.Table:
 
 def write_arrow(path: Path, tables: Iterable[pa.Table]) -> None:
     """Write tables as one shard, atomically."""
-    with (
-        atomic(path) as scratch,
-        pa.OSFile(str(scratch), "wb") as sink,
-        pa.ipc.new_stream(sink, SCHEMA) as writer,
-    ):
+    with atomic(path) as scratch, pa.OSFile(str(scratch), "wb") as sink, pa.ipc.new_stream(sink, SCHEMA) as writer:
         for table in tables:
             writer.write_table(table)
 
@@ -135,11 +153,10 @@ def _as_shards(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting).combine_chunks()
 
 
-def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> dict[str, int]:
-    """Write one split's shards. Returns the values of its `SplitRecord`."""
-    sizes = {"rows": 0, "frames": 0}
+def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> Tally:
+    """Write one split's shards, and sum them up."""
+    tally = Tally()
     for index, shard in enumerate(_as_shards(tables)):
         write_arrow(folder / "data" / f"{split}-{index:05d}.arrow", [shard])
-        sizes["rows"] += len(shard)
-        sizes["frames"] += int(shard["frames"].to_numpy().sum())
-    return sizes
+        tally.add(shard)
+    return tally

@@ -1,6 +1,7 @@
 """Find damage in a corpus's rows and files."""
 
 import hashlib
+import json
 import zlib
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -37,10 +38,19 @@ class Tally:
                 self._column_sums[name] = zlib.crc32(data, self._column_sums[name])
 
     @property
+    def size(self) -> dict[str, int]:
+        """As corpus.json holds it."""
+        return {"rows": self.rows, "frames": self.frames}
+
+    @property
     def checksum(self) -> str:
         """Sixteen hex digits."""
-        sums = [value for _, value in sorted(self._column_sums.items()) if self.rows]
-        return hashlib.sha256(str(sums).encode()).hexdigest()[:16]
+        return digest([value for _, value in sorted(self._column_sums.items()) if self.rows])
+
+
+def digest(value: object) -> str:
+    """Give sixteen hex digits that stand for a JSON value."""
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
 def file_checksum(path: Path) -> str:

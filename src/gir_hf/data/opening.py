@@ -16,19 +16,9 @@ from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.core.schemas import read_stored
 from gir_hf.data.clips import CodeRows
 from gir_hf.data.corpus import Corpus
-from gir_hf.data.foreign import open_foreign
-from gir_hf.data.format import (
-    GEOMETRY,
-    RECORD,
-    SCHEMA,
-    SPLITS,
-    CorpusRecord,
-    SplitRecord,
-    as_table,
-    read_arrow,
-)
+from gir_hf.data.foreign import load_dataset, open_foreign, pinned
+from gir_hf.data.format import GEOMETRY, RECORD, SCHEMA, SPLITS, CorpusRecord, SplitRecord, as_table, read_arrow
 from gir_hf.data.integrity import Tally, check_not_zeroed, check_rows, file_checksum
-from gir_hf.data.remote import load_dataset, pinned
 
 REMEDY = "Copy or tokenise it again."
 
@@ -55,12 +45,7 @@ def _shards(folder: Path, split: str, hub: HubOptions) -> Iterator[pa.Table]:
         yield from map(read_arrow, sorted(folder.glob(f"data/{split}-*.arrow")))
 
 
-def _check_split(
-    shards: Iterator[pa.Table],
-    split: str,
-    record: CorpusRecord,
-    codebooks: Codebooks,
-) -> None:
+def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, codebooks: Codebooks) -> None:
     expected: SplitRecord = getattr(record.splits, split)
     tally = Tally()
     for shard in shards:
@@ -71,9 +56,7 @@ def _check_split(
             check_not_zeroed(shard, count=codebooks.count)
         tally.add(shard)
     if (tally.rows, tally.frames) != (expected.rows, expected.frames):
-        raise ValueError(
-            f"{tally.frames} frames in {tally.rows} rows, not {expected.frames} in {expected.rows}",
-        )
+        raise ValueError(f"{tally.frames} frames in {tally.rows} rows, not {expected.frames} in {expected.rows}")
     if record.checksums and getattr(record.checksums, split) != tally.checksum:
         raise ValueError("the checksum is wrong")
 
@@ -89,7 +72,7 @@ def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:
     if not is_corpus(folder):
         raise GIRError(
             f"{name} is not a finished corpus (no {RECORD}). Make one with `gir tokenize AUDIO -o CORPUS`; "
-            f"for someone else's tokens, name their {option('column')} and {option('codec')}.",
+            f"for someone else's tokens, name their {option('column')} and {option('codec')}."
         )
     record = read_stored(folder / RECORD, CorpusRecord, remedy=REMEDY)
     corpus = Corpus(name, _read_codebooks(folder, record), record.model_dump(), splits={})
@@ -102,9 +85,7 @@ def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:
             _check_split(_shards(folder, split, hub), split, record, corpus.codebooks)
             table = pa.concat_tables(list(_shards(folder, split, hub)) or [as_table([])])
         except (ValueError, OSError, pa.ArrowException, datasets.exceptions.DatasetsError) as error:
-            raise GIRError(
-                f"{name} has missing or damaged {split} shards ({first_line(error)}). {REMEDY}",
-            ) from None
+            raise GIRError(f"{name} has missing or damaged {split} shards ({first_line(error)}). {REMEDY}") from None
         corpus.splits[split] = CodeRows(table, corpus.codebooks.count)
     return corpus
 
@@ -117,24 +98,15 @@ def open_corpus(
     codec: Codec | None = None,
     **hub: Unpack[HubOptions],
 ) -> Corpus:
-    """Open a corpus, and check all of it that is on disk.
+    """Open a folder or a Hub id, and check all of it that is on disk.
 
-    Args:
-        name (`str`): A folder or a Hub id.
-        streaming (`bool`, *optional*, defaults to `False`):
-            Whether to fetch a few shards at a time from the Hub, and not all of them first.
-        column (`str`, *optional*):
-            For a data set that `gir tokenize` did not make, its column of (codebooks, frames) codes.
-        codec (`Codec`, *optional*): The codec that made that column.
-        **hub: `revision`, `token`, `cache_dir` and `local_files_only`.
-
-    Returns:
-        `Corpus`
+    With `streaming`, a few shards at a time are fetched from the Hub. A data set that `gir tokenize` did not make
+    needs its `column` of (codebooks, frames) codes, and the `codec` that made them.
     """
     if column is None or is_corpus(Path(name)):
         return _open_ours(name, streaming=streaming, hub=hub)
     if codec is None:
         raise GIRError(
-            f"Tokens alone do not say which codec made them. Name the codec of {name} with {option('codec')}.",
+            f"Tokens alone do not say which codec made them. Name the codec of {name} with {option('codec')}."
         )
     return open_foreign(name, column, codec, streaming=streaming, hub=hub)

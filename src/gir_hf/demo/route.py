@@ -4,6 +4,7 @@ from pathlib import Path
 
 import gradio as gr
 
+from gir_hf.core.cards import plain
 from gir_hf.core.errors import GIRError
 from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
 from gir_hf.demo.controls import AUTO, DECODINGS, unless_auto
@@ -11,7 +12,6 @@ from gir_hf.demo.downloads import to_cache
 from gir_hf.demo.result import PICTURE, Result
 from gir_hf.demo.service import MAX_WAITING, OFFLINE_MODEL, Service
 from gir_hf.demo.shelf import NotReadyError
-from gir_hf.hub.cards import plain
 from gir_hf.tokens.files import AXES
 from gir_hf.tokens.layouts import LAYOUTS
 

@@ -1,53 +1,50 @@
-"""Fill the templates in hub_cards from what a run, a corpus or a report recorded."""
+"""The cards of a model and of the Space, from what a run and a report recorded."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-import jinja2
-from huggingface_hub import CardData, DatasetCardData, EvalResult, ModelCardData, SpaceCardData
+from huggingface_hub import EvalResult, ModelCardData, SpaceCardData
 
+from gir_hf.core.cards import Credits, is_hub_id, render
+from gir_hf.core.errors import GIRError
 from gir_hf.core.files import JSONObject
 from gir_hf.core.runs import RunRecord
+from gir_hf.core.schemas import read_stored
 from gir_hf.evaluation import tables
-from gir_hf.evaluation.report import PLAIN, Report
+from gir_hf.evaluation.report import BASELINE, PLAIN, REPORT_FILE, Report, read_report
 from gir_hf.evaluation.verdict import verdicts
-from gir_hf.hub.records import Credits, read_credits
 from gir_hf.metrics.registry import METRICS
 
 if TYPE_CHECKING:
     from transformers import PreTrainedConfig
 
-PACKAGE = Path(__file__).parents[1]
-TEMPLATES = [PACKAGE / "hub_cards", PACKAGE.parents[1] / "hub_cards"]  # in a wheel, and in a checkout
 PRIVATE_SETTINGS = {"data", "codec", "init", "push_to", "private", "device", "report_to"}  # paths and accounts
-MARKUP = re.compile(r"[\\`*\[\]<>&|$~]|(?<!\w)_|_(?!\w)|^[#+-](?!\d)")
 
 
-def plain(value: object) -> str:
-    """Users' text, kept from becoming Markdown or HTML."""
-    text = " ".join(str(value).split())
-    return MARKUP.sub(lambda mark: f"&#{ord(mark[0])};", text)
+def read_run(folder: Path | None) -> RunRecord[JSONObject] | None:
+    """The record of the run in `folder`, if it is one."""
+    if folder is None or not (folder / "run.json").is_file():
+        return None
+    return read_stored(folder / "run.json", RunRecord[JSONObject])
 
 
-def public_name(name: object) -> str:
-    """A Hub id as it is; of a path on the publisher's disk, the last part alone."""
-    text = str(name)
-    is_hub_id = re.fullmatch(r"\w[\w.-]{0,95}/\w[\w.-]{0,95}", text) and not Path(text).exists()
-    return text if is_hub_id else Path(text).name
+def report_on_weights(digest: str, folder: Path | None, asked: Path | None) -> Report | None:
+    """The part of a report that scored these very weights.
 
-
-def _render(template: str, metadata: CardData, **values: object) -> str:
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(TEMPLATES),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    templates.filters |= {"plain": plain, "public": public_name}
-    return f"---\n{metadata.to_yaml()}\n---\n\n{templates.get_template(template).render(**values)}"
+    The report is the one that was `asked` for, which must have scored them, or else the one in `folder`, if any.
+    """
+    path = asked or folder
+    if path is None or (asked is None and not (path / REPORT_FILE).is_file()):
+        return None
+    report = read_report(path)
+    systems = [system.name for system in report.systems if system.weights == digest]
+    if not systems and asked is not None:
+        raise GIRError(f"{asked} did not score these weights, so its figures cannot go in their card. Evaluate again.")
+    systems = [name for name in systems if name != BASELINE] or systems
+    return report.only(systems) if systems else None
 
 
 def _model_index(report: Report) -> Iterator[EvalResult]:
@@ -62,7 +59,7 @@ def _model_index(report: Report) -> Iterator[EvalResult]:
             if value is not None:
                 yield EvalResult(
                     task_type="audio-to-audio",
-                    dataset_type=result.set,
+                    dataset_type=re.sub(r"[^\w.-]+", "-", result.set, flags=re.ASCII),  # the Hub takes no other
                     dataset_name=result.set,
                     metric_type=f"{name}_{side}",
                     metric_value=round(value, 3),
@@ -77,8 +74,17 @@ def _remarks(report: Report) -> list[str]:
         if name in METRICS
     ]
     meanings = [f"{METRICS[name].label} is {METRICS[name].meaning}." for name in report.judges if name in METRICS]
-    too_few = [warning for warning in report.warnings if "FAD rests" in warning]  # the others may name private files
-    return [*tables.notes(report), *meanings, *missing, *tables.silence_notes(report), *too_few]
+    fad = ["FAD grows as the vectors get fewer, so compare it only within one table."] if report.embedder else []
+    return [*tables.notes(report), *meanings, *missing, *tables.silence_notes(report), *fad]
+
+
+def _base_model(config: "PreTrainedConfig", run: RunRecord[JSONObject] | None) -> JSONObject:
+    """The model on the Hub that this one was fine-tuned from, or else the codec there that it serves."""
+    if run and run.base_model:
+        return {"base_model": run.base_model, "base_model_relation": "finetune"}
+    if config.codec and is_hub_id(config.codec):
+        return {"base_model": config.codec, "base_model_relation": "adapter"}
+    return {}
 
 
 def model_card(
@@ -86,6 +92,7 @@ def model_card(
 ) -> str:
     """The card of a model. `report` must hold this model's systems alone."""
     metadata = ModelCardData(
+        **_base_model(config, run),
         model_name=name,
         library_name="gir_hf",
         license=credits.license,
@@ -94,7 +101,7 @@ def model_card(
         eval_results=list(_model_index(report)) or None if report else None,
     )
     settings = run.settings if run else {}
-    return _render(
+    return render(
         "model.md",
         metadata,
         name=name,
@@ -110,21 +117,6 @@ def model_card(
     )
 
 
-def corpus_card(record: Mapping[str, object], *, name: str, suffix: str, credits: Credits | None = None) -> str:
-    """The card of a corpus, from its corpus.json. `suffix` is that of its shards."""
-    credits = credits or read_credits(None)
-    splits = cast(Mapping[str, Mapping[str, int]], record["splits"])
-    files = [{"split": split, "path": f"data/{split}-*.{suffix}"} for split, size in splits.items() if size["rows"]]
-    metadata = DatasetCardData(
-        pretty_name=name,
-        license=credits.license,
-        task_categories=["audio-to-audio"],
-        tags=["codec-resynthesis", "audio-tokens"],
-        configs=[{"config_name": "default", "data_files": files}],
-    )
-    return _render("corpus.md", metadata, name=name, record=record, credits=credits)
-
-
 def space_card() -> str:
     """The Space's README.md, which also tells the Hub how to run it."""
     metadata = SpaceCardData(
@@ -137,4 +129,4 @@ def space_card() -> str:
         license="apache-2.0",
         short_description="Restore audio from a neural codec's first codebook",
     )
-    return _render("space.md", metadata)
+    return render("space.md", metadata)

@@ -2,12 +2,12 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from huggingface_hub import HfApi, SpaceHardware, get_token
+from huggingface_hub import HfApi, RepoCard, SpaceHardware, get_token
 from huggingface_hub.utils import HFValidationError, validate_repo_id
 
 from gir_hf.core.errors import GIRError, first_line, option
@@ -18,6 +18,16 @@ REPLACED = {"model": ["codec/*"], "dataset": ["data/train-*", "data/validation-*
 
 def _without_secrets(text: str, token: str) -> str:
     return re.sub(r"hf_\w{8,}", "***", text.replace(token.strip(), "***"))
+
+
+def _check_card(card: str, kind: str) -> None:
+    try:
+        RepoCard(card).validate(kind)
+    except ValueError as error:
+        raise GIRError(
+            f"The Hub refuses the card, so nothing was made or sent: {' '.join(str(error).split())[:400]} "
+            "A licence must be one of the Hub's ids, such as cc-by-4.0, mit or other."
+        ) from None
 
 
 def _list_files(folder: Path) -> str:
@@ -35,6 +45,7 @@ class Destination:
         token: The default is the one from `hf auth login` or HF_TOKEN.
         revision: The branch to commit to.
         dry_run: List the files, and send nothing.
+        show_card: Give the card's text, and send nothing.
         message: The commit's.
         hardware: What a Space runs on. The default leaves it as it is.
     """
@@ -44,6 +55,7 @@ class Destination:
     token: str | bool | None = None
     revision: str | None = None
     dry_run: bool = False
+    show_card: bool = False
     message: str | None = None
     hardware: str | None = None
 
@@ -88,10 +100,18 @@ class Destination:
         except Exception as error:  # raised afresh, since the original may quote the token
             raise GIRError(self._explain(error, kind, token)) from None
 
-    def create(self, kind: str) -> str:
-        """Make the `model`, `dataset` or `space` repository and its branch, if need be. Returns its full id."""
+    def full_id(self, kind: str) -> str:
+        """The id with its owner, who is the token's unless it names one."""
+        if "/" in self.repo_id or self.dry_run or self.show_card:
+            return self.repo_id
+        with self._writing(kind) as hub:
+            return f"{hub.whoami()['name']}/{self.repo_id}"
+
+    def create(self, kind: str, card: str) -> str:
+        """Have the Hub check the card, then make the `model`, `dataset` or `space` repository. Returns its full id."""
         hardware = None if self.hardware is None else SpaceHardware(self.hardware)
         with self._writing(kind) as hub:
+            _check_card(card, kind)
             created = hub.create_repo(
                 self.repo_id,
                 repo_type=kind,
@@ -115,23 +135,35 @@ class Destination:
     def send(self, kind: str, stage: Callable[[Path, str], None]) -> str:
         """Have `stage` fill a folder, given the repository's id, and upload that in one commit.
 
-        Returns the commit's address, or for a dry run the list of the files.
+        Returns the commit's address, or what `dry_run` or `show_card` asks for.
         """
         if self.hardware is not None and kind != "space":
             raise GIRError(f"{option('hardware')} is for a Space, and this is a {kind}. Leave it out.")
-        repo_id = self.repo_id if self.dry_run else self.create(kind)
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch, "upload")
-            stage(folder, repo_id)
+            stage(folder, self.full_id(kind))
+            card = (folder / "README.md").read_text(encoding="utf-8")
+            if self.show_card:
+                return card.rstrip("\n")
             if self.dry_run:
                 return _list_files(folder)
-            with self._writing(kind) as hub:
-                commit = hub.upload_folder(
-                    folder_path=folder,
-                    repo_id=repo_id,
-                    repo_type=kind,
-                    revision=self.revision,
-                    commit_message=self.message or "Upload with gir_hf",
-                    delete_patterns=REPLACED[kind],
-                )
-                return str(commit.commit_url)
+            return self.upload(kind, folder, self.create(kind, card))
+
+    def upload(self, kind: str, folder: Path, repo_id: str) -> str:
+        """Commit a folder to a repository that exists, and return the commit's address."""
+        with self._writing(kind) as hub:
+            commit = hub.upload_folder(
+                folder_path=folder,
+                repo_id=repo_id,
+                repo_type=kind,
+                revision=self.revision,
+                commit_message=self.message or "Upload with gir_hf",
+                delete_patterns=REPLACED[kind],
+            )
+            return str(commit.commit_url)
+
+    def purge(self, repo_id: str, checksums: Collection[str]) -> None:
+        """Delete the large files with these SHA-256 sums from a model's history, where they count as storage."""
+        with self._writing("model") as hub:
+            files = [file for file in hub.list_lfs_files(repo_id) if file.file_oid in checksums]
+            hub.permanently_delete_lfs_files(repo_id, files)

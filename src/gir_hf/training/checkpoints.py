@@ -13,6 +13,7 @@ from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import PARTIAL, atomic, contents, is_vacant, remove, write_json
 from gir_hf.core.runs import CorpusUse, FinishedStage, RunRecord, State
 from gir_hf.core.schemas import read_stored
+from gir_hf.hub.publishing import local_name
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import LIMITS, Settings
@@ -57,7 +58,8 @@ def check_changes(folder: Path, record: RunRecord[Settings], changes: dict[str, 
     what = f"{folder} was begun otherwise: {'; '.join(changes.values())}."
     if record.finished or FIXED & set(changes):
         raise GIRError(
-            f"{what} Choose a new {option('output')}; {option('init')} {folder} starts it from this run's weights."
+            f"{what} Choose a new {option('output')}; "
+            f"{option('init')} {local_name(folder)} starts it from this run's weights."
         )
     if not allowed:
         raise GIRError(

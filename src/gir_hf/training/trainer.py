@@ -2,7 +2,6 @@
 
 import logging
 import pkgutil
-import shlex
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,16 +10,17 @@ import torch
 from accelerate import Accelerator
 
 from gir_hf.codecs.base import Codec
+from gir_hf.core.cards import is_hub_id
 from gir_hf.core.devices import processor_name
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import is_vacant
-from gir_hf.core.locations import HubOptions, bundled, for_other_repository
+from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.batches import Mix
 from gir_hf.evaluation.verdict import listed
-from gir_hf.hub.publishing import Destination, TrainingPublisher
+from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
@@ -169,6 +169,8 @@ class Trainer:
         elif self.accelerator.is_main_process:
             self.run.save_model(self.model)
             log.info("Stopped and saved at step %d. The same command resumes.", loop.state.step)
+        if self.publisher is not None:
+            self.publisher.wait()
         for tracker in self.accelerator.trackers:  # not end_training: a later run needs the processes again
             tracker.finish()
         return finished
@@ -184,7 +186,7 @@ class Trainer:
         if self.checkpoint is None:
             raise GIRError(
                 f"{self.run.folder} has no checkpoint left to go on from. "
-                f"Choose a new {option('output')}, with {option('init')} {self.run.folder}."
+                f"Choose a new {option('output')}, with {option('init')} {local_name(self.run.folder)}."
             )
         return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
 
@@ -232,7 +234,7 @@ class Trainer:
     def _set_up_reporting(self) -> None:
         if self.settings.push_to:
             destination = Destination(self.settings.push_to, self.settings.private, self.hub.get("token"))
-            self.publisher = TrainingPublisher(destination, self.run.folder, self._find_codec(self.model))
+            self.publisher = TrainingPublisher(destination, self.top.folder, self.model, self._find_codec(self.model))
         if self.settings.calibration_clips:
             try:
                 codec = self._find_codec(self.model).to(self.model.device)
@@ -273,6 +275,7 @@ class Trainer:
             optimizer=self.settings.optimizer,
             dtype=training_dtype(self.settings, self.accelerator.device),
             parameters=self.model.num_parameters(),
+            base_model=self.settings.init if is_hub_id(self.settings.init or "") else None,
             earlier_stages=[stage.as_finished_stage() for stage in self.earlier_stages],
         )
 
@@ -304,8 +307,8 @@ class Trainer:
                 {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
             )
         self._write_page(state, f"Step {state.step}, {min(loop.budget.progress(state), 1):.0%} of the run.")
-        if self.publisher is not None:
-            self.publisher.push(checkpoint)
+        if self.publisher is not None and loop.budget.progress(state) < 1:
+            self.publisher.push(self.run.folder)
 
     def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> None:
         stopwatch = Stopwatch()
@@ -330,12 +333,11 @@ class Trainer:
         self.run.write_record(record, loop.state)
         log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.is_last_stage else summary)
         if self.publisher is not None:
-            self.publisher.push(self.run.folder)
+            self.publisher.push(self.run.folder, is_final=self.is_last_stage)
 
     def _advice(self) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""
-        folder = str(self.top.folder)
-        run = shlex.quote(f"./{folder}" if folder in bundled("models") or folder.startswith("-") else folder)
+        run = local_name(self.top.folder)
         defaults = self.model.config.waveform_defaults
         if defaults is None or self.sound_check is None:
             left = "has no waveform defaults" if defaults is None else "keeps the defaults of its earlier weights"

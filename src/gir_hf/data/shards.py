@@ -16,11 +16,10 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import remove, write_json, write_text
 from gir_hf.core.schemas import Schema, read_stored
-from gir_hf.data.format import SCHEMA, Problem, read_arrow, write_arrow
+from gir_hf.data.encoding import ShardEncoder
+from gir_hf.data.format import SCHEMA, Options, Problem, read_arrow, write_arrow
 from gir_hf.data.integrity import check_not_zeroed, check_rows, file_checksum
-from gir_hf.tokenizing.encoding import ShardEncoder
-from gir_hf.tokenizing.options import Options
-from gir_hf.tokenizing.parts import RECORDINGS_PER_SHARD, Part, Recording
+from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, Recording
 
 log = logging.getLogger(__name__)
 WORK = ".work"
@@ -62,11 +61,7 @@ class PartWork:
         numbered = enumerate(self.part.recordings())
         for index, run in groupby(numbered, key=lambda pair: pair[0] // RECORDINGS_PER_SHARD):
             if not self._shard(index).exists():
-                self._encode_shard(
-                    self._shard(index),
-                    (recording for _, recording in run),
-                    on_recording,
-                )
+                self._encode_shard(self._shard(index), (recording for _, recording in run), on_recording)
         write_text(done, "")
 
     def _shard(self, index: int) -> Path:
@@ -75,9 +70,7 @@ class PartWork:
     def _stored_shards(self) -> list[Path]:
         """Each shard that has either of its files. A job may have been killed between the two."""
         shards = map(self._shard, count())
-        return list(
-            takewhile(lambda shard: shard.exists() or shard.with_suffix(".json").exists(), shards),
-        )
+        return list(takewhile(lambda shard: shard.exists() or shard.with_suffix(".json").exists(), shards))
 
     def _drop_what_cannot_be_kept(self) -> None:
         source = self.stem.with_suffix(".source")
@@ -110,12 +103,7 @@ class PartWork:
             return False
         return bool(table.schema.equals(SCHEMA))
 
-    def _encode_shard(
-        self,
-        shard: Path,
-        recordings: Iterable[Recording],
-        on_recording: Callable[[], object],
-    ) -> None:
+    def _encode_shard(self, shard: Path, recordings: Iterable[Recording], on_recording: Callable[[], object]) -> None:
         encoder = ShardEncoder(self.codec, self.options)
         record = ShardRecord(skipped=[])
         for recording in recordings:

@@ -12,9 +12,9 @@ def _publish(options: argparse.Namespace) -> None:
     folder = find_local(options.folder, "models")
     if folder is None or not folder.is_dir():
         raise GIRError(f"{options.folder} is not a folder. Give a run, a checkpoint, a corpus or spaces_demo.")
+    from gir_hf.core.cards import read_credits
     from gir_hf.hub import publishing
     from gir_hf.hub.destination import Destination
-    from gir_hf.hub.records import read_credits
     from gir_hf.inference.resynthesizer import Resynthesizer
 
     destination = Destination(
@@ -22,6 +22,7 @@ def _publish(options: argparse.Namespace) -> None:
         private=options.private,
         revision=options.revision,
         dry_run=options.dry_run,
+        show_card=options.show_card,
         hardware=options.hardware,
     )
     credits = read_credits(folder, options.license, options.sources)
@@ -43,6 +44,7 @@ def add_commands(commands: Commands) -> None:
     add("folder", metavar="FOLDER", help="a run or checkpoint, a corpus, or spaces_demo")
     add("repo_id", metavar="REPO_ID", help="owner/name")
     add("--dry-run", action="store_true", help="list the files, and send nothing")
+    add("--show-card", action="store_true", help="print the card, and send nothing")
     add("--private", action="store_true", help="make a new repository private, and refuse one that is public")
     add("--revision", metavar="BRANCH", help="commit to this branch")
     add("--hardware", metavar="NAME", help="what a Space runs on, such as cpu-upgrade; the Hub may charge for it")

@@ -14,8 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from gir_hf.audio import AudioReader, loudness, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.windows import run
-from gir_hf.data.format import as_table
-from gir_hf.tokenizing.options import Options
+from gir_hf.data.format import Options, as_table
 
 FRAMES_PER_ROW = 1 << 14
 MAX_WAITING_SAMPLES = 1 << 25  # of short clips, before they are sorted into batches
@@ -38,12 +37,7 @@ class Variant:
     def rows(self) -> list[dict[str, object]]:
         """Cut the codes into rows of at most `FRAMES_PER_ROW` frames."""
         assert self.codes is not None
-        shared = {
-            "id": self.id,
-            "group": self.group,
-            "variant": self.number,
-            "sampling_rate": self.source_rate,
-        }
+        shared = {"id": self.id, "group": self.group, "variant": self.number, "sampling_rate": self.source_rate}
         pieces = self.codes.tensor_split(math.ceil(self.codes.shape[1] / FRAMES_PER_ROW), dim=1)
         return [{**shared, "codes": piece.numpy()} for piece in pieces]
 
@@ -100,9 +94,7 @@ class ShardEncoder:
         speed = 1.0
         delay = 0
         if variant.number:
-            rng = np.random.default_rng(
-                [zlib.crc32(f"{self.options.seed} {variant.id}".encode()), variant.number],
-            )
+            rng = np.random.default_rng([zlib.crc32(f"{self.options.seed} {variant.id}".encode()), variant.number])
             speed = 1 + rng.integers(-4, 5) / 40
             delay = int(rng.integers(self.codec.hop))
             gain = gain * rng.choice([-1, 1]) * 10 ** (rng.uniform(-9, 3) / 20)
@@ -129,14 +121,8 @@ class ShardEncoder:
         # An encoder that looks ahead would hear the padding, so its batches are of equal lengths.
         is_causal = self.codec.context[1] == 0 and self.codec.encodes_in_exact_chunks
         padding = MAX_PADDING if is_causal else 0
-        for batch in plan_batches(
-            frames,
-            max_frames=self.batch_samples // self.codec.hop,
-            padding=padding,
-        ):
-            codes = self._encode(
-                [pad_sequence([waiting[index][1] for index in batch], batch_first=True)],
-            )
+        for batch in plan_batches(frames, max_frames=self.batch_samples // self.codec.hop, padding=padding):
+            codes = self._encode([pad_sequence([waiting[index][1] for index in batch], batch_first=True)])
             for index, clip_codes in zip(batch, codes, strict=True):
                 variant = waiting[index][0]
                 variant.codes = clip_codes[:, : frames[index]]

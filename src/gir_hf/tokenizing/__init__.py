@@ -1,1 +1,0 @@
-"""Turn audio into a token corpus."""
