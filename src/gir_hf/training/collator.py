@@ -1,5 +1,6 @@
 """Batches of a corpus's rows, for `transformers.Trainer` or a `DataLoader`."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from gir_hf.core.codes import as_integers
 from gir_hf.core.errors import GIRError
 from gir_hf.models.configuration import ResynthesisConfig
 
+log = logging.getLogger(__name__)
 IGNORED_LABEL = -100
 
 
@@ -44,23 +46,20 @@ class DataCollatorForCodecResynthesis:
     config: ResynthesisConfig
     random_crops: bool = True
 
+    def __post_init__(self) -> None:
+        if getattr(self.config, "voice_size", 0):
+            log.warning(
+                "Training on these batches leaves the model's refiner and waveform defaults fitted to its old weights. "
+                "Save the result, then fit both again: gir train --init SAVED --data CORPUS -o NEW_RUN"
+            )
+        elif self.config.waveform_defaults:
+            log.warning(
+                "Training on these batches leaves the model's waveform defaults as they were chosen for its old "
+                "weights. Save the result, then choose them again: gir calibrate SAVED --data VALIDATION_AUDIO"
+            )
+
     def __call__(self, features: Sequence[Mapping[str, ArrayLike]]) -> dict[str, Tensor]:
-        """Make one batch.
-
-        Args:
-            features (`list[dict]`): The rows, each with `codes`, and with `frames` if those are flat.
-
-        Returns:
-            `dict[str, torch.LongTensor]`: `audio_codes` and `labels` of shape `(batch, codebooks, frames)`,
-            padded with 0 and with -100, and `attention_mask` of shape `(batch, frames)`.
-
-        Example:
-
-        ```python
-        >>> collator([{"codes": [5, 7, 6, 8], "frames": 2}])["audio_codes"].tolist()
-        [[[5, 6], [7, 8]]]
-        ```
-        """
+        """Make `audio_codes` and `labels` of shape `(batch, codebooks, frames)`, and their `attention_mask`."""
         crops = [self._crop(self._codes_of(row)).T for row in features]
         return {
             "audio_codes": pad_sequence(crops, batch_first=True).mT.contiguous(),

@@ -29,6 +29,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "large codec by steps on a CPU": {"decoder_share": 0.1},
     # A model that was tuned through the decoder would forget that on tokens alone.
     "fine-tuning": {"decoder_share": 1.0},
+    # A refiner fits only the weights beneath it, so those stay as they are.
+    "fine-tuning a refiner": {"voice_share": 1.0, "learning_rate": 3e-4, "warmup_steps": 20},
 }
 
 
@@ -36,8 +38,12 @@ def _is_large(codec: Codec) -> bool:
     return sum(parameter.numel() for parameter in codec.parameters()) > LARGE_CODEC
 
 
-def presets_for(job: Job, codec: Codec, device: torch.device, init: ResynthesisConfig | None) -> list[str]:
+def presets_for(job: Job, codec: Codec | None, device: torch.device, init: ResynthesisConfig | None) -> list[str]:
     """Name the presets that fit a new run. `init` is the configuration of the model that it starts from."""
+    if getattr(init, "voice_size", 0):
+        return ["fine-tuning a refiner"]
+    if codec is None:
+        return []
     if init is not None:
         return ["fine-tuning"] if getattr(init, "correction_size", 0) else []
     on_cpu = device.type == "cpu"
@@ -54,10 +60,12 @@ def presets_for(job: Job, codec: Codec, device: torch.device, init: ResynthesisC
     return [name for name in fits if fits[name]]
 
 
-def preset_values(names: list[str], chosen: Values, codec: Codec, init: ResynthesisConfig | None) -> dict[str, Any]:
+def preset_values(
+    names: list[str], chosen: Values, codec: Codec | None, init: ResynthesisConfig | None
+) -> dict[str, Any]:
     """The settings of these presets, with the two that are worked out from the codec and from `init`."""
     values = {key: value for name in names for key, value in PRESETS[name].items()}
-    if names and _is_large(codec):
+    if names and codec is not None and _is_large(codec):
         values["decoder_frames"] = round(DECODED_SECONDS * codec.frame_rate)
     if names and init is not None and (from_one := (init.waveform_defaults or {}).get("1")):
         values["decoder_depth"] = max(1, from_one["num_codebooks"] - 1)

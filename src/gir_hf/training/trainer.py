@@ -12,7 +12,7 @@ from accelerate import Accelerator
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import is_hub_id
 from gir_hf.core.devices import processor_name
-from gir_hf.core.errors import GIRError, option
+from gir_hf.core.errors import GIRError, option, quoted
 from gir_hf.core.files import is_vacant
 from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.locks import locked
@@ -125,13 +125,13 @@ class Trainer:
         config = self.init.config if self.init else None
         kept = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
         is_laid_out = self.run is not self.top or chosen.get("voice_share")
-        if is_laid_out or not RECIPES[job.recipe].suits_budget or not job.calibration_clips:
+        if is_laid_out or not RECIPES[job.recipe].suits_budget:
             return kept
         try:
-            codec = self._find_codec(self.init)
+            codec = self._find_codec(self.init) if job.calibration_clips else None
         except GIRError as error:
             log.warning("Without its codec the model learns from tokens alone, which sounds worse. %s", error)
-            return kept
+            codec = None
         self.presets = presets_for(job, codec, self.accelerator.device, config)
         return kept | preset_values(self.presets, chosen, codec, config)
 
@@ -332,6 +332,13 @@ class Trainer:
         self._write_page(loop.state, f"{summary} {verdict}")
         self.run.write_record(record, loop.state)
         log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.is_last_stage else summary)
+        if self.is_last_stage and self.model.refines and loop.phase != "voice":
+            log.warning(
+                "The refiner no longer fits the weights beneath it. To fit it again: gir train --init %s --data %s "
+                "-o NEW_RUN",
+                local_name(self.top.folder),
+                " ".join(map(quoted, self.settings.data)),
+            )
         if self.publisher is not None:
             self.publisher.push(self.run.folder, is_final=self.is_last_stage)
 
