@@ -52,7 +52,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply({"error": "Add a payment method"}, 402)
         if path == "/api/repos/create":
             asked = json.loads(body)
-            kind, name = asked.get("type") or "model", f"{asked['organization']}/{asked['name']}"
+            kind, name = asked.get("type") or "model", f"{asked['organization'] or 'me'}/{asked['name']}"
             hub.repos.setdefault((kind, name), {"main": "0" * 40, "0" * 40: {}, "created": asked})
             return self.reply({"url": f"{hub.url}/{'' if kind == 'model' else kind + 's/'}{name}"})
         if path.endswith("/objects/batch"):

@@ -65,7 +65,7 @@ def test_every_recipe_trains_and_restores(recipe, train, cuda):
 def test_every_phase_resumes_pushes_and_is_fine_tuned_with_no_network(train, cuda, monkeypatch):
     pushed = []
     monkeypatch.setattr(Destination, "create", lambda self, kind, card: self.repo_id)
-    monkeypatch.setattr(Destination, "upload", lambda self, kind, folder, repo_id: pushed.append(stored_weights(folder)))
+    monkeypatch.setattr(Destination, "upload", lambda self, kind, folder, _: pushed.append(stored_weights(folder)))
     monkeypatch.setattr(Destination, "purge", lambda *_: None)
     options = ["--decoder-share", 0.3, "--voice-share", 0.3, "--push-to", "me/model", *CUDA]
     train("unbroken", *options, steps=6)
@@ -82,9 +82,8 @@ def stored_weights(folder):
 
 
 def test_calibrating_and_restoring(gir, audio_folder, cuda):
-    Resynthesizer(
-        tiny.lively("gir-plus", Codec.from_pretrained("pocket").codebooks.first(2)), Codec.from_pretrained("pocket")
-    ).save_pretrained("model")
+    codec = Codec.from_pretrained("pocket")
+    Resynthesizer(tiny.lively("gir-plus", codec.codebooks.first(2)), codec).save_pretrained("model")
     gir("calibrate", "model", "--data", audio_folder, "--clips", 4, "--seconds", 0.5, *CUDA)
     assert load_model("model").config.waveform_defaults is not None
     clip = audio_folder / "speaker0" / "4.wav"
