@@ -1,19 +1,20 @@
 import json
 import logging
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tiny
 
 from gir_hf import Resynthesizer
-from gir_hf.evaluation import rule
+from gir_hf.evaluation import calibration
 from gir_hf.evaluation.calibration import calibrate
 from gir_hf.evaluation.clips import EvaluationSet
-from gir_hf.evaluation.report import Summary
-from gir_hf.evaluation.systems import Checkpoint
-from gir_hf.metrics.judges.likeness import Zimtohrli
-from gir_hf.metrics.judges.speaker import SpeakerSimilarity
+from gir_hf.evaluation.scoring import Hearing
+from gir_hf.evaluation.systems import System
+
+JUDGES = ["distill_mos", "zimtohrli"]
 
 
 @pytest.fixture
@@ -21,83 +22,101 @@ def untrained(pocket):
     return Resynthesizer(tiny.lively("gir-plus", pocket.codec.codebooks.first(4)), pocket.codec)
 
 
-def clips_of(folder, gir, count, seconds=0.2):
-    return EvaluationSet.from_folder(folder, gir.codec, gir.num_codebooks, clips=count, seconds=seconds)
+def entry(count, decoding="soft", **more):
+    return {"decoding": decoding, "num_codebooks": count, **more}
+
+
+def speech_set(folder, gir, count=16, seconds=0.25):
+    clips = EvaluationSet.from_folder(folder, gir.codec, gir.num_codebooks, clips=count, seconds=seconds)
+    clips.speech = True
+    return clips
 
 
 @pytest.fixture
-def staged(monkeypatch):
-    """Script the judges: `gains[judge][decoding, count]` is a candidate's lead over plain. `made` lists the sounds."""
-    gains = {"zimtohrli": {}, "speaker": {}}
-    made = []
-    rng = np.random.default_rng(0)
+def staged(monkeypatch, untrained, audio_folder):
+    """Script the judges: `staged.leads(usage)` is a sound's lead over plain by each. `staged.made` lists the sounds."""
+    stage = SimpleNamespace(leads=lambda usage: {}, made=[])
 
-    def sound(self, clip, num_given, seed):
-        made.append((self.usage.decoding, self.usage.num_codebooks))
-        return np.full(len(clip.original), len(made), np.float32)
+    def restore(self, given, prompt):
+        stage.made.append(self.usage)
+        return np.array([len(stage.made)])
 
-    def judge(name):
-        return lambda self, estimate, reference: (
-            gains[name].get(made[int(estimate.samples[0]) - 1], 0) + rng.normal(0, 0.01)
-        )
+    def score(self, sound, metrics):
+        leads = stage.leads(stage.made[sound[0] - 1]) if sound[0] else {}
+        return {name: leads.get(name, 0) for name in metrics}
 
-    monkeypatch.setattr(Checkpoint, "sound", sound)
-    monkeypatch.setattr(Zimtohrli, "score", judge("zimtohrli"))
-    monkeypatch.setattr(SpeakerSimilarity, "score", judge("speaker"))
-    monkeypatch.setattr(SpeakerSimilarity, "prepare", lambda self, reference: None)
-    return gains, made
+    def run(stored=None, judges=JUDGES, **options):
+        untrained.model.config.waveform_defaults = stored
+        found = calibrate(untrained, [speech_set(audio_folder, untrained)], judges=judges, **{"keep": [1]} | options)
+        assert untrained.model.config.waveform_defaults == stored
+        return found
 
-
-def test_a_candidate_that_one_judge_dislikes_is_dropped_early_and_the_next_best_wins(untrained, audio_folder, staged):
-    gains, made = staged
-    gains["zimtohrli"] |= {("soft", 2): 0.1, ("soft", 3): 0.4, ("soft", 4): 2.0}
-    gains["speaker"] |= {("soft", 2): 0.02, ("soft", 3): 0.02, ("soft", 4): -0.1}
-    clips = clips_of(audio_folder, untrained, 12)
-    clips.speech = True
-    judges = ["zimtohrli", "speaker_similarity"]
-    assert calibrate(untrained, [clips], judges=judges, keep=[1]) == {"1": {"decoding": "soft", "num_codebooks": 3}}
-    assert made.count(("soft", 4)) == made.count(("soft", 2)) == 6
-    assert made.count(("soft", 3)) == made.count(("soft", 1)) > 6
+    monkeypatch.setattr(System, "restore", restore)
+    monkeypatch.setattr(calibration, "play_plain", lambda codec, given: np.array([0]))
+    monkeypatch.setattr(Hearing, "score", score)
+    stage.run = run
+    return stage
 
 
-def test_when_time_is_up_the_remaining_counts_predict_nothing(untrained, audio_folder, staged):
-    gains, made = staged
-    gains["zimtohrli"] |= {("soft", 2): 1, ("soft", 3): 2, ("soft", 4): 3}
-    sets = [clips_of(audio_folder, untrained, 12)]
-    chosen = calibrate(untrained, sets, most_predicted=1, out_of_time=lambda: len(made) >= 10)
-    assert [choice["num_codebooks"] for choice in chosen.values()] == [2, 2, 3]
-    assert len(made) == 10
+def by_count(leads):
+    """For soft waveforms: {codebooks: (Distill-MOS, Zimtohrli)}."""
+    return lambda usage: dict(zip(JUDGES, leads.get(usage.entry["num_codebooks"], (0, 0)), strict=True))
 
 
-def test_with_no_judge_lsd_and_si_sdr_decide_and_it_says_so(pocket, untrained, audio_folder, caplog, monkeypatch):
+def counts(found):
+    return {given: chosen["num_codebooks"] for given, chosen in found.defaults.items()}
+
+
+@pytest.mark.parametrize(
+    ("leads", "count", "finding"),
+    [
+        ({2: (0.4, -0.03)}, 2, "better"),  # one judge's small objection does not switch it off
+        ({}, 2, "unclear"),  # not shown to help is not shown not to help
+        ({2: (-0.2, 0.02)}, 1, "off"),
+        ({2: (0.1, 0), 3: (0.3, 0), 4: (2.0, -0.1)}, 3, "better"),  # to take over, it must please every judge
+        ({2: (-0.2, -0.1), 3: (0.1, 0)}, 3, "better"),
+    ],
+)
+def test_a_new_model_restores_unless_the_judges_together_object(staged, leads, count, finding):
+    staged.leads = by_count(leads)
+    found = staged.run()
+    assert (counts(found), found.findings) == ({"1": count}, {1: finding})
+
+
+def test_a_stored_default_stands_until_it_is_beaten_and_lsd_votes_beside_a_lone_judge(staged):
+    assert counts(staged.run({"1": entry(4)})) == {"1": 4}
+    assert counts(staged.run({"1": entry(1)})) == {"1": 1}
+    staged.leads = lambda usage: {"zimtohrli": -0.02, "lsd": -0.6}
+    assert counts(staged.run({"1": entry(4)}, judges=["zimtohrli"])) == {"1": 4}
+
+
+def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):
+    staged.leads = lambda usage: {"distill_mos": -1}
+    stored = {"1": entry(2), "2": entry(3)}
+    found = staged.run(stored, keep=None, most_predicted=1, out_of_time=lambda: len(staged.made) >= 11)
+    assert (counts(found), found.untested) == ({"1": 1, "2": 3}, [2, 3])
+    assert found.summary == (
+        "From 1 codebook, nothing that was tried beat the plain decode, so by default it predicts nothing. "
+        "From 2 and 3 codebooks, there was no time for a test, so the defaults were left as they were."
+    )
+
+
+def test_with_no_judge_lsd_decides_and_it_says_so(pocket, audio_folder, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("gir_hf"), "propagate", True)
-    sets = [clips_of(audio_folder, pocket, 6, seconds=1)]
-    assert [choice["num_codebooks"] for choice in calibrate(untrained, sets, judges=["none"]).values()] == [1, 2, 3]
-    assert "so LSD and SI-SDR decide" in caplog.text
+    sets = [speech_set(audio_folder, pocket, 6, seconds=1)]
+    assert calibrate(pocket, sets, judges=["none"], keep=[1], most_predicted=1).findings == {1: "better"}
+    assert "so LSD decides" in caplog.text
 
 
-def test_the_rule():
-    def difference(mean, count=50):
-        return Summary(mean=mean, interval=0.1, count=count)
-
-    assert rule.helps({"zimtohrli": difference(-0.09), "wer": difference(-0.11)})
-    assert not rule.helps({"zimtohrli": difference(-0.11), "wer": difference(-5)})
-    assert not rule.helps({"zimtohrli": difference(0.09), "wer": difference(-0.09)})
-    assert not rule.helps({"zimtohrli": difference(0.15, count=3)})  # Student's interval is 2.2 times as wide
-    assert rule.deciding_metrics({"lsd": difference(9), "zimtohrli": difference(3)}) == ["zimtohrli"]
-    assert rule.deciding_metrics({"lsd": difference(9), "si_sdr": difference(-20)}) == ["lsd"]
-
-
-def test_the_command_refuses_too_few_clips_and_changes_only_the_counts_asked(gir, untrained, audio_folder):
-    stored = {str(given): {"decoding": "soft", "num_codebooks": 4} for given in (1, 2, 3)}
+def test_the_command_refuses_too_few_clips_and_changes_only_the_counts_asked(gir, untrained, audio_folder, staged):
+    staged.leads = lambda usage: {"zimtohrli": -1}
+    stored = {str(given): entry(4) for given in (1, 2, 3)}
     untrained.model.config.waveform_defaults = stored
     untrained.save_pretrained("model")
     before = Path("model/config.json").read_text()
-    assert "too few to decide" in gir("calibrate", "model", "--data", audio_folder, "--clips", 1, code=1).err
+    command = ["calibrate", "model", "--data", audio_folder, "--judges", "zimtohrli", "--keep", 3]
+    assert "too few to decide" in gir(*command, "--clips", 1, code=1).err
     assert Path("model/config.json").read_text() == before
-    printed = gir(
-        "calibrate", "model", "--data", audio_folder, "--clips", 4, "--seconds", 0.5, "--keep", 3, "--most-predicted", 1
-    ).err
-    assert "judged against the original by Zimtohrli" in printed
-    stored["3"]["num_codebooks"] = 3
+    assert "judged against the original by Zimtohrli and LSD" in gir(*command, "--clips", 4).err
+    stored["3"] = entry(3)
     assert json.loads(Path("model/config.json").read_text()) == json.loads(before) | {"waveform_defaults": stored}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 import soundfile
 import tiny
 import torch
@@ -16,15 +17,15 @@ from gir_hf import Codec, Resynthesizer
 from gir_hf.audio import resample
 from gir_hf.core.codebooks import Neighbours
 from gir_hf.core.locks import locked
+from gir_hf.core.statistics import Mean
 from gir_hf.data.opening import open_corpus
-from gir_hf.evaluation.clips import choose
-from gir_hf.evaluation.mean_table import MeanTable
+from gir_hf.evaluation.clips import EvaluationSet, choose
 from gir_hf.evaluation.page import progression_plot
-from gir_hf.evaluation.prompts import speaker_of
 from gir_hf.evaluation.report import Summary, read_report
-from gir_hf.evaluation.summaries import ratio_of_means
-from gir_hf.evaluation.verdict import verdicts
-from gir_hf.metrics import base, lsd, panel
+from gir_hf.evaluation.speakers import speaker_of
+from gir_hf.evaluation.systems import MeanTable
+from gir_hf.evaluation.verdict import clip_differences, verdicts, word_verdict
+from gir_hf.metrics import lsd, panel
 
 
 def report(folder):
@@ -62,7 +63,7 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
         (found["results"][-1]["minus_first"]["lsd"], sampled - restored),
     ]:
         assert [summary["mean"], summary["interval"]] == pytest.approx(
-            [values.mean(), 1.96 * values.std(ddof=1) / 5**0.5], abs=1e-3
+            [values.mean(), scipy.stats.t.ppf(0.975, 4) * scipy.stats.sem(values)], abs=1e-3
         )
     curve = pooled["progression"]["lsd"]
     assert [curve["1"]["mean"], curve[str(pooled["num_codebooks"])]["mean"]] == pytest.approx(
@@ -72,6 +73,10 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     assert pooled["fad_minus_plain"]["mean"] == pytest.approx(pooled["fad"] - pooled_plain["fad"])
     assert pooled["fad_minus_plain"]["interval"] > 0
     assert pooled["lsd_change"]["mean"] == pytest.approx(restored.mean() / plain.mean() - 1, abs=1e-4)
+    level = 20 * np.log10(
+        pocket.decode(codes[:, :1])[0, :16_000].std() / soundfile.read(audio_folder / rows[0]["clip"])[0].std()
+    )
+    assert float(rows[1]["level"]) == pytest.approx(level, abs=0.01)
     assert list(pooled["accuracy"]) == list("23456789")
 
     page = Path("a/report.html").read_text()
@@ -86,7 +91,8 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
 
 def test_a_model_scored_at_two_depths_gets_one_curve(gir, audio_folder):
     models = ["pocket@soft@2", "pocket@soft@3", "pocket@nearest@2"]
-    gir("evaluate", *models, "--data", audio_folder, "--clips", 1, "--seconds", 0.5, "--embedder", "none", "-o", "a")
+    options = ["--clips", 1, "--seconds", 0.5, "--embedder", "none", "--judges", "none"]
+    gir("evaluate", *models, "--data", audio_folder, *options, "-o", "a")
     legend = progression_plot(read_report(Path("a")), audio_folder.name, "lsd").legends[0]
     drawn = [text.get_text().strip() for text in legend.get_texts()]
     assert drawn == ["pocket@soft@2, soft", "pocket@nearest@2, nearest", "plain decode"]
@@ -183,7 +189,7 @@ def test_prompts_tokens_a_baseline_and_the_gap_come_from_one_command(gir, pocket
 def test_a_corpus_is_judged_against_its_full_decode_and_a_missing_judge_is_named(gir, corpus, monkeypatch):
     codec = Codec.from_pretrained("pocket")
     Resynthesizer(tiny.lively("gir", codec.codebooks.first(3)), codec).save_pretrained("model")
-    monkeypatch.setattr(base, "find_spec", lambda name: None if name == "resemblyzer" else find_spec(name))
+    monkeypatch.setattr(panel, "find_spec", lambda name: None if name == "resemblyzer" else find_spec(name))
     monkeypatch.setattr(panel, "_load", panel._load.__wrapped__)
     options = ["--judges", "zimtohrli", "speaker_similarity", "--clips", 2, "--embedder", "none", "--examples", 0]
     printed = gir("evaluate", "./model", "--speech", corpus, *options, "--no-progression", "-o", "a").out
@@ -197,6 +203,7 @@ def test_a_corpus_is_judged_against_its_full_decode_and_a_missing_judge_is_named
     [
         ("pocket@promt3", "no option @promt3"),
         ("pocket@from2", "Add that to --keep"),
+        ("pocket --language elvish", "--language takes a code"),
         ("pocket --judges mos", "--judges has no judge 'mos'"),
         ("pocket@prompt30 --judges none --no-progression", "less than 30 s in other recordings"),
     ],
@@ -231,13 +238,88 @@ def test_a_shares_interval_agrees_with_the_bootstrap():
     gain = 0.6 * gap + rng.normal(0, 0.3, 200)
     draws = rng.integers(200, size=(4000, 200))
     spread = (gain[draws].sum(1) / gap[draws].sum(1)).std()
-    assert ratio_of_means(gain, gap).interval == pytest.approx(1.96 * spread, rel=0.05)
+    assert Mean.ratio(gain, gap).interval == pytest.approx(1.96 * spread, rel=0.05)
+
+
+def test_an_interval_is_students_over_the_speakers_means():
+    scores = np.random.default_rng(0).normal(size=(6, 1)) + np.random.default_rng(1).normal(0, 0.1, (6, 4))
+    low, high = scipy.stats.ttest_1samp(scores.mean(axis=1), 0).confidence_interval()
+    found = Mean.of(scores.ravel(), list(np.repeat(list("abcdef"), 4)))
+    assert found == pytest.approx(((low + high) / 2, (high - low) / 2, 24))
+    assert Mean.of([1, 2], ["a", "a"]).interval is None
+
+
+@pytest.mark.parametrize(("mean", "count", "kind"), [(-0.43, 3, "worse"), (-0.37, 3, "same"), (0.39, 500, "better")])
+def test_the_words_agree_with_the_interval_that_is_shown(mean, count, kind):
+    assert word_verdict({"zimtohrli": Summary(mean=mean, interval=0.38, count=count)}).kind == kind
+
+
+def test_one_clip_is_worded_by_margins_and_lsd_speaks_only_without_judges():
+    plain = {"distill_mos": 2.0, "zimtohrli": 3.0, "speaker_similarity": 0.7, "lsd": 9.0, "si_sdr": -20.0}
+    restored = {"distill_mos": 2.5, "zimtohrli": 3.01, "speaker_similarity": 0.6, "lsd": 8.0, "si_sdr": -30.0}
+    verdict = word_verdict(clip_differences(restored, plain), "the original")
+    assert verdict.kind == "mixed"
+    assert verdict.reason == (
+        "cleaner (Distill-MOS +0.50), but further from the voice of the original (Speaker similarity -0.100), "
+        "and not clearly different in Zimtohrli"
+    )
+    assert word_verdict(clip_differences(restored, {"lsd": 9.0, "si_sdr": -20.0})).directions == {"lsd": 1}
+    assert word_verdict(clip_differences({"lsd": np.nan}, plain)).kind == "unknown"
+
+
+SAID = 'He said "no", twice.'
+NAMES = [f"take_{number}" for number in range(5)]
+TABLES = {
+    "set/metadata.csv": "\ufeffFile_Name,speaker,text\r\n"
+    + "".join(f'{name}.flac,s{name},"He said ""no"", twice."\r\n' for name in NAMES),
+    "set/metadata.jsonl": "\n\n".join(
+        json.dumps({"file_name": f"{name}.flac", "speaker_id": number, "sentence": SAID})
+        for number, name in enumerate(NAMES)
+    ),
+    "validated.tsv": "client_id\tpath\tsentence\n" + "".join(f"s{name}\t{name}.flac\t{SAID}\n" for name in NAMES),
+    "set/19-198.trans.txt": "".join(f"{name} {SAID}\n" for name in NAMES),
+}
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_true_text_and_speakers_are_read_and_keep_a_recording_whole(tmp_path, pocket, speech, table):
+    folder = tmp_path / ("clips" if table.endswith("tsv") else "set")
+    folder.mkdir()
+    for name in NAMES:
+        soundfile.write(folder / f"{name}.flac", speech[16_000:20_000], 16_000)
+    (tmp_path / table).write_bytes(TABLES[table].encode())
+    found = EvaluationSet.from_folder(folder, pocket.codec, 1, clips=9, seconds=0.1, text=True)
+    assert [(clip.text, len(clip.original)) for clip in found.read()] == [(SAID, 4000)] * 5
+    assert (found.grouped_by, found.skipped) == ("recording" if "trans" in table else "speaker", [])
+    cut = EvaluationSet.from_folder(folder, pocket.codec, 1, clips=2, seconds=0.1)
+    assert [clip.text for clip in cut.read()] == [None, None]
+
+
+@pytest.mark.parametrize("content", [b"a.flac|No header.", b"file_name,text\na.flac,caf\xe9"])
+def test_metadata_that_cannot_be_used_is_named(tmp_path, pocket, speech, content):
+    soundfile.write(tmp_path / "a.flac", speech[:4000], 16_000)
+    (tmp_path / "metadata.csv").write_bytes(content)
+    (warning,) = EvaluationSet.from_folder(tmp_path, pocket.codec, 1, clips=1, seconds=1, text=True).warnings()
+    assert "metadata.csv" in warning
+
+
+def test_a_column_of_codes_is_scored_and_its_speech_is_noticed(gir, pocket, speech):
+    codes = pocket.encode(speech[16_000:40_000], sampling_rate=16_000)
+    Path("theirs").mkdir()
+    for split in ("train", "validation"):
+        Path(f"theirs/{split}.jsonl").write_text(json.dumps({"tokens": codes[0].tolist()}))
+    options = ["--judges", "speaker_similarity", "--no-progression", "--embedder", "none", "--examples", 0]
+    printed = gir("evaluate", "pocket", "--data", "theirs", "--column", "tokens", *options, "-o", "a").out
+    assert "Speaker similarity" in printed
+    assert "one clip is too few" in printed
+    (found,) = clip_scores("a", "lsd")[1, "pocket"].values()
+    assert found == pytest.approx(lsd(pocket.decode(codes[:, :1])[0], pocket.decode(codes)[0]), abs=1e-3)
 
 
 def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
     found = read_report(Path(__file__).parents[1] / "released" / "report").model_copy(deep=True)
     plain = found.results[0]
-    plain.scores |= {"zimtohrli": Summary.of([2, 3]), "wer": Summary.of([0, 1])}
+    plain.scores |= {"zimtohrli": Summary.of(Mean.of([2, 3])), "wer": Summary.of(Mean.of([0, 1]))}
 
     def rival(name, zimtohrli, wer):
         gains = {"zimtohrli": zimtohrli, "wer": wer}
@@ -247,15 +329,18 @@ def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
     found.results = [plain, rival("small", 0.1, 0), rival("garbled", 0.9, 0.06), rival("good", 0.3, -0.01)]
     (verdict,) = verdicts(found)
     assert verdict.headline.endswith("from 1 codebook, good wins.")
-    assert "better in Zimtohrli by 0.30 ± 0.05; not clearly different in Word error rate" in verdict.details[0]
+    assert "(Zimtohrli +0.30 ± 0.05), and not clearly different in Word error rate" in verdict.details[0]
     assert verdict.details[1].endswith(": small.")
     found.results = [plain, found.results[2]]
-    assert re.search("no system clearly beats.*worse in Word error rate by 0.060", str(verdicts(found)[0]))
+    assert re.search(
+        r"no system clearly beats.*but harder to understand \(Word error rate \+0.060", str(verdicts(found)[0])
+    )
 
 
 def test_a_study_trains_every_recipe_reports_and_resumes(gir, corpus):
     arguments = ["study", "--data", corpus, "-o", "study", "--size", "tiny", "--max-steps", 2, "--crop-frames", 16]
     arguments += ["--validation-batches", 1, "--embedder", "none", "--clips", 1, "--seconds", 0.3, "--examples", 0]
+    arguments += ["--judges", "none"]
     gir(*arguments, "--recipes", "gir", "llama-ce")
     printed = gir(*arguments)
     assert printed.err.count("finished already") == 2

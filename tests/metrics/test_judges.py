@@ -3,13 +3,15 @@ import sys
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from torchmetrics.functional.text import word_error_rate
 
 from gir_hf import GIRError
 from gir_hf.audio import resample
-from gir_hf.metrics import Panel, base, lsd, panel, signals
-from gir_hf.metrics.judges.words import word_errors
+from gir_hf.core.locations import BUNDLED
+from gir_hf.metrics import Panel, lsd, panel, signals
+from gir_hf.metrics.judges import word_errors
 
 RATE = 16_000
 
@@ -58,23 +60,28 @@ def test_word_errors_equal_torchmetrics():
 
 
 @pytest.mark.downloads
-def test_a_transcript_from_a_guess_is_the_stock_greedy_one(speech):
-    loaded = Panel(["wer"])
+@pytest.mark.parametrize("language", ["en", None])
+def test_word_errors_count_against_the_true_text_or_else_the_references_transcript(speech, language):
+    loaded = Panel(["wer"], language=language)
     if loaded.missing:
         pytest.skip(loaded.missing["wer"])
-    reference = loaded.against(speech, sampling_rate=RATE)
-    judge = reference.scorers["wer"]
-
-    def stock(sound):
-        features = judge.processor(sound, sampling_rate=RATE, return_tensors="pt").input_features
-        tokens = judge.whisper.generate(features, task="transcribe")
-        return " ".join(judge.normalize(judge.processor.batch_decode(tokens, skip_special_tokens=True)[0]).split())
-
     damaged = speech.copy()
     damaged[2 * RATE : 3 * RATE] = 0
-    expected = word_error_rate(stock(damaged), stock(speech)).item()
-    assert 0 < expected < 1
-    assert reference.score(damaged)["wer"] == pytest.approx(expected)
+    reference = loaded.against(speech, sampling_rate=RATE)
+    assert 0 < reference.score(damaged)["wer"] < 0.6
+    words = reference.scorers["wer"].hear(reference.sound, "en").split()
+    text = " ".join(["Zebra,", *words[1:]]).title()
+    assert loaded.against(speech, sampling_rate=RATE, text=text).score(speech)["wer"] == pytest.approx(
+        1 / len(words), rel=0.15
+    )
+
+
+def test_speech_is_told_from_music_and_noise_at_any_level(speech):
+    music, rate = soundfile.read(BUNDLED / "samples" / "music.flac", always_2d=True)
+    assert signals.sounds_like_speech(speech, RATE)
+    assert signals.sounds_like_speech(noisy(speech, 0.005) / 100, RATE)
+    assert not signals.sounds_like_speech(music.mean(axis=1), rate)
+    assert not signals.sounds_like_speech(noisy(0 * speech, 0.1), RATE)
 
 
 def test_a_sound_is_scored_once_and_silence_is_undefined(speech, monkeypatch):
@@ -91,7 +98,7 @@ def test_a_sound_is_scored_once_and_silence_is_undefined(speech, monkeypatch):
 
 
 def test_a_missing_judge_is_named_with_its_install_command(monkeypatch):
-    monkeypatch.setattr(base, "find_spec", lambda name: None)
+    monkeypatch.setattr(panel, "find_spec", lambda name: None)
     monkeypatch.setattr(panel, "_load", panel._load.__wrapped__)
     found = Panel(["distill_mos", "zimtohrli", "speaker_similarity", "lsd"])
     assert found.names == ["lsd"]

@@ -75,7 +75,7 @@ def test_silence_is_finite_or_undefined_and_undefined_is_not_averaged(speech):
     assert all(math.isnan(x) for x in (si_sdr(silence, silence), stoi(silence, silence, sampling_rate=16_000)))
     assert math.isnan(pesq(silence, speech[:16_000], sampling_rate=16_000))
     assert math.isnan(pesq(speech[:100], speech[:100], sampling_rate=16_000))
-    assert Mean.of([1, math.nan, 3]).summary() == {"mean": 2, "interval": pytest.approx(1.96, abs=1e-3), "count": 2}
+    assert Mean.of([1, math.nan, 3]).summary() == {"mean": 2, "interval": pytest.approx(12.706, abs=1e-3), "count": 2}
     with pytest.raises(GIRError, match="one length"):
         lsd(silence, silence[:5])
 

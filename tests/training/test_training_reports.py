@@ -1,5 +1,6 @@
 import base64
 import io
+import itertools
 import re
 import shutil
 from pathlib import Path
@@ -15,7 +16,7 @@ from gir_hf import Codec, Resynthesizer, load_model
 from gir_hf.cli import main
 from gir_hf.core.runs import State
 from gir_hf.data.opening import open_corpus
-from gir_hf.evaluation import rule
+from gir_hf.evaluation.systems import System
 from gir_hf.training import presets, sound_check
 from gir_hf.training.loop import Budget, Stopwatch
 from gir_hf.training.settings import Job, resolve
@@ -32,28 +33,43 @@ def whole_corpus(audio_folder, tmp_path_factory):
     return folder
 
 
-def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corpus):
-    arguments = ["train", "--data", whole_corpus, "-o", "<run>", "--codebooks", 3, "--size", "tiny", *SMALL]
-    arguments += ["--max-steps", 2]
-    printed = gir(*arguments).err
-    assert "Restored against plain, from one codebook" in printed
+@pytest.fixture
+def in_time(monkeypatch):
+    """Calibration may ask this many times whether its time is up, whatever the machine's speed."""
+
+    def allow(times):
+        answers = itertools.count()
+        monkeypatch.setattr(Budget, "calibration_deadline", lambda *_: lambda: next(answers) >= times)
+
+    return allow
+
+
+def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corpus, monkeypatch, in_time):
+    in_time(100)
+    monkeypatch.setattr(System, "restore", lambda self, given, *_: np.full(given.shape[2] * 192, 0.1, np.float32))
+    monkeypatch.setattr(sound_check, "QUICK_JUDGES", ["zimtohrli"])
+    arguments = ["train", "--data", whole_corpus, "-o", "<run>", "--codebooks", 2, "--size", "tiny", *SMALL]
+    printed = gir(*arguments, "--max-steps", 2).err
+    assert "From one codebook, against the plain decode, it is further from the full decode" in printed
+    assert load_model("<run>/checkpoints/step-00000002").config.waveform_defaults is None
     trained = Resynthesizer.from_pretrained("<run>")
     codes = torch.arange(20)[None, None]
     torch.testing.assert_close(trained.decode(codes).flatten(), trained.codec.decode(codes).flatten())
-    assert "does not clearly beat the plain decode" in printed
+    assert "From 1 codebook, nothing that was tried beat the plain decode" in printed
     assert "Next: the same command with --max-steps 6" in printed
     assert "Training &lt;run&gt;" in Path("<run>/progress.html").read_text()
 
 
-def test_a_model_that_helps_says_so_and_its_page_plays_it(gir, whole_corpus, pocket, monkeypatch):
-    monkeypatch.setattr(rule, "helps", lambda differences: True)
-    monkeypatch.setattr(sound_check, "QUICK_JUDGES", [])
-    unchanged = ["--learning-rate", 1e-12, "--final-learning-rate", 0, "--max-steps", 1, "--calibration-clips", 4]
+def test_fine_tuning_keeps_the_defaults_tells_what_it_tested_and_plays_it(gir, whole_corpus, pocket, in_time):
+    in_time(8)
+    unchanged = ["--learning-rate", 1e-12, "--final-learning-rate", 0, "--max-steps", 1]
     printed = gir("train", "--init", "pocket", "--data", whole_corpus, "-o", "run", *SMALL, *unchanged).err
     assert "Phases: decoder 100%" in printed
-    assert "The model beats the plain decode from 1" in printed
+    assert "by Distill-MOS, Zimtohrli and Speaker similarity" in printed  # no flag said that this is speech
+    assert "From 1 codebook, the judges prefer the model" in printed
+    assert "From 2, 3, 4, 5, 6, 7 and 8 codebooks, there was no time for a test" in printed
     assert "Next: gir restore IN -o OUT --model run" in printed
-    assert load_model("run").config.waveform_defaults["1"] == pocket.model.config.waveform_defaults["1"]
+    assert load_model("run").config.waveform_defaults == pocket.model.config.waveform_defaults
 
     page = Path("run/progress.html").read_text()
     assert "Loss of the decoder phase" in page

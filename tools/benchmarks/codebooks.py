@@ -8,7 +8,6 @@ from torch import Tensor
 from gir_hf.core.statistics import Mean
 from gir_hf.core.tables import figure
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.summaries import subtract
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -51,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
         for keep in options.keep:
             for system, sound in _sounds(gir, clip, keep, voice).items():
                 scores = reference.score(sound[0].cpu())
-                losses[keep, system].append(subtract(scores, full))
+                losses[keep, system].append({judge: scores[judge] - full[judge] for judge in full})
 
     def figures(rows: list[dict[str, float]], sign: str) -> list[str]:
         return [figure(Mean.of([row[judge] for row in rows]).summary(), DECIMALS, sign) for judge in panel.names]

@@ -21,11 +21,11 @@ from gir_hf.core.errors import require
 
 def _prepare(options: argparse.Namespace) -> None:
     require("eval", "Preparing a listening test")
-    from gir_hf.evaluation.systems import open_checkpoints
+    from gir_hf.evaluation.systems import open_systems
     from gir_hf.listening.preparing import Design, check_new_test, prepare
 
     check_new_test(options.output)  # before the models take their time to load
-    checkpoints = open_checkpoints(options.models, None, None, **loading_options(options))
+    checkpoints = open_systems(options.models, None, None, **loading_options(options))
     trials = prepare(options.audio, checkpoints, options.output, pick(options, Design)).trials
     print(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}.")
     print(f"Next: gir listen serve {shlex.quote(str(options.output))}")

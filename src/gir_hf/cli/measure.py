@@ -25,7 +25,7 @@ from gir_hf.core.locations import for_other_repository
 if TYPE_CHECKING:
     from gir_hf.evaluation.report import Report
 
-SETS = "corpora (their validation splits) or folders of audio"
+SETS = "corpora (their validation splits) or folders of audio; speech is told by its sound"
 SYSTEMS = """Options may follow a model's name, as in pocket@nearest@9 or mimi@prompt3@from1,2.
 @nearest, @soft or @sample is the decoding, and @K the codebooks to end with.
 @promptN gives it N seconds of another recording of the same speaker.
@@ -76,28 +76,29 @@ def _calibrate(options: argparse.Namespace) -> None:
             options.speech,
             gir.codec,
             gir.num_codebooks,
+            column=options.column,
             clips=options.clips,
             seconds=options.seconds,
-            seed=42,
             hub=hub,
         )
-        chosen = calibrate(
+        found = calibrate(
             gir,
             sets,
             judges=options.judges,
+            language=options.language,
             keep=options.keep,
             most_predicted=options.most_predicted,
             hub=for_other_repository(hub, None),
         )
-        defaults = {**(gir.model.config.waveform_defaults or {}), **chosen}
         path = options.checkpoint / "config.json"
-        write_json(path, {**read_json(path), "waveform_defaults": defaults})
+        write_json(path, {**read_json(path), "waveform_defaults": found.defaults})
+    print(found.summary)
 
 
 def add_sets(parser: argparse.ArgumentParser, flag: str, text: str, clips: int, seconds: float) -> None:
     """Add the options that say what is scored, and by which judges. `flag` is for sets of any sound."""
     add = parser.add_argument
-    speech = "more such sets, which hold speech and get its judges and metrics too"
+    speech = "more such sets, which get the judges and metrics of speech whatever they sound like"
     for name, explanation in ((flag, text), ("--speech", speech)):
         add(name, nargs="+", action="extend", default=[], metavar="SET", help=explanation)
     add("--clips", type=positive, default=clips, metavar="N", help=f"from each set (default: {clips})")
@@ -116,12 +117,19 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     add("--no-progression", dest="progression", action="store_false", help=progression)
 
 
+def _add_contents(parser: argparse.ArgumentParser) -> None:
+    language = "that of the speech, as in en, for word errors (default: detected in each clip, which is less steady)"
+    parser.add_argument("--language", metavar="CODE", help=language)
+    parser.add_argument("--column", metavar="NAME", help="the sets are data sets with this column of codes")
+
+
 def _add_evaluate(commands: Commands) -> None:
     parser = add_command(commands, "evaluate", _evaluate, "score checkpoints beside the plain decode", SYSTEMS)
     add = parser.add_argument
     add("models", nargs="+", metavar="MODEL", help="a bundled name, a folder or a Hub id, with any @options")
     add("-o", "--output", type=Path, required=True, metavar="REPORT", help="the folder to make")
     add_sets(parser, "--data", SETS, 500, 10.0)
+    _add_contents(parser)
     add("--keep", type=positive, nargs="+", default=[1], metavar="N", help="numbers of given codebooks (default: 1)")
     add("--baseline", metavar="MODEL", help="one more model, such as the last release, to pair the others with")
     add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: each model's choice)")
@@ -129,6 +137,7 @@ def _add_evaluate(commands: Commands) -> None:
     table = "fit the system 'table', which has no network, on these (default: --data)"
     add("--table-data", nargs="+", default=[], metavar="CORPUS", help=table)
     add("--token-noise", type=amount, default=0.0, metavar="SHARE", help="swap given tokens for near neighbours")
+    add("--frame-loss", type=amount, default=0.0, metavar="SHARE", help="lose frames at random")
     add("--seed", type=seed, default=42, help="seed of the clips (default: 42)")
     add_report(parser)
     add("--codec", metavar="NAME", help="where the models' codec is, if it has moved")
@@ -140,13 +149,14 @@ def _add_evaluate(commands: Commands) -> None:
 def _add_calibrate(commands: Commands) -> None:
     summary = "choose a checkpoint's waveform defaults again"
     more = (
-        "A way of restoring is chosen only if, on every set, one judge finds it better than the plain decode "
-        "and none finds it worse. The choices are written into the folder's config.json."
+        "A default stands until the judges together find it worse than the plain decode, or clearly prefer another "
+        "way of restoring. The choices are written into the folder's config.json."
     )
     parser = add_command(commands, "calibrate", _calibrate, summary, more)
     add = parser.add_argument
     add("checkpoint", type=Path, metavar="FOLDER", help="a finished run or a checkpoint")
     add_sets(parser, "--data", SETS, 32, 5.0)
+    _add_contents(parser)
     keep = "choose for these numbers of given codebooks, and leave the others as they are (default: all)"
     add("--keep", type=positive, nargs="+", metavar="N", help=keep)
     most = "try only predicting this many codebooks, such as the depth that was trained (default: 1, 2 and all)"

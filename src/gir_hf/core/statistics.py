@@ -1,41 +1,48 @@
-"""Means with 95% intervals."""
+"""Means and ratios with the one kind of interval that we report: Student's, at 95%, over independent groups."""
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
 
-Z95 = 1.959963984540054
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 
 
-@dataclass
-class Mean:
-    """A running mean and variance (Welford's). Undefined values are left out, and not counted."""
+def half_width(standard_error: float, num_groups: int) -> float:
+    """Half of the 95% interval of an estimate from that many independent groups."""
+    return float(stdtrit(num_groups - 1, 0.975) * standard_error)
 
-    count: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
+
+class Mean(NamedTuple):
+    """A figure over `size` values. With a single group it has no interval."""
+
+    mean: float | None
+    interval: float | None
+    size: int
 
     @classmethod
-    def of(cls, values: Iterable[float]) -> "Mean":
-        """The mean of all these values."""
-        mean = cls()
-        for value in values:
-            mean.add(value)
-        return mean
+    def of(cls, values: Iterable[float], groups: Sequence[str] | None = None) -> Self:
+        """The mean of the values that are defined. Without `groups`, each value stands alone."""
+        values = list(values)
+        return cls.ratio(values, [1.0] * len(values), groups)
 
-    def add(self, value: float) -> None:
-        """Count one more value, if it is finite."""
-        if math.isfinite(value):
-            deviation = value - self.mean
-            self.count += 1
-            self.mean += deviation / self.count
-            self.squares += deviation * (value - self.mean)
-
-    @property
-    def interval(self) -> float | None:
-        """The half-width of the normal 95% interval, as in the paper."""
-        return Z95 * math.sqrt(self.squares / (self.count - 1) / self.count) if self.count > 1 else None
+    @classmethod
+    def ratio(cls, above: ArrayLike, below: ArrayLike, groups: Sequence[str] | None = None) -> Self:
+        """The ratio of two paired means. Its error is the spread of the groups' residuals (the delta method)."""
+        pairs = np.array([above, below], dtype=float)
+        defined = np.isfinite(pairs).all(axis=0)
+        tops, bottoms = pairs[:, defined]
+        if not bottoms.sum():
+            return cls(None, None, len(tops))
+        ratio = float(tops.sum() / bottoms.sum())
+        labels = np.arange(len(defined)) if groups is None else np.array(groups)
+        _, group_numbers = np.unique(labels[defined], return_inverse=True)
+        residuals = np.bincount(group_numbers, weights=tops - ratio * bottoms)
+        if len(residuals) < 2:
+            return cls(ratio, None, len(tops))
+        error = np.sqrt(len(residuals) * residuals.var(ddof=1)) / abs(bottoms.sum())
+        return cls(ratio, half_width(error, len(residuals)), len(tops))
 
     def summary(self) -> dict[str, float | None]:
         """The mean, the interval and the count, as a report stores them."""
-        return {"mean": self.mean if self.count else None, "interval": self.interval, "count": self.count}
+        return {"mean": self.mean, "interval": self.interval, "count": self.size}

@@ -1,5 +1,6 @@
-"""Score checkpoints, report on them, and choose their defaults.
+"""Score models, report on them, and choose their defaults.
 
-`run.evaluate` draws `clips`, has `scoring` hear each of the `systems`, and `summaries` turn the scores
-into a `report`, which `verdict`, `tables` and `page` show. `calibration` chooses defaults by the `rule`.
+`clips` draws what is scored, and `systems` restore it. `scoring` is the one loop that has the judges hear the result,
+and `verdict` the one place that puts scores into words. On those stand `calibration`, and `run`, whose `report`
+is shown by `tables` and `page`.
 """

@@ -1,176 +1,272 @@
-"""Choose, on validation clips, how a checkpoint makes waveforms from each number of given codebooks.
+"""Choose, on validation clips, how a checkpoint restores by default from each number of given codebooks.
 
-Judging is slow. So the candidates are few, a handful of clips ranks them, only the leaders meet all the
-clips, and one that is clearly losing is dropped on the way.
+A default stands until a test overturns it. The judges vote together, so that no single one decides. Judging is slow, so
+a few clips rank the candidates, only the leaders meet all the clips, and a test ends once its outcome is plain.
 """
 
+import json
 import logging
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import zip_longest
+from typing import Literal
 
 import numpy as np
 
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
-from gir_hf.evaluation import rule
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.report import FULL, ORIGINAL, Summaries
-from gir_hf.evaluation.scoring import Scores
-from gir_hf.evaluation.summaries import subtract, summarise
-from gir_hf.evaluation.systems import Checkpoint, Usage, play
-from gir_hf.evaluation.verdict import counted, describe, listed
+from gir_hf.core.statistics import Mean
+from gir_hf.evaluation.clips import EvaluationSet
+from gir_hf.evaluation.report import FULL, ORIGINAL
+from gir_hf.evaluation.scoring import ClipId, Condition, Hearing, Scores
+from gir_hf.evaluation.speakers import NoPrompt
+from gir_hf.evaluation.systems import System, Usage, play_plain
+from gir_hf.evaluation.verdict import WORSE, counted, direction, listed, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
-from gir_hf.metrics.panel import Panel, Reference
+from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
-from gir_hf.models.configuration import WaveformDefault
+from gir_hf.models.configuration import WaveformDefault as Entry
 
 log = logging.getLogger(__name__)
-MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown to help
-SCREENING_CLIPS = 6  # of each set, to rank the candidates; a loser is also looked for after every so many
+MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
+FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
+EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
-EARLY_CONFIDENCE = 0.99  # there are many early looks, so each must be surer than the last one
-PASS_COST = 0.01  # the merit that one more pass of the model must earn
+SLOW_JUDGE = "wer"  # only the finalists meet it
+PROMPT_SECONDS = 3
+
+Finding = Literal["better", "unclear", "off", "untested"]
+SENTENCES: dict[Finding, str] = {
+    "better": "the judges prefer the model to the plain decode",
+    "unclear": "the model is not clearly better or worse than the plain decode, and restores by default",
+    "off": "nothing that was tried beat the plain decode, so by default it predicts nothing",
+    "untested": "there was no time for a test, so the defaults were left as they were",
+}
 
 
-class Choice(NamedTuple):
-    """A way to make a waveform. With as many codebooks as were given, it is the plain decode."""
+@dataclass
+class Calibration:
+    """The config's new `waveform_defaults`, and what was found for each number of given codebooks."""
 
-    decoding: str
-    num_codebooks: int
+    defaults: dict[str, Entry]
+    findings: dict[int, Finding] = field(default_factory=dict)
+
+    @property
+    def helps(self) -> bool:
+        """Whether the model was shown to beat the plain decode from any number."""
+        return "better" in self.findings.values()
+
+    @property
+    def untested(self) -> list[int]:
+        """The numbers that no test reached."""
+        return [count for count, finding in self.findings.items() if finding == "untested"]
+
+    @property
+    def summary(self) -> str:
+        """A sentence for each kind of finding."""
+        sentences = []
+        for kind, words in SENTENCES.items():
+            if counts := [str(count) for count, finding in self.findings.items() if finding == kind]:
+                sentences.append(f"From {listed(counts)} codebook{'' if counts == ['1'] else 's'}, {words}.")
+        return " ".join(sentences)
 
 
-@dataclass(eq=False)
-class _Clip:
-    excerpt: Excerpt
-    reference: Reference
+def _sign(merit: Mean, caution: float = 1.0) -> int:
+    """1 or -1 if it lies beyond its interval, and else 0."""
+    if merit.mean is None or merit.interval is None or abs(merit.mean) <= caution * merit.interval:
+        return 0
+    return 1 if merit.mean > 0 else -1
 
 
-def _candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None) -> list[Choice]:
+class _Jury:
+    """The clips of all the sets, and all that was scored on them."""
+
+    def __init__(self, sets: Sequence[EvaluationSet], panel: Panel, out_of_time: Callable[[], bool]) -> None:
+        self.out_of_time = out_of_time
+        self.scores = {clip_set.name: Scores() for clip_set in sets}
+        self.voters: dict[str, list[str]] = {}
+        by_set = [self._open(clip_set, panel) for clip_set in sets]
+        self.hearings = [pair for turn in zip_longest(*by_set) for pair in turn if pair]  # the sets take turns
+
+    def _open(self, clip_set: EvaluationSet, panel: Panel) -> list[tuple[str, Hearing]]:
+        """In a seeded order, so that the first few are not all of one speaker."""
+        name = clip_set.name
+        hearings = [
+            Hearing(clip, ClipId(f"{name}/{clip.group}", number), panel, speech=clip_set.speech)
+            for number, clip in enumerate(clip_set.read())
+        ]
+        for warning in clip_set.warnings():
+            log.warning("%s", warning)
+        if len(hearings) < MIN_CLIPS:
+            raise GIRError(
+                f"{name} gives {counted(len(hearings), 'clip')} with sound: too few to decide. "
+                f"Give at least {MIN_CLIPS}, with more audio or a larger {option('clips')}."
+            )
+        judges = [metric for metric in hearings[0].metrics if metric in JUDGES]
+        self.voters[name] = judges if len(judges) > 1 else [*judges, "lsd"]  # one judge never decides alone
+        labels = listed([METRICS[metric].label for metric in self.voters[name]])
+        if judges:
+            log.info("%s is judged against the %s by %s.", name, FULL if clip_set.corpus else ORIGINAL, labels)
+        else:
+            log.warning("No judge is at hand for %s, so LSD decides, though it follows the ear poorly.", name)
+        return [(name, hearings[index]) for index in np.random.default_rng(0).permutation(len(hearings))]
+
+    def merit(self, key: Hashable, base: Hashable, metrics: Iterable[str]) -> Mean:
+        """The gain over `base` on all the sets together."""
+        return Scores.pooled(self.scores.values()).merit(key, base, list(metrics))
+
+
+@dataclass(frozen=True)
+class _Way:
+    """An entry in one use. It is a key of the scores."""
+
+    num_given: int
+    entry: str | None = None  # as JSON; None is the plain decode
+    tokens: bool = False
+    prompted: bool = False
+
+
+@dataclass
+class _Search:
+    """Looks for the best entry for one use, from one number of given codebooks.
+
+    The waveform and token output must not fall below the plain decode. A prompt aims for the speaker's voice, and must
+    not cost quality or words against no prompt.
+    """
+
+    gir: Resynthesizer
+    jury: _Jury
+    num_given: int
+    tokens: bool = False
+    prompted: bool = False
+
+    def way(self, entry: Entry) -> _Way:
+        """Entries that give the same sound share their scores."""
+        count = entry.get("token_codebooks") if self.tokens else entry["num_codebooks"]
+        if count == self.num_given and not self.prompted:
+            return _Way(self.num_given)
+        heard = {name: value for name, value in entry.items() if self.tokens or name != "token_codebooks"}
+        return _Way(self.num_given, json.dumps(heard, sort_keys=True), self.tokens, self.prompted)
+
+    def _floor(self, entry: Entry) -> _Way:
+        if not self.prompted:
+            return _Way(self.num_given)
+        unprompted = {name: value for name, value in entry.get("gains", {}).items() if name == "gain"}
+        return replace(self, prompted=False).way(entry | {"gains": unprompted})
+
+    @property
+    def _aims(self) -> Sequence[str]:
+        return ["speaker_similarity"] if self.prompted else [*JUDGES, "lsd"]
+
+    @property
+    def _guards(self) -> Sequence[str]:
+        return ["distill_mos", "wer"] if self.prompted else self._aims
+
+    def _condition(self, way: _Way, hearing: Hearing) -> Condition:
+        given = hearing.clip.codes[:, : self.num_given]
+        if way.entry is None:
+            return partial(play_plain, self.gir.codec, given)
+        seconds = PROMPT_SECONDS if way.prompted else None
+        system = System(
+            "candidate", self.gir, Usage(entry=json.loads(way.entry), tokens=way.tokens, prompt_seconds=seconds)
+        )
+        return partial(system.restore, given, system.prompt(hearing.clip))
+
+    def _hear(self, ways: list[_Way], *, quick: bool = False) -> Iterator[int]:
+        """Score clip after clip, while there is time, and tell how many so far."""
+        num_heard = 0
+        for name, hearing in self.jury.hearings:
+            if self.jury.out_of_time():
+                return
+            try:
+                conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing) for way in ways}
+            except NoPrompt:
+                continue
+            metrics = [metric for metric in self.jury.voters[name] if not quick or metric != SLOW_JUDGE]
+            self.jury.scores[name].add(hearing, conditions, metrics)
+            num_heard += 1
+            yield num_heard
+
+    def _test(self, entry: Entry, holder: Entry | None = None) -> bool:
+        """Score an entry, beside the one that it challenges. False means that too few clips were heard to judge it."""
+        way, floor = self.way(entry), self._floor(entry)
+        base = floor if holder is None else self.way(holder)
+        num_heard = 0
+        for num_heard in self._hear([way, floor, base]):
+            if num_heard % FIRST_LOOK == 0:
+                lead = _sign(self.jury.merit(way, base, self._aims), EARLY_CAUTION)
+                only_has_to_stand = holder is None and not self.tokens and not self.prompted
+                if lead < 0 or (lead > 0 and only_has_to_stand and len(self.jury.scores) == 1):
+                    break
+        return num_heard >= min(FIRST_LOOK, len(self.jury.hearings))
+
+    def _falls_short(self, entry: Entry, *, strictly: bool) -> bool:
+        """Whether on any set the judges together find it below the floor, or `strictly`, even one of them does."""
+        way, floor = self.way(entry), self._floor(entry)
+        for scores in self.jury.scores.values():
+            if _sign(scores.merit(way, floor, self._guards)) < 0:
+                return True
+            differences = scores.difference(way, floor)
+            if strictly and any(direction(m, differences[m]) == WORSE for m in self._guards if m in differences):
+                return True
+        return False
+
+    def _finalists(self, candidates: list[Entry], holder: Entry | None) -> list[Entry]:
+        """The leaders on a few clips, best first. Ties go to the earlier, which costs less."""
+        if len(candidates) < 2:
+            return candidates
+        base = self._floor(candidates[0]) if holder is None else self.way(holder)
+        for num_heard in self._hear([base, *map(self.way, candidates)], quick=True):
+            if num_heard == FIRST_LOOK:
+                break
+        quick_aims = [metric for metric in self._aims if metric != SLOW_JUDGE]
+        leads = [self.jury.merit(self.way(entry), base, quick_aims).mean or 0 for entry in candidates]
+        ranked = [index for index in np.argsort(np.negative(leads), kind="stable") if leads[index] > 0]
+        return [candidates[index] for index in ranked[: None if self.prompted else FINALISTS]]
+
+    def run(self, default: Entry, candidates: list[Entry], fallback: Entry | None = None) -> Entry | None:
+        """The entry that holds after the tests, or None if there was no test.
+
+        `fallback` takes over from a default that falls short. A candidate takes over if the judges together clearly
+        prefer it, and none of them finds it below the floor.
+        """
+        holder: Entry | None = default
+        is_tested = False
+        if self.way(default) != self._floor(default):
+            if not self._test(default):
+                return None
+            is_tested = True
+            if self._falls_short(default, strictly=self.tokens):
+                holder = fallback
+        others = [entry for entry in candidates if self.way(entry) != self.way(default)]
+        for entry in self._finalists(others, holder):
+            if self._test(entry, holder) and not self._falls_short(entry, strictly=True):
+                if holder is None or _sign(self.jury.merit(self.way(entry), self.way(holder), self._aims)) > 0:
+                    return entry
+        return holder or default if is_tested or not self.jury.out_of_time() else None
+
+    def finding(self, entry: Entry) -> Finding:
+        """Log how an entry that was tested compares with the plain decode."""
+        way, plain = self.way(entry), _Way(self.num_given)
+        if way == plain:
+            log.info("From %d: nothing beats the plain decode.", self.num_given)
+            return "off"
+        log.info("From %d: %s, to %d.", self.num_given, entry["decoding"], entry["num_codebooks"])
+        for name, scores in self.jury.scores.items():
+            log.info("  On %s it is %s.", name, word_verdict(scores.difference(way, plain)).reason)
+        return "better" if _sign(self.jury.merit(way, plain, self._aims)) > 0 else "unclear"
+
+
+def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = None) -> list[Entry]:
+    """The ways to make a waveform that are worth a test. The first is where a new model starts."""
     total = gir.num_codebooks
     decoding = "soft" if "soft" in gir.model.decodings else "nearest"
-    if most_predicted is not None:
-        return [Choice(decoding, min(num_given + most_predicted, total))]
-    choices = [Choice(decoding, min(count, total)) for count in (num_given + 1, num_given + 2, total)]
-    return list(dict.fromkeys([*choices, Choice("nearest", total)]))
-
-
-def _read_clips(gir: Resynthesizer, clip_set: EvaluationSet, judges: Panel) -> list[_Clip]:
-    """In a seeded order, so that the first few are not all of one speaker."""
-    has_judge = any(clip_set.speech or not METRICS[name].speech_only for name in judges.names)
-    panel = judges if has_judge else Panel(rule.FALLBACK)
-    clips = []
-    for excerpt in clip_set.read():
-        heard = excerpt.original
-        if heard is None:
-            heard = play(gir.codec, gir.codec.codebooks.latent(excerpt.codes[:, : gir.num_codebooks]))
-            if not clip_set.admits(heard):
-                continue
-        reference = panel.against(heard, sampling_rate=gir.sampling_rate, speech=clip_set.speech, band=excerpt.band)
-        clips.append(_Clip(excerpt, reference))
-    for reason in clip_set.skipped:
-        log.warning("Skipped in %s: %s", clip_set.name, reason)
-    if clip_set.num_silent:
-        log.warning("Left out of %s for silence: %s.", clip_set.name, counted(clip_set.num_silent, "clip"))
-    if len(clips) < MIN_CLIPS:
-        raise GIRError(
-            f"{clip_set.name} gives {counted(len(clips), 'clip')} with sound: too few to decide. "
-            f"Give at least {MIN_CLIPS}, with more audio or a larger {option('clips')}."
-        )
-    labels = listed([METRICS[name].label for name in clips[0].reference.scorers])
-    against = ORIGINAL if clip_set.corpus is None else FULL
-    if has_judge:
-        log.info("%s is judged against the %s by %s.", clip_set.name, against, labels)
-    else:
-        log.warning(
-            "No judge is at hand for %s, so %s decide, though they follow the ear poorly.", clip_set.name, labels
-        )
-    return [clips[index] for index in np.random.default_rng(0).permutation(len(clips))]
-
-
-class _Trial:
-    """The candidates for one number of given codebooks, each against the plain decode."""
-
-    def __init__(
-        self, gir: Resynthesizer, sets: list[list[_Clip]], plain: Choice, out_of_time: Callable[[], bool]
-    ) -> None:
-        self.gir = gir
-        self.sets = sets
-        self.plain = plain
-        self.num_given = plain.num_codebooks
-        self.out_of_time = out_of_time
-        self._sounds: dict[tuple[_Clip, Choice], np.ndarray] = {}
-        self._scored: dict[tuple[_Clip, Choice, bool], Scores] = {}
-
-    def _scores(self, clip: _Clip, choice: Choice, screening: bool) -> Scores:
-        if (clip, choice) not in self._sounds:
-            system = Checkpoint("candidate", self.gir, Usage(choice.decoding, choice.num_codebooks))
-            self._sounds[clip, choice] = system.sound(clip.excerpt, self.num_given, seed=0)
-        key = (clip, choice, screening)
-        if key not in self._scored:
-            quick = [name for name in clip.reference.scorers if not METRICS[name].is_slow]
-            metrics = quick if screening and quick else None
-            self._scored[key] = clip.reference.score(self._sounds[clip, choice], metrics=metrics)
-        return self._scored[key]
-
-    def _differences(self, choice: Choice, num_clips: int, *, screening: bool = False) -> list[Summaries]:
-        """For each set, the paired differences on its first clips, in the metrics that decide."""
-        by_set = []
-        for clips in self.sets:
-            plain = [self._scores(clip, self.plain, screening) for clip in clips[:num_clips]]
-            restored = [self._scores(clip, choice, screening) for clip in clips[:num_clips]]
-            differences = summarise(map(subtract, restored, plain))
-            by_set.append({name: differences[name] for name in rule.deciding_metrics(summarise(plain))})
-        return by_set
-
-    def finalists(self, candidates: list[Choice]) -> list[Choice]:
-        """The leaders on a few clips by the quick judges, best first."""
-        if len(candidates) == 1:
-            return candidates
-        screened = {}
-        for choice in candidates:
-            if self.out_of_time():
-                break
-            differences = self._differences(choice, SCREENING_CLIPS, screening=True)
-            if not _clearly_loses(differences):
-                screened[choice] = differences
-        if not screened:
-            return []
-        merits = np.mean([rule.merits(rivals) for rivals in zip(*screened.values(), strict=True)], axis=0)
-        merits -= [PASS_COST * choice.num_codebooks for choice in screened]
-        ranked = [list(screened)[index] for index in np.argsort(-merits, kind="stable")]
-        return ranked[:FINALISTS]
-
-    def test(self, choice: Choice) -> list[Summaries] | None:
-        """Its differences on each set if it helps on all of them. When time is up, the clips so far decide."""
-        differences = None
-        for num_clips in range(MIN_CLIPS, max(map(len, self.sets)) + 1):
-            if self.out_of_time():
-                break
-            differences = self._differences(choice, num_clips)
-            if num_clips % SCREENING_CLIPS == 0 and _clearly_loses(differences):
-                return None
-        return differences if differences and all(map(rule.helps, differences)) else None
-
-
-def _clearly_loses(by_set: list[Summaries]) -> bool:
-    return any(
-        rule.direction(metric, difference, EARLY_CONFIDENCE) == rule.WORSE
-        for differences in by_set
-        for metric, difference in differences.items()
-    )
-
-
-def _choose(trial: _Trial, candidates: list[Choice], set_names: list[str]) -> Choice:
-    for choice in trial.finalists(candidates):
-        if by_set := trial.test(choice):
-            log.info("From %d: %s, to %d.", trial.num_given, choice.decoding, choice.num_codebooks)
-            for name, differences in zip(set_names, by_set, strict=True):
-                log.info("  On %s it is %s.", name, describe(differences))
-            return choice
-    reason = "time ran out, so nothing is predicted" if trial.out_of_time() else "nothing beats the plain decode"
-    log.info("From %d: %s.", trial.num_given, reason)
-    return trial.plain
+    choices = [(decoding, num_given + (most_predicted or 1))]
+    if most_predicted is None:
+        choices += [(decoding, num_given + 2), (decoding, total), ("nearest", total)]
+    distinct = dict.fromkeys((name, min(count, total)) for name, count in choices)
+    return [Entry(decoding=name, num_codebooks=count) for name, count in distinct]
 
 
 def calibrate(
@@ -178,39 +274,40 @@ def calibrate(
     sets: Sequence[EvaluationSet],
     *,
     judges: Iterable[str] = JUDGES,
+    language: str | None = None,
     keep: Iterable[int] | None = None,
     most_predicted: int | None = None,
-    out_of_time: Callable[[], bool] | None = None,
+    out_of_time: Callable[[], bool] = lambda: False,
     hub: HubOptions | None = None,
-) -> dict[str, WaveformDefault]:
-    """Choose the waveform defaults. Where no candidate helps on every set, nothing is predicted.
+) -> Calibration:
+    """Test the model's defaults, and better ones. The model is not changed.
 
     Args:
         gir: The model and its codec.
         sets: Validation clips, at least `MIN_CLIPS` in each.
-        judges: Those that decide. Where none applies or can be loaded, LSD and SI-SDR do.
+        judges: Those that decide. Where fewer than two apply, LSD joins in.
+        language: That of the speech, for word errors.
         keep: The numbers of given codebooks to choose for. The default is all.
         most_predicted: Try only this many predicted codebooks, such as the depth that was trained.
-        out_of_time: Asked between clips. Once it is true, the remaining numbers predict nothing.
+        out_of_time: Asked between clips. Once it is true, what has not been tested stays as it is.
         hub: For the download of a judge.
-
-    Returns:
-        The config's `waveform_defaults`: for each number of given codebooks, as text, its choice.
     """
     counts = sorted(set(range(1, gir.num_codebooks) if keep is None else keep))
     if counts and not 1 <= counts[0] <= counts[-1] < gir.num_codebooks:
         raise GIRError(f"{option('keep')} takes numbers from 1 to {gir.num_codebooks - 1} for this model.")
-    if not sets:
-        raise GIRError("There are no validation clips to choose on.")
     speech = any(clip_set.speech for clip_set in sets)
-    panel = Panel(choose_judges(judges), speech=speech, device=str(gir.codec.device), **hub or {})
-    for name, reason in panel.missing.items():
-        log.warning("%s is missing, so the others decide. %s", METRICS[name].label, reason)
-    clips = [_read_clips(gir, clip_set, panel) for clip_set in sets]
-    defaults = {}
+    metrics = [*choose_judges(judges), "lsd"]
+    panel = Panel(metrics, speech=speech, language=language, device=str(gir.codec.device), **hub or {})
+    for warning in panel.warnings:
+        log.warning("%s", warning)
+    jury = _Jury(sets, panel, out_of_time)
+    found = Calibration(dict(gir.model.config.waveform_defaults or {}), dict.fromkeys(counts, "untested"))
     for num_given in counts:
-        candidates = _candidates(gir, num_given, most_predicted)
-        trial = _Trial(gir, clips, Choice(candidates[0].decoding, num_given), out_of_time or (lambda: False))
-        choice = _choose(trial, candidates, [clip_set.name for clip_set in sets])
-        defaults[str(num_given)] = WaveformDefault(decoding=choice.decoding, num_codebooks=choice.num_codebooks)
-    return defaults
+        search = _Search(gir, jury, num_given)
+        choices = candidates(gir, num_given, most_predicted)
+        default = found.defaults.get(str(num_given), choices[0])
+        off = Entry(decoding=choices[0]["decoding"], num_codebooks=num_given)
+        if entry := search.run(default, choices, off):
+            found.defaults[str(num_given)] = entry
+            found.findings[num_given] = search.finding(entry)
+    return found

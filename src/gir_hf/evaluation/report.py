@@ -1,6 +1,6 @@
-"""What report.json holds. Version 1 had no judges, and every key added since has a default."""
+"""What report.json holds. Every key that was added since version 1 has a default."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -26,9 +26,9 @@ class Summary(Schema):
     count: Count
 
     @classmethod
-    def of(cls, values: Iterable[float]) -> Self:
-        """The mean of the values that are defined."""
-        return cls.model_validate(Mean.of(values).summary())
+    def of(cls, mean: Mean) -> Self:
+        """As a report stores it."""
+        return cls.model_validate(mean.summary())
 
 
 Summaries = dict[str, Summary]  # by the name of a metric, or by a number of codebooks
@@ -63,6 +63,8 @@ class SetRecord(Schema):
     clips: Count
     available_clips: Count | None = None  # how many there were to draw from
     silent_clips: Count = 0  # drawn, and left out
+    clips_with_text: Count = 0  # their word errors count against the true text
+    interval_over: str | None = None  # as in "34 speakers"; before version 3, intervals were normal ones over clips
     fad_vectors: Count
     judged_against: Literal["original", "full decode", "original or full decode"] | None = None
     full_decode: Summaries = Field(default_factory=dict)  # by the judges
@@ -88,6 +90,8 @@ class ProtocolRecord(Schema):
     seconds: float
     seed: int
     token_noise: float
+    frame_loss: float = 0.0
+    language: str | None = None
 
 
 class LsdRecord(Schema):
@@ -118,13 +122,14 @@ class TrainingRecord(Schema):
 class Report(Stored):
     """Everything that `gir evaluate` measured."""
 
-    NEWEST_VERSION: ClassVar[int] = 2
+    NEWEST_VERSION: ClassVar[int] = 3
 
     gir_hf: str
     protocol: ProtocolRecord
     lsd: LsdRecord
     embedder: str | None
     judges: list[str] = Field(default_factory=list)
+    recogniser: str | None = None
     missing_metrics: dict[str, str] = Field(default_factory=dict)  # asked for, with why each could not be loaded
     hardware: str
     codec: CodecRecord

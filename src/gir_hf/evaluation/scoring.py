@@ -1,214 +1,132 @@
-"""Have every system restore a clip, and score what it makes."""
+"""The one loop that restores and scores. Reports, calibration and training's sound check all run it."""
 
-import hashlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from gir_hf.codecs.base import Codec
-from gir_hf.core.codebooks import Neighbours
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.mean_table import MeanTable
-from gir_hf.evaluation.prompts import NoPrompt
-from gir_hf.evaluation.report import FULL, ORIGINAL, PLAIN, TABLE
-from gir_hf.evaluation.systems import Checkpoint, play
-from gir_hf.metrics.embedders import Embedder
-from gir_hf.metrics.frechet import Moments
+from gir_hf.core.statistics import Mean
+from gir_hf.evaluation.clips import Excerpt
+from gir_hf.evaluation.report import Summaries, Summary
+from gir_hf.evaluation.verdict import BETTER, direction, merit
 from gir_hf.metrics.panel import Panel
+from gir_hf.metrics.registry import JUDGES, SIGNAL_METRICS
 
-NUM_FOLDS = 5  # groups of clips; leaving each out in turn gives FAD an interval
-PROGRESSION_METRICS = ("lsd", "si_sdr")
-Scores = dict[str, float]
-
-
-@dataclass
-class Tally:
-    """What one system made of one set, from one number of given codebooks. It holds scores, and no sound."""
-
-    scores: dict[int, Scores] = field(default_factory=dict)  # by the clip's number
-    accuracy: list[Scores] = field(default_factory=list)  # by codebook
-    progression: dict[str, list[Scores]] = field(default_factory=lambda: defaultdict(list))  # by metric, then K
-    folds: list[Moments] = field(default_factory=lambda: [Moments() for _ in range(NUM_FOLDS)])
-    work_seconds: float = 0.0
-    audio_seconds: float = 0.0
+Condition = Callable[[], np.ndarray]  # makes one clip's mono sound, in one of the ways that are compared
+Row = dict[str, float]  # by metric
 
 
-@dataclass
-class SetTallies:
-    """All that was measured on one set."""
+class ClipId(NamedTuple):
+    """Tells a clip from all others, in any set."""
 
-    clip_set: EvaluationSet
-    systems: dict[tuple[int, str], Tally] = field(default_factory=lambda: defaultdict(Tally))  # by given and name
-    full_decode: Tally = field(default_factory=Tally)  # against the original, or against itself by the judges
-    without_prompt: dict[str, dict[int, str]] = field(default_factory=lambda: defaultdict(dict))  # the reasons
+    group: str
+    number: int
 
 
-@dataclass
-class ScoredClip:
-    """One clip's scores by given codebooks and system, and its sounds from the first number of given codebooks."""
+class Hearing:
+    """One clip before a panel. The judges compare with its reference, and the paper's metrics with its full decode."""
 
-    scores: dict[tuple[int, str], Scores] = field(default_factory=dict)
-    sounds: dict[str, np.ndarray] = field(default_factory=dict)
+    def __init__(self, clip: Excerpt, clip_id: ClipId, panel: Panel, *, speech: bool) -> None:
+        self.clip = clip
+        self.id = clip_id
+        rate = clip.codec.sampling_rate
+        self.judges = panel.against(clip.reference, sampling_rate=rate, speech=speech, band=clip.band, text=clip.text)
+        self.metrics = list(self.judges.scorers)
+        self.formulas = self.judges
+        if clip.original is not None and set(self.metrics) & set(SIGNAL_METRICS):
+            self.formulas = panel.against(clip.full, sampling_rate=rate, speech=speech, band=clip.band)
 
-
-class _Decoder:
-    """Decodes one clip's latents. That is often the slowest step, and systems often agree, so none is done twice."""
-
-    def __init__(self, codec: Codec) -> None:
-        self.codec = codec
-        self._decoded: dict[bytes, tuple[np.ndarray, float]] = {}
-
-    def __call__(self, latent: Tensor) -> tuple[np.ndarray, float]:
-        """The sound, and the seconds that it took."""
-        digest = hashlib.sha256(latent.float().cpu().numpy().tobytes()).digest()
-        if digest not in self._decoded:
-            began = time.perf_counter()
-            sound = play(self.codec, latent)
-            self._decoded[digest] = sound, time.perf_counter() - began
-        return self._decoded[digest]
+    def score(self, sound: np.ndarray, metrics: Collection[str]) -> Row:
+        """Score a sound by those of `metrics` that apply to the clip."""
+        judged = self.judges.score(sound, metrics=[name for name in metrics if name not in SIGNAL_METRICS])
+        return judged | self.formulas.score(sound, metrics=[name for name in metrics if name in SIGNAL_METRICS])
 
 
-@dataclass
-class Contest:
-    """The systems, and what they are measured by.
+class Scores:
+    """What each condition scored on each clip. Differences and shares are paired, and intervals are over groups."""
 
-    FAD, token accuracy and the progression over K are for the first number of given codebooks alone.
-    """
-
-    checkpoints: list[Checkpoint]
-    keep: list[int]
-    table: MeanTable | None
-    judges: Panel
-    signal_metrics: Panel
-    embedder: Embedder | None
-    token_noise: float
-    progression: bool
-    seed: int
-
-    def __post_init__(self) -> None:
-        gir = self.checkpoints[0].gir
-        self.codec = gir.codec
-        self.num_codebooks = gir.num_codebooks
-        self._neighbours = Neighbours(gir.model.codebooks) if self.token_noise else None
-        self._generator = torch.Generator().manual_seed(self.seed)
-
-    def with_token_noise(self, codes: Tensor) -> Tensor:
-        """The codes as the systems get them."""
-        if self._neighbours is None:
-            return codes
-        return self._neighbours.swap(codes, self.token_noise, self._generator)
+    def __init__(self) -> None:
+        self.rows: dict[Hashable, dict[ClipId, Row]] = defaultdict(dict)
+        self.seconds: dict[Hashable, dict[ClipId, tuple[float, float]]] = defaultdict(dict)  # of work, and of sound
 
     @torch.no_grad()
-    def score(self, clip: Excerpt, number: int, tallies: SetTallies) -> ScoredClip | None:
-        """Add a clip to its set's tallies. `number` is unique among all the sets. None means that it is silent."""
-        decoder = _Decoder(self.codec)
-        full, _ = decoder(self.codec.codebooks.latent(clip.codes[:, : self.num_codebooks]))
-        if clip.original is None and not tallies.clip_set.admits(full):
-            return None
-        return _Round(self, clip, number, tallies, decoder, full).play()
+    def add(
+        self, hearing: Hearing, conditions: Mapping[Hashable, Condition], metrics: Collection[str] | None = None
+    ) -> dict[Hashable, np.ndarray]:
+        """Play one clip in each condition that still lacks a score, and score it. Gives the sounds that were made."""
+        wanted = [name for name in hearing.metrics if metrics is None or name in metrics]
+        sounds = {}
+        for key, play in conditions.items():
+            row = self.rows[key].get(hearing.id, {})
+            if lacking := [name for name in wanted if name not in row]:
+                began = time.perf_counter()
+                sound = sounds[key] = play()
+                duration = len(sound) / hearing.clip.codec.sampling_rate
+                self.seconds[key][hearing.id] = (time.perf_counter() - began, duration)
+                self.rows[key][hearing.id] = row | hearing.score(sound, lacking)
+        return sounds
 
+    @classmethod
+    def pooled(cls, parts: Iterable["Scores"]) -> Self:
+        """The scores of several sets as one."""
+        pool = cls()
+        for part in parts:
+            for key, rows in part.rows.items():
+                pool.rows[key] |= rows
+                pool.seconds[key] |= part.seconds[key]
+        return pool
 
-class _Round:
-    """One clip of a contest. The judges hear the original if there is one; the other metrics the full decode."""
+    def _paired(self, metric: str, *keys: Hashable) -> tuple[np.ndarray, list[str]]:
+        """The conditions' scores on the clips that all of them have, as (conditions, clips), and the clips' groups."""
+        tables = [self.rows.get(key, {}) for key in keys]
+        clips = [clip for clip in tables[0] if all(metric in table.get(clip, ()) for table in tables)]
+        return np.array([[table[clip][metric] for clip in clips] for table in tables]), [clip.group for clip in clips]
 
-    def __init__(
-        self, contest: Contest, clip: Excerpt, number: int, tallies: SetTallies, decoder: _Decoder, full: np.ndarray
-    ) -> None:
-        self.contest = contest
-        self.clip = clip
-        self.number = number
-        self.tallies = tallies
-        self.decoder = decoder
-        self.full = full
-        self.rate = contest.codec.sampling_rate
-        speech = tallies.clip_set.speech
-        heard = full if clip.original is None else clip.original
-        self.judges = contest.judges.against(heard, sampling_rate=self.rate, speech=speech)
-        self.measure_against = partial(
-            contest.signal_metrics.against, sampling_rate=self.rate, speech=speech, band=clip.band
-        )
-        self.signal_metrics = self.measure_against(full)
-        self.scored = ScoredClip()
+    def _metrics(self, key: Hashable) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows.get(key, {}).values() for name in row))
 
-    def play(self) -> ScoredClip:
-        contest = self.contest
-        self._score_full_decode()
-        codes = contest.with_token_noise(self.clip.codes[:, : contest.num_codebooks])
-        for num_given in contest.keep:
-            given = codes[:, :num_given]
-            for name, make_latent in self._systems(num_given):
-                self._score_system(name, given, make_latent)
-        if contest.progression:
-            given = codes[:, : contest.keep[0]]
-            for system in contest.checkpoints:
-                usage = system.usage
-                if system.starts_from(contest.keep[0]) and usage.prompt_seconds is None and not usage.tokens:
-                    self._follow_progression(system, given)
-        return self.scored
+    def mean(self, key: Hashable) -> Summaries:
+        """A condition's mean by each metric."""
+        means = {}
+        for metric in self._metrics(key):
+            (own,), groups = self._paired(metric, key)
+            means[metric] = Summary.of(Mean.of(own, groups))
+        return means
 
-    def _keep_sound(self, name: str, sound: np.ndarray, tally: Tally) -> None:
-        self.scored.sounds[name] = sound
-        if self.contest.embedder is not None:
-            tally.folds[self.number % NUM_FOLDS].add(self.contest.embedder(sound, self.rate))
+    def difference(self, key: Hashable, base: Hashable) -> Summaries:
+        """A condition less another, by each metric that both have."""
+        differences = {}
+        for metric in self._metrics(key):
+            (own, other), groups = self._paired(metric, key, base)
+            if groups and key != base:
+                differences[metric] = Summary.of(Mean.of(own - other, groups))
+        return differences
 
-    def _score_full_decode(self) -> None:
-        scores = self.judges.score(self.full)
-        if self.clip.original is not None:  # the codec's own loss, which the signal metrics otherwise leave out
-            scores |= self.measure_against(self.clip.original).score(self.full)
-            self.scored.sounds[ORIGINAL] = self.clip.original
-        self.tallies.full_decode.scores[self.number] = scores
-        self._keep_sound(FULL, self.full, self.tallies.full_decode)
+    def change(self, key: Hashable, base: Hashable, metric: str) -> Summary:
+        """The difference in one metric, as a share of the base's score."""
+        (own, other), groups = self._paired(metric, key, base)
+        return Summary.of(Mean.ratio(own - other, other, groups))
 
-    def _systems(self, num_given: int) -> Iterator[tuple[str, Callable[[Tensor], Tensor]]]:
-        """Each system's name, and its way from the given codes to the decoder's input."""
-        yield PLAIN, self.contest.codec.codebooks.latent
-        if self.contest.table is not None:
-            yield TABLE, self.contest.table.latent
-        for system in self.contest.checkpoints:
-            if not system.starts_from(num_given):
-                continue
-            try:
-                restoration = system.prepare(self.clip, num_given, self.contest.seed)
-            except NoPrompt as reason:
-                self.tallies.without_prompt[system.name][self.number] = str(reason)
-            else:
-                yield system.name, partial(system.latent, restoration)
+    def share(self, key: Hashable, start: Hashable, goal: Hashable) -> Summaries:
+        """By each judge, how much of the way from `start` to `goal` was gone. Undefined unless `goal` is better."""
+        shares = {}
+        for judge in JUDGES:
+            (own, first, last), groups = self._paired(judge, key, start, goal)
+            if groups:
+                is_gap = direction(judge, Summary.of(Mean.of(last - first, groups))) == BETTER
+                share = Mean.ratio(own - first, last - first, groups) if is_gap else Mean(None, None, len(groups))
+                shares[judge] = Summary.of(share)
+        return shares
 
-    def _score_system(self, name: str, given: Tensor, make_latent: Callable[[Tensor], Tensor]) -> None:
-        num_given = given.shape[1]
-        began = time.perf_counter()
-        latent = make_latent(given)
-        latent.cpu()  # a GPU has then finished
-        predicting_seconds = time.perf_counter() - began
-        sound, decoding_seconds = self.decoder(latent)
-        scores = self.signal_metrics.score(sound) | self.judges.score(sound)
-        self.scored.scores[num_given, name] = scores
-        tally = self.tallies.systems[num_given, name]
-        tally.scores[self.number] = scores
-        tally.work_seconds += predicting_seconds + decoding_seconds
-        tally.audio_seconds += len(sound) / self.rate
-        if num_given == self.contest.keep[0]:
-            self._keep_sound(name, sound, tally)
-
-    def _follow_progression(self, system: Checkpoint, given: Tensor) -> None:
-        """Restore all the codebooks, for each one's accuracy and for the sound at every K on the way."""
-        num_given = given.shape[1]
-        total = self.contest.num_codebooks
-        tally = self.tallies.systems[num_given, system.name]
-        request = replace(system.choice(num_given), num_codebooks=total, seed=self.contest.seed)
-        predicted = system.gir.prepare(num_given, request).complete(given).codes
-        hits = (predicted == self.clip.codes[:, num_given:total]).float().mean(dim=(0, 2))
-        tally.accuracy.append({str(number): hit for number, hit in enumerate(hits.tolist(), num_given + 1)})
-        scores = {}
-        for count in range(num_given, total + 1):
-            latent = system.gir.prepare(num_given, replace(request, num_codebooks=count)).latent(given)
-            sound, _ = self.decoder(latent)
-            scores[str(count)] = self.signal_metrics.score(sound, metrics=PROGRESSION_METRICS)
-        for metric in PROGRESSION_METRICS:
-            tally.progression[metric].append({count: found[metric] for count, found in scores.items()})
+    def merit(self, key: Hashable, base: Hashable, metrics: Collection[str]) -> Mean:
+        """The gain over `base` by several metrics together, in units of their margins."""
+        own, other = self.rows[key], self.rows[base]
+        clips = [clip for clip in own if clip in other]
+        gains = []
+        for clip in clips:
+            shared = [name for name in metrics if name in own[clip] and name in other[clip]]
+            gains.append(merit({name: own[clip][name] - other[clip][name] for name in shared}))
+        return Mean.of(gains, [clip.group for clip in clips])

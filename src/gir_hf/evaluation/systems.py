@@ -1,5 +1,6 @@
-"""The checkpoints that get compared, each with its own way of restoring: MODEL@OPTION@OPTION."""
+"""What gets compared: models, each with its way of restoring (MODEL@OPTION@OPTION), and a table with no network."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,17 +11,22 @@ import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
+from gir_hf.core.codebooks import Codebooks, check_same_codec
+from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import run_whole
+from gir_hf.data.corpus import Corpus
 from gir_hf.evaluation.clips import Excerpt
-from gir_hf.evaluation.prompts import NoPrompt
 from gir_hf.evaluation.report import BASELINE, FULL, ORIGINAL, PLAIN, TABLE
+from gir_hf.evaluation.speakers import NoPrompt
+from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
-from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.resynthesizer import Resynthesizer
+from gir_hf.models.configuration import WaveformDefault
 
 RESERVED_NAMES = (PLAIN, TABLE, BASELINE, FULL, ORIGINAL)
 OPTION_HELP = "@nearest, @soft, @sample, @K, @promptSECONDS, @tokens and @fromN,N"
+MOST_FRAMES = 1 << 22  # of each corpus that the table is fitted on
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Usage:
     prompt_seconds: float | None = None  # of another recording of the clip's speaker
     tokens: bool = False  # whether the result is written as tokens, and those are decoded plainly
     only_from: tuple[int, ...] | None = None  # the numbers of given codebooks that it is scored from
+    entry: WaveformDefault | None = None  # in place of the checkpoint's own default
 
 
 def _with_option(usage: Usage, option: str) -> Usage | None:
@@ -65,15 +72,20 @@ def parse_system(spec: str, usage: Usage) -> tuple[str, Usage]:
     return source, usage
 
 
-@torch.no_grad()
-def play(codec: Codec, latent: Tensor) -> np.ndarray:
-    """The mono sound of a latent of (1, latent, frames)."""
-    return run_whole(codec.decoder(), [latent])[0].cpu().numpy()
+def repeat_last_frame(codes: Tensor) -> Tensor:
+    """What a player with no model does for lost frames. Codes are (1, codebooks, frames), and the first is there."""
+    positions = torch.arange(codes.shape[2], device=codes.device)
+    return codes[:, :, (positions * (codes[0, 0] != MISSING)).cummax(dim=0).values]
+
+
+def play_plain(codec: Codec, codes: Tensor) -> np.ndarray:
+    """The mono sound of codes of (1, codebooks, frames), as they are."""
+    return codec.decode(codes)[0].cpu().numpy()
 
 
 @dataclass
-class Checkpoint:
-    """One system of a report or a listening test."""
+class System:
+    """A model and a way to use it, in a report or a listening test."""
 
     name: str
     gir: Resynthesizer
@@ -84,6 +96,8 @@ class Checkpoint:
         return self.usage.only_from is None or num_given in self.usage.only_from
 
     def _request(self, num_given: int, seed: int | None) -> Request:
+        if entry := self.usage.entry:
+            return Request(num_codebooks=entry["num_codebooks"], decoding=entry["decoding"], seed=seed)
         wanted = self.usage.num_codebooks
         num_codebooks = None if wanted is None else max(wanted, num_given)
         return Request(num_codebooks=num_codebooks, decoding=self.usage.decoding, seed=seed)
@@ -92,28 +106,26 @@ class Checkpoint:
         """Its decoding and number of codebooks, with the model's defaults filled in. An impossible one is refused."""
         return self.gir.prepare(num_given, self._request(num_given, None)).request
 
-    def prepare(self, clip: Excerpt, num_given: int, seed: int) -> Restoration:
-        """Get ready for one clip. Raises `NoPrompt` if the system takes a prompt and the clip has none."""
-        request = self._request(num_given, seed)
-        if self.usage.prompt_seconds is not None:
-            try:
-                request = replace(request, prompt=self.gir.prepare_prompt(clip.prompt(self.usage.prompt_seconds)))
-            except GIRError as error:
-                raise NoPrompt(str(error)) from None
-        return self.gir.prepare(num_given, request)
+    def prompt(self, clip: Excerpt) -> VoicePrompt | None:
+        """The voice prompt that it takes for a clip, if it takes any. Raises `NoPrompt` if the clip has none."""
+        if self.usage.prompt_seconds is None:
+            return None
+        try:
+            return self.gir.prepare_prompt(clip.prompt(self.usage.prompt_seconds))
+        except GIRError as error:
+            raise NoPrompt(str(error)) from None
 
-    @torch.no_grad()
-    def latent(self, restoration: Restoration, given: Tensor) -> Tensor:
-        """The decoder's input, from the given codes."""
-        if not self.usage.tokens:
-            return restoration.latent(given)
-        codes = torch.cat(list(restoration.tokens(given)), dim=2)
-        return self.gir.codec.codebooks.latent(codes.to(given.device))
+    def restore(self, given: Tensor, prompt: VoicePrompt | None = None, seed: int = 0) -> np.ndarray:
+        """The mono sound that it makes from codes of (1, num_given, frames)."""
+        num_given = given.shape[1]
+        restoration = self.gir.prepare(num_given, replace(self._request(num_given, seed), prompt=prompt))
+        if self.usage.tokens:
+            return play_plain(self.gir.codec, torch.cat(list(restoration.tokens(given)), dim=2))
+        return torch.cat(list(restoration.sound(given)), dim=1)[0].numpy()
 
-    def sound(self, clip: Excerpt, num_given: int, seed: int) -> np.ndarray:
+    def sound(self, clip: Excerpt, num_given: int, seed: int = 0) -> np.ndarray:
         """The mono sound that it makes from a clip's first codebooks."""
-        restoration = self.prepare(clip, num_given, seed)
-        return play(self.gir.codec, self.latent(restoration, clip.codes[:, :num_given]))
+        return self.restore(clip.codes[:, :num_given], self.prompt(clip), seed)
 
 
 def _unique_name(spec: str, source: str, taken: Sequence[str]) -> str:
@@ -125,39 +137,64 @@ def _unique_name(spec: str, source: str, taken: Sequence[str]) -> str:
     return name
 
 
-def open_checkpoints(
+def open_systems(
     specs: Sequence[str], decoding: str | None, count: int | None, *, baseline: str | None = None, **loading: object
-) -> list[Checkpoint]:
-    """Open systems of one codec, which is loaded once.
-
-    Args:
-        specs: Each is MODEL with any of the options.
-        decoding: For those that name none.
-        count: The codebooks to end with, for those that name none.
-        baseline: One more, which comes first and is named "baseline".
-        loading: The keywords of `Resynthesizer.from_pretrained`.
-    """
+) -> list[System]:
+    """Open systems of one codec, which is loaded once. `decoding` and `count` serve those that name none."""
     loaded: dict[str, Resynthesizer] = {}
-    checkpoints: list[Checkpoint] = []
+    systems: list[System] = []
 
     def load(source: str) -> Resynthesizer:
         if source not in loaded:
-            shared = {"codec": checkpoints[0].gir.codec} if checkpoints else {}
+            shared = {"codec": systems[0].gir.codec} if systems else {}
             try:
                 loaded[source] = Resynthesizer.from_pretrained(source, **loading | shared)  # type: ignore[arg-type]
             except GIRError as error:
                 raise GIRError(str(error) if source in str(error) else f"{source}: {error}") from None
-        if checkpoints and loaded[source].num_codebooks != checkpoints[0].gir.num_codebooks:
-            raise GIRError(
-                f"{source} and {checkpoints[0].name} restore different numbers of codebooks. Score them apart."
-            )
+        if systems and loaded[source].num_codebooks != systems[0].gir.num_codebooks:
+            raise GIRError(f"{source} and {systems[0].name} restore different numbers of codebooks. Score them apart.")
         return loaded[source]
 
     for spec in dict.fromkeys(specs):
         source, usage = parse_system(spec, Usage(decoding, count))
-        name = _unique_name(spec, source, [*RESERVED_NAMES, *(other.name for other in checkpoints)])
-        checkpoints.append(Checkpoint(name, load(source), usage))
+        name = _unique_name(spec, source, [*RESERVED_NAMES, *(other.name for other in systems)])
+        systems.append(System(name, load(source), usage))
     if baseline is not None:
         source, usage = parse_system(baseline, Usage(decoding, count))
-        checkpoints.insert(0, Checkpoint(BASELINE, load(source), usage))
-    return checkpoints
+        systems.insert(0, System(BASELINE, load(source), usage))
+    return systems
+
+
+def _training_codes(corpus: Corpus, codebooks: Codebooks) -> list[Tensor]:
+    check_same_codec((f"the corpus {corpus.name}", corpus.codebooks.fingerprint), ("the model", codebooks.fingerprint))
+    if corpus.codebooks.count < codebooks.count:
+        raise GIRError(
+            f"{corpus.name} holds {corpus.codebooks.count} codebooks, and the table needs {codebooks.count}."
+        )
+    rows = corpus.clips("train")
+    stride = max(1, math.ceil(rows.frames.sum() / MOST_FRAMES))
+    return [torch.tensor(rows.read(index)[: codebooks.count]) for index in range(0, len(rows), stride)]
+
+
+class MeanTable:
+    """The mean of all the missing codebooks, given the last known code alone. It shows what a network adds."""
+
+    def __init__(self, corpora: list[Corpus], codebooks: Codebooks) -> None:
+        self.codebooks = codebooks
+        size = codebooks.size
+        clips = [clip for corpus in corpora for clip in _training_codes(corpus, codebooks)]
+        codes = torch.cat(clips, dim=1).to(codebooks.vectors.device, torch.int32)
+        self.tables = torch.zeros(codebooks.count - 1, size, codebooks.latent_size, device=codes.device)
+        for known in range(codebooks.count - 1):
+            for missing in range(known + 1, codebooks.count):
+                pairs = codes[known] * size + codes[missing]
+                counts = torch.bincount(pairs, minlength=size * size).view(size, size).float()
+                counts += counts.sum(0) / counts.sum()  # one frame's worth of the overall mean, for codes never seen
+                means = counts / counts.sum(1, keepdim=True) @ codebooks.table(missing)
+                self.tables[known] += codebooks.project(missing, means)
+
+    @torch.no_grad()
+    def restore(self, codec: Codec, given: Tensor) -> np.ndarray:
+        """The mono sound that it makes from codes of (1, num_given, frames)."""
+        latent = self.codebooks.latent(given) + self.tables[given.shape[1] - 1][given[:, -1]].mT
+        return run_whole(codec.decoder(), [latent])[0].cpu().numpy()

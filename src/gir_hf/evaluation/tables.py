@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from gir_hf.core.tables import Table, as_text, figure
 from gir_hf.evaluation.report import FULL, PLAIN, POOLED, TABLE, Report, Result, SetRecord, Summaries, Summary
 from gir_hf.evaluation.verdict import counted, verdicts
-from gir_hf.metrics.registry import JUDGES, METRICS, SIGNAL_METRICS, Metric
+from gir_hf.metrics.registry import JUDGES, LEVEL, METRICS, SIGNAL_METRICS, Metric
 
 NAMES = ["System", "Codebooks"]
 TERMINAL_WIDTH = 110
@@ -51,8 +51,8 @@ def _bases(report: Report) -> dict[str, Callable[[Result], Summaries]]:
 
 def judge_tables(report: Report, clip_set: SetRecord) -> Iterator[Table]:
     """The judges' scores, their paired differences, and the shares."""
-    metrics = _metrics(report, clip_set, JUDGES)
-    if not metrics:
+    metrics = _metrics(report, clip_set, [*JUDGES, LEVEL])
+    if not any(metric.is_judge for metric in metrics):
         return
     name = clip_set.name
     results = report.results_on(name)
@@ -71,6 +71,7 @@ def judge_tables(report: Report, clip_set: SetRecord) -> Iterator[Table]:
         "the gap from plain to the full decode that is closed": lambda result: result.gap_closed,
         "the waveform's gain that token output keeps": lambda result: result.gain_kept,
     }
+    metrics = [metric for metric in metrics if metric.is_judge]
     header = [*NAMES, *(metric.label for metric in metrics)]
     for title, share in shares.items():
         rows = [[*_names(r), *(_percent(share(r).get(m.name)) for m in metrics)] for r in results if share(r)]
@@ -143,6 +144,21 @@ def silence_notes(report: Report) -> list[str]:
     ]
 
 
+def _interval_note(clip_set: SetRecord) -> str:
+    if clip_set.interval_over is None:
+        return f"On {clip_set.name}, the intervals are normal ones over clips."
+    limit = "" if clip_set.interval_over.endswith("speakers") else ", so they do not speak for other speakers"
+    return f"On {clip_set.name}, the intervals are Student's, over {clip_set.interval_over}{limit}."
+
+
+def _text_note(clip_set: SetRecord, recogniser: str) -> str:
+    heard = "what it hears in the reference"
+    against = {0: heard, clip_set.clips: "the true text"}.get(
+        clip_set.clips_with_text, f"the true text of {counted(clip_set.clips_with_text, 'clip')}, and else {heard}"
+    )
+    return f"On {clip_set.name}, word errors are those of {recogniser}, against {against}."
+
+
 def notes(report: Report) -> list[str]:
     """What a reader must know to read the tables."""
     sets = [clip_set for clip_set in report.sets if clip_set.name != POOLED]
@@ -155,6 +171,8 @@ def notes(report: Report) -> list[str]:
         lines.append(f"FAD's embedder is {report.embedder}; vectors: {vectors}.")
     else:
         lines.append("FAD was left out: no embedder.")
+    if share := report.protocol.frame_loss:
+        lines.append(f"{share:.0%} of the frames were lost at random. The plain decode repeats the last frame.")
     if share := report.protocol.token_noise:
         lines.append(f"{share:.0%} of the given tokens were replaced by near neighbours.")
     for system in report.systems:
@@ -166,6 +184,9 @@ def notes(report: Report) -> list[str]:
         drawn = clip_set.clips + clip_set.silent_clips
         if drawn < (clip_set.available_clips or 0):
             lines.append(f"{drawn} of the {clip_set.available_clips} clips of {clip_set.name} were drawn.")
+        lines.append(_interval_note(clip_set))
+        if report.recogniser and "wer" in clip_set.full_decode:
+            lines.append(_text_note(clip_set, report.recogniser))
         own = clip_set.codec_against_original
         if shown := [f"{m.label} {_figure(own[m.name], m.digits)}" for m in METRICS.values() if m.name in own]:
             lines.append(f"The full decode against the original, on {clip_set.name}: {', '.join(shown)}.")

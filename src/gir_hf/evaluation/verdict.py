@@ -1,24 +1,19 @@
-"""Say in words which system won, and by how much."""
+"""When one sound counts as better than another, and how that is put into words."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 from gir_hf.core.tables import figure
-from gir_hf.evaluation import rule
-from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, TABLE, Report, Result, Summaries
+from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, TABLE, Report, Result, Summaries, Summary
 from gir_hf.metrics.registry import JUDGES, METRICS
 
-
-@dataclass(frozen=True)
-class Verdict:
-    """The outcome on one set, from one number of given codebooks."""
-
-    set_name: str
-    num_given: int
-    headline: str
-    details: list[str]
-
-    def __str__(self) -> str:
-        return " ".join([self.headline, *self.details])
+BETTER = 1
+UNCLEAR = 0
+WORSE = -1
+FALLBACK = ("lsd", "si_sdr")  # they decide only where no judge can
+PHASELESS = -15.0  # below this SI-SDR the decoder invents the phase, and the metric says nothing
+HEADLINES = {"better": "Better", "worse": "Worse", "mixed": "Mixed", "same": "About the same", "unknown": "No verdict"}
 
 
 def listed(words: list[str], last: str = "and") -> str:
@@ -31,58 +26,119 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def describe(differences: Summaries) -> str:
-    """As in `better in Zimtohrli by 0.12 ± 0.03; not clearly different in Distill-MOS`."""
-    groups: dict[int, list[str]] = {rule.BETTER: [], rule.WORSE: [], rule.UNCLEAR: []}
-    for name, difference in differences.items():
+def deciding(differences: Summaries, plain: Summaries) -> Summaries:
+    """The differences by the judges, or else by LSD and SI-SDR. `plain` has the plain decode's own scores."""
+    means = {name: summary.mean for name, summary in plain.items() if summary.mean is not None}
+    if means.get("si_sdr", 0) < PHASELESS:
+        del means["si_sdr"]
+    names = [name for name in JUDGES if name in means] or [name for name in FALLBACK if name in means]
+    return {name: differences[name] for name in names if name in differences}
+
+
+def clip_differences(restored: Mapping[str, float], plain: Mapping[str, float]) -> Summaries:
+    """The deciding differences between two sounds of a single clip."""
+    names = [name for name in plain if math.isfinite(plain[name] + restored.get(name, math.nan))]
+    differences = {name: Summary(mean=restored[name] - plain[name], interval=None, count=1) for name in names}
+    return deciding(differences, {name: Summary(mean=plain[name], interval=None, count=1) for name in names})
+
+
+def direction(metric: str, difference: Summary) -> int:
+    """`BETTER` or `WORSE` if it lies beyond its interval. A single clip has none, and must pass the metric's margin."""
+    doubt = METRICS[metric].margin if difference.count == 1 else difference.interval
+    if difference.mean is None or doubt is None or abs(difference.mean) <= doubt:
+        return UNCLEAR
+    return BETTER if METRICS[metric].gain(difference.mean) > 0 else WORSE
+
+
+def merit(differences: Mapping[str, float]) -> float:
+    """The mean gain by the metrics that are defined, each in units of its margin."""
+    gains = [METRICS[name].gain(size) / METRICS[name].margin for name, size in differences.items()]
+    gains = list(filter(math.isfinite, gains))
+    return sum(gains) / len(gains) if gains else math.nan
+
+
+class Verdict(NamedTuple):
+    """How a sound compares with another. `reason` fits after "it is"."""
+
+    kind: Literal["better", "worse", "mixed", "same", "unknown"]
+    reason: str
+    directions: dict[str, int]  # by metric
+
+    @property
+    def headline(self) -> str:
+        """The kind, in a word or three."""
+        return HEADLINES[self.kind]
+
+
+def word_verdict(differences: Summaries, reference: str = "the reference") -> Verdict:
+    """Word the deciding differences, as in `cleaner (Distill-MOS +0.43 ± 0.12), and not clearly different in ...`."""
+    directions = {name: direction(name, found) for name, found in differences.items() if found.mean is not None}
+    if not directions:
+        return Verdict("unknown", "not measured", {})
+    gains = []
+    losses = []
+    unclear = []
+    for name, way in directions.items():
         metric = METRICS[name]
-        direction = rule.direction(name, difference)
-        size = figure(difference.model_dump(), metric.digits).lstrip("-")
-        groups[direction].append(metric.label if direction == rule.UNCLEAR else f"{metric.label} by {size}")
-    parts = [
-        f"{opening} in {listed(groups[direction], last)}"
-        for direction, opening, last in [
-            (rule.BETTER, "better", "and"),
-            (rule.WORSE, "worse", "and"),
-            (rule.UNCLEAR, "not clearly different", "or"),
-        ]
-        if groups[direction]
-    ]
-    return "; ".join(parts) or "not measured"
+        better, worse = (words.format(reference=reference) for words in metric.words)
+        size = f"({metric.label} {figure(differences[name].model_dump(), metric.digits, '+')})"
+        if way == BETTER:
+            gains.append(f"{better} {size}")
+        elif way == WORSE:
+            losses.append(f"{worse} {size}")
+        else:
+            unclear.append(metric.label)
+    changes = ", but ".join(filter(None, [listed(gains), listed(losses)]))
+    rest = f"not clearly different in {listed(unclear, 'or')}" if unclear else ""
+    reason = ", and ".join(filter(None, [changes, rest]))
+    if gains:
+        return Verdict("mixed" if losses else "better", reason, directions)
+    return Verdict("worse" if losses else "same", reason, directions)
 
 
-def _verdict(plain: Result, rivals: list[Result], has_baseline: bool) -> Verdict:
-    metrics = rule.deciding_metrics(plain.scores)
+class Outcome(NamedTuple):
+    """Which system of a report wins on one set, from one number of given codebooks."""
 
-    def deciding(differences: Summaries) -> Summaries:
-        return {name: differences[name] for name in metrics if name in differences}
+    num_given: int
+    headline: str
+    details: list[str]
 
-    merits = rule.merits([deciding(rival.minus_plain) for rival in rivals])
-    ranked = [rival for _, rival in sorted(zip(merits, rivals, strict=True), key=lambda pair: -pair[0])]
-    winners = [rival for rival in ranked if rule.helps(deciding(rival.minus_plain))]
+    def __str__(self) -> str:
+        return " ".join([self.headline, *self.details])
+
+
+def _outcome(plain: Result, rivals: list[Result], reference: str) -> Outcome:
+    def verdict(differences: Summaries) -> Verdict:
+        return word_verdict(deciding(differences, plain.scores), reference)
+
+    def mean_gain(rival: Result) -> float:
+        return merit({name: found.mean or 0 for name, found in deciding(rival.minus_plain, plain.scores).items()})
+
+    ranked = sorted(rivals, key=mean_gain, reverse=True)
+    winners = [rival for rival in ranked if verdict(rival.minus_plain).kind == "better"]
     # With no winner, the reader wants to hear of their own best model, not of a yardstick.
     own = next((rival for rival in winners + ranked if rival.system not in (BASELINE, TABLE)), ranked[0])
     leader = winners[0] if winners else own
-    outcome = f"{leader.system} wins" if winners else "no system clearly beats the plain decode"
-    details = [f"Against the plain decode, {leader.system} is {describe(deciding(leader.minus_plain))}."]
-    if has_baseline and own.minus_first:
-        details.append(f"Against the baseline, {own.system} is {describe(deciding(own.minus_first))}.")
-    others = [rival.system for rival in winners[1:]]
-    if others:
+    details = [f"Against the plain decode, {leader.system} is {verdict(leader.minus_plain).reason}."]
+    if own.minus_first and any(rival.system == BASELINE for rival in rivals):
+        details.append(f"Against the baseline, {own.system} is {verdict(own.minus_first).reason}.")
+    if others := [rival.system for rival in winners[1:]]:
         details.append(f"Also better than the plain decode, with no greater mean gain: {listed(others)}.")
-    if not set(metrics) & set(JUDGES):
+    if not plain.scores.keys() & set(JUDGES):
         details.append("No judge scored this set, so the verdict says little about what is heard.")
-    headline = f"On {plain.set}, from {counted(plain.given, 'codebook')}, {outcome}."
-    return Verdict(plain.set, plain.given, headline, details)
+    result = f"{leader.system} wins" if winners else "no system clearly beats the plain decode"
+    if all(summary.count < 2 for summary in plain.scores.values()):
+        result = "one clip is too few to name a winner"
+    return Outcome(plain.given, f"On {plain.set}, from {counted(plain.given, 'codebook')}, {result}.", details)
 
 
-def verdicts(report: Report) -> list[Verdict]:
+def verdicts(report: Report) -> list[Outcome]:
     """One for each set and number of given codebooks. The winner has the greatest mean gain of those that help."""
-    has_baseline = any(system.name == BASELINE for system in report.systems[:1])
+    references = {clip_set.name: f"the {clip_set.judged_against or 'reference'}" for clip_set in report.sets}
     found = []
     for plain in report.results:
         if plain.system == PLAIN and plain.set != POOLED:
             results = [result for result in report.results_on(plain.set) if result.given == plain.given]
             if rivals := [result for result in results if result.system != PLAIN]:
-                found.append(_verdict(plain, rivals, has_baseline))
+                found.append(_outcome(plain, rivals, references.get(plain.set, "the reference")))
     return found

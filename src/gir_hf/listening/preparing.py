@@ -15,7 +15,7 @@ from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import atomic, is_vacant, write_json
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import PLAIN
-from gir_hf.evaluation.systems import Checkpoint
+from gir_hf.evaluation.systems import System
 from gir_hf.listening.records import (
     ANCHOR_CUTOFFS,
     FORMAT_VERSION,
@@ -55,7 +55,7 @@ def check_new_test(output: Path) -> None:
         raise GIRError(f"{output} exists already, and may hold ratings. Choose a new folder.")
 
 
-def prepare(audio: Path, checkpoints: list[Checkpoint], output: Path, design: Design) -> TestRecord:
+def prepare(audio: Path, checkpoints: list[System], output: Path, design: Design) -> TestRecord:
     """Draw clips from the folder `audio`, render each in every condition, and write the test to `output`."""
     for checkpoint in checkpoints:
         if checkpoint.name.lower() in (REFERENCE, *ANCHOR_CUTOFFS):
@@ -80,7 +80,7 @@ def prepare(audio: Path, checkpoints: list[Checkpoint], output: Path, design: De
     return record
 
 
-def _describe(checkpoint: Checkpoint, design: Design) -> dict[str, int | str | None]:
+def _describe(checkpoint: System, design: Design) -> dict[str, int | str | None]:
     choice = checkpoint.choice(design.keep)
     return {"given": design.keep, "count": choice.num_codebooks, "decoding": choice.decoding, "seed": design.seed}
 
@@ -139,7 +139,7 @@ def _name_trials(clips: list[Excerpt], design: Design) -> dict[str, Excerpt]:
     return practice | {f"trial-{number}": clip for number, clip in enumerate(clips[: design.clips], start=1)}
 
 
-def _render(clip: Excerpt, checkpoints: list[Checkpoint], design: Design) -> dict[str, np.ndarray]:
+def _render(clip: Excerpt, checkpoints: list[System], design: Design) -> dict[str, np.ndarray]:
     """The open reference and each condition, as (1, samples)."""
     codec = checkpoints[0].gir.codec
     original = _original(clip)[None]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import check_input, check_version, decode_text, write_text
-from gir_hf.core.spreadsheets import cell, uncell
+from gir_hf.core.tables import cell, uncell
 from gir_hf.listening.records import FORMAT_VERSION, PRACTICE, RATINGS_FILE, TEST_FILE, ListeningTest
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterable
 from functools import cache
-from pkgutil import resolve_name
+from importlib.util import find_spec
 from typing import Unpack
 
 import numpy as np
@@ -12,20 +12,21 @@ from numpy.typing import ArrayLike
 
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
-from gir_hf.metrics.base import Scorer, Sound
-from gir_hf.metrics.registry import JUDGES, METRICS, find_metric
-
-SILENCE = 1e-4  # a root mean square of -80 dB, about three steps of 16-bit audio
-
-
-def is_silent(samples: np.ndarray) -> bool:
-    """Whether a clip holds nothing to hear, so that no score against it means anything."""
-    return bool(samples.std() < SILENCE)
+from gir_hf.metrics.registry import JUDGES, METRICS
+from gir_hf.metrics.signals import FORMULAS, Scorer, Sound, is_silent
 
 
 @cache
-def _load(scorer: str, device: str, **hub: Unpack[HubOptions]) -> Scorer:
-    return resolve_name(scorer)(device, hub)
+def _load(name: str, device: str, language: str | None, **hub: Unpack[HubOptions]) -> Scorer:
+    metric = METRICS[name]
+    if metric.package and find_spec(metric.package) is None:
+        install = metric.install or metric.package
+        raise GIRError(f"The package {metric.package} is not installed. Run: pip install {install}")
+    if name in FORMULAS:
+        return FORMULAS[name]
+    from gir_hf.metrics.judges import load_judge  # it loads torch
+
+    return load_judge(name, device, language, hub)
 
 
 def _mono(waveform: ArrayLike) -> np.ndarray:
@@ -46,7 +47,6 @@ class Reference:
     def __init__(self, sound: Sound, scorers: dict[str, Scorer]) -> None:
         self.sound = sound
         self.scorers = scorers
-        self._prepared: dict[str, object] = {}
         self._scores: dict[tuple[bytes, str], float] = {}
 
     def score(self, estimate: ArrayLike, *, metrics: Iterable[str] | None = None) -> dict[str, float]:
@@ -70,10 +70,8 @@ class Reference:
         if is_silent(self.sound.samples):
             return dict.fromkeys(names, math.nan)
         for name in names:
-            if name not in self._prepared:
-                self._prepared[name] = self.scorers[name].prepare(self.sound)
             if (digest, name) not in self._scores:
-                self._scores[digest, name] = self.scorers[name].score(sound, self._prepared[name])
+                self._scores[digest, name] = self.scorers[name](sound, self.sound)
         return {name: self._scores[digest, name] for name in names}
 
 
@@ -82,18 +80,21 @@ class Panel:
 
     Args:
         metrics (`Iterable[str]`, *optional*):
-            Any of `distill_mos`, `zimtohrli`, `speaker_similarity`, `wer`, `lsd`, `si_sdr`, `stoi` and `pesq`.
+            Any of `distill_mos`, `zimtohrli`, `speaker_similarity`, `wer`, `level`, `lsd`, `si_sdr`, `stoi` and `pesq`.
             The default is the first four, the judges.
         speech (`bool`, *optional*, defaults to `True`):
             Whether any clip will be speech. If not, the metrics of speech are not loaded.
+        language (`str`, *optional*):
+            That of the speech, as in `"en"`, for word errors. By default, Whisper detects it in each reference.
         device (`str`, *optional*, defaults to `"cpu"`):
             Where the judges' networks run.
         hub (*optional*):
-            `token`, `cache_dir` and `local_files_only`, for the download of Whisper.
+            `token`, `cache_dir` and `local_files_only`, for the download of the recogniser.
 
     Attributes:
         names (`list[str]`): The metrics that were loaded.
         missing (`dict[str, str]`): For each of the others, the cause and the remedy.
+        warnings (`list[str]`): The same, as sentences to show.
 
     Example:
 
@@ -112,20 +113,34 @@ class Panel:
         metrics: Iterable[str] = JUDGES,
         *,
         speech: bool = True,
+        language: str | None = None,
         device: str = "cpu",
         **hub: Unpack[HubOptions],
     ) -> None:
         self.missing: dict[str, str] = {}
         self._scorers: dict[str, Scorer] = {}
-        for metric in map(find_metric, metrics):
-            if speech or not metric.speech_only:
+        for name in metrics:
+            if name not in METRICS:
+                raise GIRError(f"There is no metric {name!r}. Choose from {', '.join(METRICS)}.")
+            if speech or not METRICS[name].speech_only:
                 try:
-                    self._scorers[metric.name] = _load(metric.scorer, str(device), **hub)
+                    self._scorers[name] = _load(name, str(device), language if name == "wer" else None, **hub)
                 except GIRError as error:
-                    self.missing[metric.name] = str(error)
+                    self.missing[name] = str(error)
         self.names = list(self._scorers)
+        self.warnings = [
+            f"{METRICS[name].label} is missing, so the others decide. {reason}" for name, reason in self.missing.items()
+        ]
 
-    def against(self, reference: ArrayLike, *, sampling_rate: int, speech: bool = True, band: float = 1.0) -> Reference:
+    def against(
+        self,
+        reference: ArrayLike,
+        *,
+        sampling_rate: int,
+        speech: bool = True,
+        band: float = 1.0,
+        text: str | None = None,
+    ) -> Reference:
         """Take one clip as the reference.
 
         Args:
@@ -133,17 +148,10 @@ class Panel:
             sampling_rate (`int`): Its rate in Hz.
             speech (`bool`, *optional*, defaults to `True`): If not, the metrics of speech are left out.
             band (`float`, *optional*, defaults to 1.0): The share of the spectrum that LSD scores.
+            text (`str`, *optional*): What is truly said. Without it, word errors count against what is heard.
 
         Returns:
             `Reference`: Call its `score` with each sound.
-
-        Example:
-
-        ```python
-        >>> from gir_hf.metrics import Panel
-        >>> Panel(["lsd"]).against(waveform, sampling_rate=16000).score(waveform)
-        {'lsd': 0.0}
-        ```
         """
         scorers = {name: scorer for name, scorer in self._scorers.items() if speech or not METRICS[name].speech_only}
-        return Reference(Sound(_mono(reference), sampling_rate, band), scorers)
+        return Reference(Sound(_mono(reference), sampling_rate, band, text), scorers)

@@ -1,21 +1,53 @@
-"""Metrics that compare two waveforms by a formula: LSD, SI-SDR, STOI and PESQ."""
+"""What a formula tells of a waveform: LSD, SI-SDR, STOI, PESQ, its level, and whether it is silence or speech."""
 
 import math
 import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gir_hf.audio import resample
 from gir_hf.core.errors import GIRError
-from gir_hf.core.locations import HubOptions
-from gir_hf.metrics.base import Scorer, Sound, package_folder
 
 FFT_SIZE = 2048
 HOP = 512
 FLOOR = 1e-5
 PESQ_RATE = 16_000
 PESQ_SECONDS = 20  # its C code has room for 50 utterances, so longer clips are scored in parts
+SILENCE = 1e-4  # a root mean square of -80 dB, about three steps of 16-bit audio
+SPEECH_SWING = 8.0  # dB; nearly all speech swings more within half a second, and most music less
+
+Found = TypeVar("Found")
+
+
+@dataclass(eq=False)
+class Sound:
+    """A mono clip, with what the metrics have worked out from it."""
+
+    samples: np.ndarray
+    sampling_rate: int
+    band: float = 1.0  # the share of the spectrum, from 0 Hz up, that its source could fill
+    text: str | None = None  # what is truly said in it
+    _found: dict[Hashable, object] = field(default_factory=dict, repr=False)
+
+    def once(self, analyse: Callable[..., Found], *arguments: Hashable) -> Found:
+        """Give `analyse(self, *arguments)`, computed only the first time."""
+        if (analyse, arguments) not in self._found:
+            self._found[analyse, arguments] = analyse(self, *arguments)
+        return cast(Found, self._found[analyse, arguments])
+
+    def _resampled(self, rate: int) -> np.ndarray:
+        return resample(self.samples[None], self.sampling_rate, rate)[0]
+
+    def at(self, rate: int) -> np.ndarray:
+        """The samples at another rate."""
+        return self.once(Sound._resampled, rate)
+
+
+Scorer = Callable[[Sound, Sound], float]  # an estimate against a reference of its length; NaN means undefined
 
 
 def _pair(estimate: ArrayLike, reference: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -158,49 +190,29 @@ def pesq(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> fl
         return math.nan
 
 
-class _SignalScorer(Scorer[Sound]):
-    package: str | None = None  # the one that it needs
-
-    def __init__(self, device: str, hub: HubOptions) -> None:
-        if self.package is not None:
-            package_folder(self.package, install=self.package)
-
-    def prepare(self, reference: Sound) -> Sound:
-        """The formula takes the reference as it is."""
-        return reference
+def level(estimate: np.ndarray, reference: np.ndarray) -> float:
+    """How much louder the estimate is, in dB."""
+    return 20 * math.log10(max(float(estimate.std()), FLOOR) / max(float(reference.std()), FLOOR))
 
 
-class LsdScorer(_SignalScorer):
-    """`lsd` for the registry."""
-
-    def score(self, estimate: Sound, reference: Sound) -> float:
-        """Within the band that the source could fill."""
-        return lsd(estimate.samples, reference.samples, band=reference.band)
+def is_silent(samples: np.ndarray) -> bool:
+    """Whether a clip holds nothing to hear, so that no score against it means anything."""
+    return bool(samples.std() < SILENCE)
 
 
-class SiSdrScorer(_SignalScorer):
-    """`si_sdr` for the registry."""
-
-    def score(self, estimate: Sound, reference: Sound) -> float:
-        """In dB."""
-        return si_sdr(estimate.samples, reference.samples)
-
-
-class StoiScorer(_SignalScorer):
-    """`stoi` for the registry."""
-
-    package = "pystoi"
-
-    def score(self, estimate: Sound, reference: Sound) -> float:
-        """From 0 to 1."""
-        return stoi(estimate.samples, reference.samples, sampling_rate=reference.sampling_rate)
+def sounds_like_speech(samples: np.ndarray, sampling_rate: int) -> bool:
+    """Whether the level between 300 and 3,400 Hz rises and falls as syllables make it. Drums alone can pass too."""
+    size = round(0.032 * sampling_rate)  # so a bin is 31 Hz wide
+    power = (10 ** (decibels(samples, size, size)[:, 10:110] / 10)).sum(axis=1)
+    levels = 10 * np.log10(np.maximum(power, 1e-4 * power.max()))
+    half_seconds = np.lib.stride_tricks.sliding_window_view(levels, min(16, len(levels)))
+    return bool(np.percentile(half_seconds.std(axis=1), 75) > SPEECH_SWING)
 
 
-class PesqScorer(_SignalScorer):
-    """`pesq` for the registry."""
-
-    package = "pesq"
-
-    def score(self, estimate: Sound, reference: Sound) -> float:
-        """From 1 to 4.6."""
-        return pesq(estimate.samples, reference.samples, sampling_rate=reference.sampling_rate)
+FORMULAS: dict[str, Scorer] = {
+    "level": lambda made, true: level(made.samples, true.samples),
+    "lsd": lambda made, true: lsd(made.samples, true.samples, band=true.band),
+    "si_sdr": lambda made, true: si_sdr(made.samples, true.samples),
+    "stoi": lambda made, true: stoi(made.samples, true.samples, sampling_rate=true.sampling_rate),
+    "pesq": lambda made, true: pesq(made.samples, true.samples, sampling_rate=true.sampling_rate),
+}

@@ -1,33 +1,34 @@
 """Judge a model in training by its sound: restored against plain, on validation clips."""
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
+from gir_hf.core.runs import Change, Score
 from gir_hf.data.opening import Corpus
-from gir_hf.evaluation import rule
-from gir_hf.evaluation.calibration import MIN_CLIPS, calibrate
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.summaries import subtract, summarise
+from gir_hf.evaluation.calibration import MIN_CLIPS, Calibration, calibrate, candidates
+from gir_hf.evaluation.clips import EvaluationSet
+from gir_hf.evaluation.report import PLAIN
+from gir_hf.evaluation.scoring import ClipId, Hearing, Scores
+from gir_hf.evaluation.systems import System, Usage, play_plain
+from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, deciding, direction, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
-from gir_hf.metrics.panel import Panel, Reference, is_silent
-from gir_hf.metrics.registry import JUDGES, METRICS
+from gir_hf.metrics.panel import Panel
+from gir_hf.metrics.registry import METRICS
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.training.records import Change, Score
 from gir_hf.training.settings import Settings
 
-log = logging.getLogger(__name__)
 CLIP_SECONDS = 3.0
 CHECKED_CLIPS = 8  # at each validation; the final calibration takes `calibration_clips`
-QUICK_JUDGES = [name for name in JUDGES if not METRICS[name].is_slow]
-CHANGES: dict[int, Change] = {rule.BETTER: "better", rule.WORSE: "worse", rule.UNCLEAR: "no clear change"}
+QUICK_JUDGES = ["distill_mos", "zimtohrli", "speaker_similarity"]
+CHANGES: dict[int, Change] = {BETTER: "better", WORSE: "worse", UNCLEAR: "no clear change"}
+RESTORED = "restored"
 
 
 class Example(NamedTuple):
@@ -39,13 +40,6 @@ class Example(NamedTuple):
     full: np.ndarray  # from all the model's codebooks
 
 
-class _Clip(NamedTuple):
-    name: str
-    first_codebook: Tensor
-    plain: np.ndarray
-    reference: Reference
-
-
 def describe(scores: dict[str, Score]) -> str:
     """As in `Zimtohrli 2.91 against 2.83 (better), LSD 9.10 against 9.12 (no clear change)`."""
     return ", ".join(
@@ -55,15 +49,8 @@ def describe(scores: dict[str, Score]) -> str:
     )
 
 
-def _trained_depth(model: ResynthesisModel, settings: Settings) -> int | None:
-    """How many codebooks the model has learned to predict for their sound, if it has."""
-    if getattr(model, "voice", None) is not None:  # that network follows one predicted codebook
-        return 1
-    return settings.decoder_depth if settings.decoder_share else None
-
-
 class SoundCheck:
-    """Compares at each validation, and keeps the model's waveform defaults safe to use.
+    """Compares at each validation, and calibrates at the end of a run.
 
     Raises `GIRError` if the corpora have no validation clip with sound.
     """
@@ -73,41 +60,35 @@ class SoundCheck:
     ) -> None:
         self.model = model
         self.codec = codec
-        self.corpora = [corpus for corpus in corpora if len(corpus.clips("validation"))]
-        self.settings = settings
         self.hub = hub
-        self.decoding: Literal["soft", "nearest"] = "soft" if "soft" in model.decodings else "nearest"
-        self.trained_depth = _trained_depth(model, settings)
+        self.trained_depth = settings.decoder_depth if settings.decoder_share else None
         self.examples: list[Example] = []
+        self.verdict = word_verdict({})
 
-        panel = Panel([*QUICK_JUDGES, *rule.FALLBACK], speech=settings.judge_speech, device=str(codec.device))
-        for name, reason in panel.missing.items():
-            log.warning("%s is missing, so the others decide. %s", METRICS[name].label, reason)
-        num_clips = min(CHECKED_CLIPS, settings.calibration_clips)
-        excerpts = (excerpt for clip_set in self._sets(num_clips) for excerpt in clip_set.read())
-        self.clips = [clip for excerpt in excerpts if (clip := self._clip(excerpt, panel))]
-        if not self.clips:
-            raise GIRError("There are no validation clips with sound. Tokenise more files.")
-
-    def _sets(self, num_clips: int, *, at_least: int = 1) -> list[EvaluationSet]:
-        """One set for each corpus, which share the clips between them."""
-        each = max(at_least, -(-num_clips // max(1, len(self.corpora))))
-        sets = [
-            EvaluationSet.from_corpus(corpus, self.codec, clips=each, seconds=CLIP_SECONDS) for corpus in self.corpora
+        corpora = [corpus for corpus in corpora if len(corpus.clips("validation"))]
+        self._sets = self._draw(corpora, settings.calibration_clips, at_least=MIN_CLIPS)
+        few = self._draw(corpora, min(CHECKED_CLIPS, settings.calibration_clips), at_least=1)
+        for clip_set, sample in zip(self._sets, few, strict=True):
+            clip_set.speech = sample.speech = settings.judge_speech or clip_set.sounds_like_speech()
+        speech = any(clip_set.speech for clip_set in few)
+        panel = Panel([*QUICK_JUDGES, *FALLBACK], speech=speech, device=str(codec.device))
+        self._hearings = [
+            Hearing(clip, ClipId(f"{clip_set.name}/{clip.group}", number), panel, speech=clip_set.speech)
+            for clip_set in few
+            for number, clip in enumerate(clip_set.read())
         ]
-        for clip_set in sets:
-            clip_set.speech = self.settings.judge_speech
-        return [clip_set for clip_set in sets if clip_set.size >= at_least]
+        if not self._hearings:
+            raise GIRError("There are no validation clips with sound. Tokenise more files.")
+        self._scores = Scores()
+        self._plain: dict[ClipId, np.ndarray] = {}
 
-    def _clip(self, excerpt: Excerpt, panel: Panel) -> _Clip | None:
-        full, plain = (
-            self.codec.decode(excerpt.codes[:, :count])[0].cpu().numpy() for count in (self.model.codebooks.count, 1)
-        )
-        if is_silent(full):
-            return None
-        rate = self.codec.sampling_rate
-        reference = panel.against(full, sampling_rate=rate, speech=self.settings.judge_speech, band=excerpt.band)
-        return _Clip(excerpt.name, excerpt.codes[:, :1], plain, reference)
+    def _draw(self, corpora: list[Corpus], num_clips: int, *, at_least: int) -> list[EvaluationSet]:
+        """One set for each corpus, which share the clips between them."""
+        each = max(at_least, -(-num_clips // max(1, len(corpora))))
+        count = self.model.codebooks.count
+        return [
+            EvaluationSet.from_corpus(corpus, self.codec, count, clips=each, seconds=CLIP_SECONDS) for corpus in corpora
+        ]
 
     @contextmanager
     def _resynthesizer(self) -> Iterator[Resynthesizer]:
@@ -117,42 +98,40 @@ class SoundCheck:
             self.model.train()
 
     def compare(self) -> dict[str, Score]:
-        """Score the model from one codebook, and give it defaults that predict only if that helps."""
-        total = self.model.codebooks.count
-        count = min(1 + (self.trained_depth or 1), total)
+        """Score the model from one codebook, and set `examples` and `verdict`. The model is not changed."""
+        scores = self._scores
+        scores.rows.pop(RESTORED, None)  # the plain decode's scores stay
+        self.examples = []
         with self._resynthesizer() as gir:
-            sounds = [
-                gir.decode(clip.first_codebook, num_codebooks=count, decoding=self.decoding).flatten().numpy()
-                for clip in self.clips
-            ]
-        pairs = list(zip(self.clips, sounds, strict=True))
-        self.examples = [Example(clip.name, clip.plain, sound, clip.reference.sound.samples) for clip, sound in pairs]
+            stored = (self.model.config.waveform_defaults or {}).get("1")
+            entry = stored if stored and stored["num_codebooks"] > 1 else candidates(gir, 1, self.trained_depth)[0]
+            system = System(RESTORED, gir, Usage(entry=entry))
+            for hearing in self._hearings:
+                clip = hearing.clip
+                given = clip.codes[:, :1]
+                plain = partial(play_plain, self.codec, given)
+                sounds = scores.add(hearing, {PLAIN: plain, RESTORED: partial(system.restore, given)})
+                if PLAIN in sounds:
+                    self._plain[hearing.id] = sounds[PLAIN]
+                self.examples.append(Example(clip.name, self._plain[hearing.id], sounds[RESTORED], clip.full))
 
-        plain_by_clip = [clip.reference.score(clip.plain) for clip in self.clips]
-        restored_by_clip = [clip.reference.score(sound) for clip, sound in pairs]
-        plain = summarise(plain_by_clip)
-        differences = summarise(map(subtract, restored_by_clip, plain_by_clip))
-        helps = rule.helps({name: differences[name] for name in rule.deciding_metrics(plain)})
-        counts = {num_given: num_given for num_given in range(1, total)} | ({1: count} if helps else {})
-        self.model.config.waveform_defaults = {
-            str(num_given): {"decoding": self.decoding, "num_codebooks": count} for num_given, count in counts.items()
-        }
-
+        means = scores.mean(PLAIN)
+        differences = scores.difference(RESTORED, PLAIN)
+        self.verdict = word_verdict(deciding(differences, means), "the full decode")
         return {
-            name: Score(plain=before, restored=before + gap.mean, change=CHANGES[rule.direction(name, gap)])
+            name: Score(plain=before, restored=before + gap.mean, change=CHANGES[direction(name, gap)])
             for name, gap in differences.items()
-            if gap.mean is not None and (before := plain[name].mean) is not None
+            if gap.mean is not None and (before := means[name].mean) is not None
         }
 
-    def calibrate(self, out_of_time: Callable[[], bool]) -> None:
-        """Choose the defaults for every number of given codebooks, as far as time allows."""
-        if out_of_time():
-            raise GIRError("The time is up.")
-        sets = self._sets(self.settings.calibration_clips, at_least=MIN_CLIPS)
+    def calibrate(self, out_of_time: Callable[[], bool]) -> Calibration:
+        """Test the defaults as far as time allows, and put them in the model's config. Too few clips raise `GIRError`."""
+        sets = [clip_set for clip_set in self._sets if clip_set.size >= MIN_CLIPS]
         if not sets:
             raise GIRError(f"No corpus has {MIN_CLIPS} validation clips.")
         with self._resynthesizer() as gir:
-            defaults = calibrate(
+            found = calibrate(
                 gir, sets, judges=QUICK_JUDGES, most_predicted=self.trained_depth, out_of_time=out_of_time, hub=self.hub
             )
-        self.model.config.update({"waveform_defaults": defaults})
+        self.model.config.waveform_defaults = found.defaults or None
+        return found

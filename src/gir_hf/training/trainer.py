@@ -21,6 +21,7 @@ from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.batches import Mix
 from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name
+from gir_hf.evaluation.calibration import Calibration
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
@@ -32,7 +33,7 @@ from gir_hf.training.phases import PHASES
 from gir_hf.training.phases.base import Phase
 from gir_hf.training.presets import preset_values, presets_for
 from gir_hf.training.settings import LIMITS, Job, Settings, Values, check_values, overlay, resolve
-from gir_hf.training.sound_check import SoundCheck, describe
+from gir_hf.training.sound_check import SoundCheck
 from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
 
 log = logging.getLogger(__name__)
@@ -302,7 +303,7 @@ class Trainer:
         if self.sound_check is not None:
             scores = state.history[-1].scores = self.sound_check.compare()
             self.run.write_state(checkpoint, state)
-            log.info("  Restored against plain, from one codebook: %s.", describe(scores))
+            log.info("  From one codebook, against the plain decode, it is %s.", self.sound_check.verdict.reason)
             self.accelerator.log(
                 {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
             )
@@ -310,24 +311,27 @@ class Trainer:
         if self.publisher is not None and loop.budget.progress(state) < 1:
             self.publisher.push(self.run.folder)
 
-    def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> None:
+    def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> Calibration | None:
         stopwatch = Stopwatch()
+        calibration = None
         try:
             if not sound_check.examples:  # a resumed run that had no step left
                 sound_check.compare()
-            sound_check.calibrate(loop.budget.calibration_deadline(loop.state, stopwatch))
+            calibration = sound_check.calibrate(loop.budget.calibration_deadline(loop.state, stopwatch))
         except GIRError as error:
-            log.warning("%s The last validation's defaults stay; `gir calibrate` can choose them all.", error)
+            log.warning("%s", error)
         seconds, core_seconds = stopwatch.read()
         loop.state.seconds += seconds
         loop.state.core_seconds += core_seconds
+        return calibration
 
     def _finish(self, record: RunRecord[Settings], loop: Loop) -> None:
+        calibration = None
         if self.sound_check is not None:
             self.run.save_model(self.model)  # in case Ctrl-C ends the calibration
-            self._calibrate(self.sound_check, loop)
+            calibration = self._calibrate(self.sound_check, loop)
         self.run.save_model(self.model)
-        verdict, next_step = self._advice()
+        verdict, next_step = self._advice(calibration)
         summary = f"Finished after {loop.state.step} steps."
         self._write_page(loop.state, f"{summary} {verdict}")
         self.run.write_record(record, loop.state)
@@ -342,18 +346,18 @@ class Trainer:
         if self.publisher is not None:
             self.publisher.push(self.run.folder, is_final=self.is_last_stage)
 
-    def _advice(self) -> tuple[str, str]:
+    def _advice(self, calibration: Calibration | None) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""
         run = local_name(self.top.folder)
         defaults = self.model.config.waveform_defaults
-        if defaults is None or self.sound_check is None:
+        calibrate = f"gir calibrate {run} --data VALIDATION_AUDIO"
+        if calibration is None or calibration.untested == list(calibration.findings):
             left = "has no waveform defaults" if defaults is None else "keeps the defaults of its earlier weights"
-            return f"The model's sound was not judged, so it {left}.", f"gir calibrate {run} --data VALIDATION_AUDIO"
-        if helped := [num_given for num_given, choice in defaults.items() if choice["num_codebooks"] > int(num_given)]:
-            noun = "codebook" if helped == ["1"] else "codebooks"
-            verdict = f"The model beats the plain decode from {listed(helped)} given {noun}, on validation clips."
-            return verdict, f"gir restore IN -o OUT --model {run}"
-        verdict = "The model does not clearly beat the plain decode yet, so by default it predicts nothing."
+            return f"The model's defaults were not tested, so it {left}.", calibrate
+        verdict = calibration.summary
+        if calibration.helps:
+            rest = f"\nTo test the rest: {calibrate}" if calibration.untested else ""
+            return verdict, f"gir restore IN -o OUT --model {run}{rest}"
         if self.run is not self.top:
             return verdict, "the same command, with a higher limit in the last stage"
         limits = {name: limit for name in LIMITS if (limit := getattr(self.settings, name))}
