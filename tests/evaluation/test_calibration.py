@@ -58,9 +58,10 @@ def staged(monkeypatch, untrained, audio_folder):
     return stage
 
 
-def by_count(leads):
-    """For soft waveforms: {codebooks: (Distill-MOS, Zimtohrli)}."""
-    return lambda usage: dict(zip(JUDGES, leads.get(usage.entry["num_codebooks"], (0, 0)), strict=True))
+def by_count(leads, tokens=False):
+    """From {codebooks: (Distill-MOS, Zimtohrli)}."""
+    field = "token_codebooks" if tokens else "num_codebooks"
+    return lambda usage: dict(zip(JUDGES, leads.get(usage.entry.get(field), (0, 0)), strict=True))
 
 
 def counts(found):
@@ -88,6 +89,31 @@ def test_a_stored_default_stands_until_it_is_beaten_and_lsd_votes_beside_a_lone_
     assert counts(staged.run({"1": entry(1)})) == {"1": 1}
     staged.leads = lambda usage: {"zimtohrli": -0.02, "lsd": -0.6}
     assert counts(staged.run({"1": entry(4)}, judges=["zimtohrli"])) == {"1": 4}
+
+
+@pytest.mark.parametrize(
+    ("stored", "leads", "count"),
+    [({}, {}, 1), ({}, {3: (0.1, 0), 9: (0.9, -0.01)}, 3), ({"token_codebooks": 9}, {9: (0.9, -0.01)}, 1)],
+)
+def test_token_output_is_worse_than_plain_for_no_judge(staged, stored, leads, count):
+    staged.leads = lambda usage: by_count(leads, tokens=True)(usage) if usage.tokens else {"distill_mos": 1}
+    assert staged.run({"1": entry(2, **stored)}).defaults["1"] == entry(2, token_codebooks=count)
+
+
+def test_a_refiners_gains_give_the_closest_voice_that_costs_no_quality(staged, pocket, audio_folder, monkeypatch):
+    refined = Resynthesizer(tiny.with_refiner(pocket.codec.codebooks, tiny.codes(1, 9, 200)), pocket.codec)
+    refined.model.config.waveform_defaults = None
+    monkeypatch.setattr(System, "prompt", lambda self, clip: None)
+
+    def leads(usage):
+        gains = usage.entry.get("gains", {})
+        quality = 1 - abs(gains.get("gain", 1) - 1.25)
+        copied = gains.get("copy_weight", 0) if usage.prompt_seconds else 0
+        return {"distill_mos": quality - (copied > 0.25), "speaker_similarity": copied}
+
+    staged.leads = leads
+    found = calibrate(refined, [speech_set(audio_folder, refined)], judges=[*JUDGES, "speaker_similarity"], keep=[1])
+    assert found.defaults["1"]["gains"] == {"gain": 1.25, "copy_weight": 0.25}
 
 
 def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):
@@ -118,5 +144,5 @@ def test_the_command_refuses_too_few_clips_and_changes_only_the_counts_asked(gir
     assert "too few to decide" in gir(*command, "--clips", 1, code=1).err
     assert Path("model/config.json").read_text() == before
     assert "judged against the original by Zimtohrli and LSD" in gir(*command, "--clips", 4).err
-    stored["3"] = entry(3)
+    stored["3"] = entry(3, token_codebooks=3)
     assert json.loads(Path("model/config.json").read_text()) == json.loads(before) | {"waveform_defaults": stored}

@@ -74,7 +74,7 @@ def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder,
     assert pooled["fad_minus_plain"]["interval"] > 0
     assert pooled["lsd_change"]["mean"] == pytest.approx(restored.mean() / plain.mean() - 1, abs=1e-4)
     level = 20 * np.log10(
-        pocket.decode(codes[:, :1])[0, :16_000].std() / soundfile.read(audio_folder / rows[0]["clip"])[0].std()
+        pocket.decode(codes[:, :1])[0, :16_000].numpy().std() / soundfile.read(audio_folder / rows[0]["clip"])[0].std()
     )
     assert float(rows[1]["level"]) == pytest.approx(level, abs=0.01)
     assert list(pooled["accuracy"]) == list("23456789")
@@ -113,7 +113,7 @@ def test_clips_are_seeded_distinct_and_within_their_recordings():
     assert choose(lengths, 10, 6, seed=1) != choose(lengths, 10, 6, seed=2)
 
 
-def test_the_table_is_the_smoothed_mean_of_what_is_missing(corpus):
+def test_the_table_is_the_smoothed_mean_of_what_is_missing(corpus, pocket):
     opened = open_corpus(str(corpus))
     rows, books = opened.clips("train"), opened.codebooks
     codes = torch.tensor(np.concatenate([rows.read(i) for i in range(len(rows))], axis=1))[None].long()
@@ -121,9 +121,8 @@ def test_the_table_is_the_smoothed_mean_of_what_is_missing(corpus):
     same = codes[0, 0] == code
     expected = (missing[:, same].sum(1) + missing.mean(1)) / (same.sum() + 1)
     given = code.view(1, 1, 1)
-    torch.testing.assert_close(
-        (MeanTable([opened], books).latent(given) - books.latent(given))[0, :, 0], expected, atol=1e-4, rtol=0
-    )
+    sound = pocket.codec.decode_latent(books.latent(given) + expected[None, :, None])[0]
+    np.testing.assert_allclose(MeanTable([opened], books).restore(pocket.codec, given), sound.detach(), atol=1e-4)
 
 
 def test_token_noise_swaps_its_share_for_near_neighbours():
@@ -184,6 +183,22 @@ def test_prompts_tokens_a_baseline_and_the_gap_come_from_one_command(gir, pocket
     assert results[1, "pocket@prompt1.5@from1"].minus_plain["zimtohrli"].count == 3
     assert results[1, "pocket@from1@tokens"].gain_kept["zimtohrli"].count == 4
     assert not results[1, "pocket"].accuracy
+
+
+def test_lost_frames_are_scored_against_repeating_the_last(gir, pocket, speech):
+    sound = speech[16_000:24_000]
+    soundfile.write("a.wav", sound, 16_000, "FLOAT")
+    options = ["--keep", 9, "--judges", "none", "--embedder", "none", "--examples", 0, "--seed", 1]
+    assert "nothing to predict" in gir("evaluate", "pocket", "--data", "a.wav", *options, "-o", "a", code=1).err
+    printed = gir("evaluate", "pocket", "--data", "a.wav", *options, "--frame-loss", 0.3, "-o", "a").out
+    assert "30% of the frames were lost" in printed
+    codes = pocket.encode(sound, sampling_rate=16_000)
+    repeated = codes.clone()
+    for frame, draw in enumerate(torch.rand(codes.shape[2], generator=torch.Generator().manual_seed(1))):
+        if frame and draw < 0.3:
+            repeated[:, :, frame] = repeated[:, :, frame - 1]
+    expected = lsd(pocket.codec.decode(repeated)[0], pocket.codec.decode(codes)[0])
+    assert clip_scores("a", "lsd")[9, "plain"]["a.wav"] == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_corpus_is_judged_against_its_full_decode_and_a_missing_judge_is_named(gir, corpus, monkeypatch):

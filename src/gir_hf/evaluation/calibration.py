@@ -33,6 +33,7 @@ MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
 FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
 EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
+VOTERS = (*JUDGES, "lsd")  # on a set, those of them that scored it
 SLOW_JUDGE = "wer"  # only the finalists meet it
 PROMPT_SECONDS = 3
 
@@ -147,17 +148,17 @@ class _Search:
         if count == self.num_given and not self.prompted:
             return _Way(self.num_given)
         heard = {name: value for name, value in entry.items() if self.tokens or name != "token_codebooks"}
+        heard["gains"] = {
+            name: gain for name, gain in entry.get("gains", {}).items() if self.prompted or name == "gain"
+        }
         return _Way(self.num_given, json.dumps(heard, sort_keys=True), self.tokens, self.prompted)
 
     def _floor(self, entry: Entry) -> _Way:
-        if not self.prompted:
-            return _Way(self.num_given)
-        unprompted = {name: value for name, value in entry.get("gains", {}).items() if name == "gain"}
-        return replace(self, prompted=False).way(entry | {"gains": unprompted})
+        return replace(self, prompted=False).way(entry) if self.prompted else _Way(self.num_given)
 
     @property
     def _aims(self) -> Sequence[str]:
-        return ["speaker_similarity"] if self.prompted else [*JUDGES, "lsd"]
+        return ["speaker_similarity"] if self.prompted else VOTERS
 
     @property
     def _guards(self) -> Sequence[str]:
@@ -216,14 +217,16 @@ class _Search:
         """The leaders on a few clips, best first. Ties go to the earlier, which costs less."""
         if len(candidates) < 2:
             return candidates
-        base = self._floor(candidates[0]) if holder is None else self.way(holder)
-        for num_heard in self._hear([base, *map(self.way, candidates)], quick=True):
+        floor = self._floor(candidates[0])
+        base = floor if holder is None else self.way(holder)
+        for num_heard in self._hear([floor, base, *map(self.way, candidates)], quick=True):
             if num_heard == FIRST_LOOK:
                 break
         quick_aims = [metric for metric in self._aims if metric != SLOW_JUDGE]
         leads = [self.jury.merit(self.way(entry), base, quick_aims).mean or 0 for entry in candidates]
         ranked = [index for index in np.argsort(np.negative(leads), kind="stable") if leads[index] > 0]
-        return [candidates[index] for index in ranked[: None if self.prompted else FINALISTS]]
+        leaders = [candidates[index] for index in ranked]
+        return [entry for entry in leaders if not self._falls_short(entry, strictly=True)][:FINALISTS]
 
     def run(self, default: Entry, candidates: list[Entry], fallback: Entry | None = None) -> Entry | None:
         """The entry that holds after the tests, or None if there was no test.
@@ -241,21 +244,21 @@ class _Search:
                 holder = fallback
         others = [entry for entry in candidates if self.way(entry) != self.way(default)]
         for entry in self._finalists(others, holder):
-            if self._test(entry, holder) and not self._falls_short(entry, strictly=True):
-                if holder is None or _sign(self.jury.merit(self.way(entry), self.way(holder), self._aims)) > 0:
-                    return entry
-        return holder or default if is_tested or not self.jury.out_of_time() else None
+            if not self._test(entry, holder) or self._falls_short(entry, strictly=True):
+                continue
+            if holder is None or _sign(self.jury.merit(self.way(entry), self.way(holder), self._aims)) > 0:
+                return entry
+        return (holder or default) if is_tested or not self.jury.out_of_time() else None
 
-    def finding(self, entry: Entry) -> Finding:
-        """Log how an entry that was tested compares with the plain decode."""
-        way, plain = self.way(entry), _Way(self.num_given)
-        if way == plain:
-            log.info("From %d: nothing beats the plain decode.", self.num_given)
-            return "off"
-        log.info("From %d: %s, to %d.", self.num_given, entry["decoding"], entry["num_codebooks"])
-        for name, scores in self.jury.scores.items():
-            log.info("  On %s it is %s.", name, word_verdict(scores.difference(way, plain)).reason)
-        return "better" if _sign(self.jury.merit(way, plain, self._aims)) > 0 else "unclear"
+    def tell(self, entry: Entry, choice: str) -> None:
+        """Log a choice, and how it compares with the floor."""
+        way, floor = self.way(entry), self._floor(entry)
+        log.info("From %d: %s.", self.num_given, choice)
+        for name, scores in self.jury.scores.items() if way != floor else []:
+            against = "no prompt" if self.prompted else "the plain decode"
+            log.info(
+                "  On %s, against %s, it is %s.", name, against, word_verdict(scores.difference(way, floor)).reason
+            )
 
 
 def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = None) -> list[Entry]:
@@ -263,10 +266,65 @@ def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = 
     total = gir.num_codebooks
     decoding = "soft" if "soft" in gir.model.decodings else "nearest"
     choices = [(decoding, num_given + (most_predicted or 1))]
-    if most_predicted is None:
+    if most_predicted is None and not gir.model.refines:  # a refiner gives one sound, whatever the total
         choices += [(decoding, num_given + 2), (decoding, total), ("nearest", total)]
     distinct = dict.fromkeys((name, min(count, total)) for name, count in choices)
     return [Entry(decoding=name, num_codebooks=count) for name, count in distinct]
+
+
+def _with_other_gains(gir: Resynthesizer, entry: Entry, name: str) -> list[Entry]:
+    """The entry with each other value of one of the refiner's gains."""
+    values = gir.model.gain_choices.get(name, ())
+    gains = entry.get("gains", {})
+    return [entry | {"gains": gains | {name: value}} for value in values if value != gains.get(name, values[0])]
+
+
+def _choose_waveform(search: _Search, found: Calibration, most_predicted: int | None) -> None:
+    num_given = search.num_given
+    choices = candidates(search.gir, num_given, most_predicted)
+    stored = found.defaults.get(str(num_given))
+    default = stored or choices[0]
+    if search.gir.model.refines:
+        restoring = default if default["num_codebooks"] > num_given else choices[0]
+        choices = [restoring, *_with_other_gains(search.gir, restoring, "gain")]
+    off = Entry(decoding=choices[0]["decoding"], num_codebooks=num_given)
+    entry = search.run(default, choices, off)
+    if entry is None:
+        return
+    # A count of tokens suits only the waveform that it was tested with.
+    found.defaults[str(num_given)] = entry if entry == stored else entry | {"token_codebooks": num_given}
+    if entry["num_codebooks"] == num_given:
+        found.findings[num_given] = "off"
+        search.tell(entry, "nothing beats the plain decode")
+    else:
+        lead = search.jury.merit(search.way(entry), _Way(num_given), VOTERS)
+        found.findings[num_given] = "better" if _sign(lead) > 0 else "unclear"
+        search.tell(entry, f"{entry['decoding']}, to {entry['num_codebooks']}")
+
+
+def _choose_tokens(search: _Search, entry: Entry) -> Entry:
+    """Tokens are quantised again, which can cost more than restoring gains. So they start from the given ones alone."""
+    num_given = search.num_given
+    most = search.gir.codec.codebooks.count
+    counts = sorted({min(count, most) for count in (num_given + 1, num_given + 2, search.gir.num_codebooks, most)})
+    unchanged = entry | {"token_codebooks": num_given}
+    choices = [entry | {"token_codebooks": count} for count in counts if entry["num_codebooks"] > num_given]
+    chosen = search.run(unchanged | entry, choices, unchanged)
+    if chosen is not None:
+        search.tell(chosen, f"token output has {counted(chosen['token_codebooks'], 'codebook')}")
+    return chosen or entry
+
+
+def _choose_prompt_gains(search: _Search, entry: Entry) -> Entry:
+    """One gain at a time."""
+    for name in search.gir.model.gain_choices:
+        if name != "gain":
+            chosen = search.run(entry, _with_other_gains(search.gir, entry, name))
+            if chosen is None:
+                return entry
+            entry = chosen
+    search.tell(entry, f"with a prompt, the gains are {entry.get('gains') or 'neutral'}")
+    return entry
 
 
 def calibrate(
@@ -303,11 +361,12 @@ def calibrate(
     jury = _Jury(sets, panel, out_of_time)
     found = Calibration(dict(gir.model.config.waveform_defaults or {}), dict.fromkeys(counts, "untested"))
     for num_given in counts:
-        search = _Search(gir, jury, num_given)
-        choices = candidates(gir, num_given, most_predicted)
-        default = found.defaults.get(str(num_given), choices[0])
-        off = Entry(decoding=choices[0]["decoding"], num_codebooks=num_given)
-        if entry := search.run(default, choices, off):
-            found.defaults[str(num_given)] = entry
-            found.findings[num_given] = search.finding(entry)
+        _choose_waveform(_Search(gir, jury, num_given), found, most_predicted)
+    tested = {str(count): count for count in counts if count not in found.untested}
+    for key, num_given in tested.items():
+        found.defaults[key] = _choose_tokens(_Search(gir, jury, num_given, tokens=True), found.defaults[key])
+    for key, num_given in tested.items():
+        if gir.model.gain_choices and "speaker_similarity" in panel.names and found.findings[num_given] != "off":
+            search = _Search(gir, jury, num_given, prompted=True)
+            found.defaults[key] = _choose_prompt_gains(search, found.defaults[key])
     return found

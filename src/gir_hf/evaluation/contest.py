@@ -17,7 +17,7 @@ from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import FULL, ORIGINAL, PLAIN, TABLE, Result, SetRecord, Summaries, Summary
 from gir_hf.evaluation.scoring import ClipId, Condition, Hearing, Scores
 from gir_hf.evaluation.speakers import NoPrompt
-from gir_hf.evaluation.systems import MeanTable, System, Usage, play_plain, repeat_last_frame
+from gir_hf.evaluation.systems import MeanTable, System, Usage, play_plain
 from gir_hf.evaluation.verdict import counted
 from gir_hf.metrics.embedders import Embedder
 from gir_hf.metrics.frechet import Moments, frechet
@@ -139,11 +139,10 @@ class Contest:
 
     def _conditions(self, clip: Excerpt, codes: Tensor, tally: Tally) -> dict[Hashable, Condition]:
         conditions: dict[Hashable, Condition] = {}
-        filled = repeat_last_frame(codes)
         for num_given in self.keep:
-            conditions[num_given, PLAIN] = partial(play_plain, self.codec, filled[:, :num_given])
+            conditions[num_given, PLAIN] = partial(play_plain, self.codec, codes[:, :num_given])
             if self.table is not None and num_given < self.num_codebooks:
-                conditions[num_given, TABLE] = partial(self.table.restore, self.codec, filled[:, :num_given])
+                conditions[num_given, TABLE] = partial(self.table.restore, self.codec, codes[:, :num_given])
         for system in self.systems:
             try:
                 prompt = system.prompt(clip)

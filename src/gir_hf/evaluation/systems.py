@@ -19,6 +19,7 @@ from gir_hf.data.corpus import Corpus
 from gir_hf.evaluation.clips import Excerpt
 from gir_hf.evaluation.report import BASELINE, FULL, ORIGINAL, PLAIN, TABLE
 from gir_hf.evaluation.speakers import NoPrompt
+from gir_hf.inference.given import repeat_last
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -72,15 +73,13 @@ def parse_system(spec: str, usage: Usage) -> tuple[str, Usage]:
     return source, usage
 
 
-def repeat_last_frame(codes: Tensor) -> Tensor:
-    """What a player with no model does for lost frames. Codes are (1, codebooks, frames), and the first is there."""
-    positions = torch.arange(codes.shape[2], device=codes.device)
-    return codes[:, :, (positions * (codes[0, 0] != MISSING)).cummax(dim=0).values]
+def _filled(codes: Tensor) -> Tensor:
+    return repeat_last(codes[0], codes[0, 0] != MISSING)[None]
 
 
 def play_plain(codec: Codec, codes: Tensor) -> np.ndarray:
-    """The mono sound of codes of (1, codebooks, frames), as they are."""
-    return codec.decode(codes)[0].cpu().numpy()
+    """The mono sound of codes of (1, codebooks, frames), as they are. A lost frame repeats the one before."""
+    return codec.decode(_filled(codes))[0].cpu().numpy()
 
 
 @dataclass
@@ -96,11 +95,9 @@ class System:
         return self.usage.only_from is None or num_given in self.usage.only_from
 
     def _request(self, num_given: int, seed: int | None) -> Request:
-        if entry := self.usage.entry:
-            return Request(num_codebooks=entry["num_codebooks"], decoding=entry["decoding"], seed=seed)
         wanted = self.usage.num_codebooks
         num_codebooks = None if wanted is None else max(wanted, num_given)
-        return Request(num_codebooks=num_codebooks, decoding=self.usage.decoding, seed=seed)
+        return Request(num_codebooks=num_codebooks, decoding=self.usage.decoding, seed=seed, entry=self.usage.entry)
 
     def choice(self, num_given: int) -> Request:
         """Its decoding and number of codebooks, with the model's defaults filled in. An impossible one is refused."""
@@ -196,5 +193,6 @@ class MeanTable:
     @torch.no_grad()
     def restore(self, codec: Codec, given: Tensor) -> np.ndarray:
         """The mono sound that it makes from codes of (1, num_given, frames)."""
+        given = _filled(given)
         latent = self.codebooks.latent(given) + self.tables[given.shape[1] - 1][given[:, -1]].mT
         return run_whole(codec.decoder(), [latent])[0].cpu().numpy()

@@ -125,10 +125,10 @@ class SoundCheck:
         }
 
     def calibrate(self, out_of_time: Callable[[], bool]) -> Calibration:
-        """Test the defaults as far as time allows, and put them in the model's config. Too few clips raise `GIRError`."""
+        """Test the defaults as far as time allows, and put them in the model's config."""
         sets = [clip_set for clip_set in self._sets if clip_set.size >= MIN_CLIPS]
         if not sets:
-            raise GIRError(f"No corpus has {MIN_CLIPS} validation clips.")
+            raise GIRError(f"No corpus has {MIN_CLIPS} validation clips, so nothing can be tested.")
         with self._resynthesizer() as gir:
             found = calibrate(
                 gir, sets, judges=QUICK_JUDGES, most_predicted=self.trained_depth, out_of_time=out_of_time, hub=self.hub

@@ -19,9 +19,9 @@ from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.batches import Mix
+from gir_hf.evaluation.calibration import Calibration
 from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name
-from gir_hf.evaluation.calibration import Calibration
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
