@@ -101,7 +101,9 @@ def restoring_conditions(systems: dict[str, System], keep: Sequence[int]) -> Ite
             if count <= MOST_GIVEN_WITH_PROMPT:
                 prompted = replace(system, usage=replace(system.usage, prompt_seconds=PROMPT_SECONDS))
                 rivals = [*rivals, *(f"{rival}, prompt" for rival in rivals)]
-                yield Condition(f"{name}, prompt", partial(prompted.sound, num_given=count), ALL, plain, rivals, version)
+                yield Condition(
+                    f"{name}, prompt", partial(prompted.sound, num_given=count), ALL, plain, rivals, version
+                )
 
 
 def loss_conditions(system: System) -> Iterator[Condition]:
@@ -151,7 +153,9 @@ def message_conditions(systems: dict[str, System]) -> Iterator[Condition]:
     yield Condition(plain, partial(_plain_message, 1), FOR_MESSAGES)
     for role, system in systems.items():
         rivals = ["message: baseline"] if role == "model" else []
-        yield Condition(f"message: {role}", partial(_our_message, system), FOR_MESSAGES, plain, rivals, _version(system))
+        yield Condition(
+            f"message: {role}", partial(_our_message, system), FOR_MESSAGES, plain, rivals, _version(system)
+        )
     for mode in ("450", "700C"):
         yield Condition(f"message: Codec2 {mode}", partial(_codec2_message, mode), FOR_MESSAGES, plain)
 

@@ -66,7 +66,7 @@ def test_fine_tuning_keeps_the_defaults_tells_what_it_tested_and_plays_it(gir, w
     printed = gir("train", "--init", "pocket", "--data", whole_corpus, "-o", "run", *SMALL, *unchanged).err
     assert "Phases: decoder 100%" in printed
     assert "by Distill-MOS, Zimtohrli and Speaker similarity" in printed  # no flag said that this is speech
-    assert "From 1 codebook, the judges prefer the model" in printed, printed
+    assert "From 1 codebook, the judges prefer the model" in printed
     assert "From 2, 3, 4, 5, 6, 7 and 8 codebooks, there was no time for a test" in printed
     assert "Next: gir restore IN -o OUT --model run" in printed
     assert load_model("run").config.waveform_defaults == pocket.model.config.waveform_defaults

@@ -117,6 +117,11 @@ class _Jury:
         """The gain over `base` on all the sets together."""
         return Scores.pooled(self.scores.values()).merit(key, base, list(metrics))
 
+    def prefers(self, key: Hashable, base: Hashable) -> bool:
+        """Whether the judges do so together, or some do and none objects."""
+        verdict = word_verdict(Scores.pooled(self.scores.values()).difference(key, base))
+        return verdict.kind == "better" or _sign(self.merit(key, base, VOTERS)) > 0
+
 
 @dataclass(frozen=True)
 class _Way:
@@ -297,8 +302,7 @@ def _choose_waveform(search: _Search, found: Calibration, most_predicted: int | 
         found.findings[num_given] = "off"
         search.tell(entry, "nothing beats the plain decode")
     else:
-        lead = search.jury.merit(search.way(entry), _Way(num_given), VOTERS)
-        found.findings[num_given] = "better" if _sign(lead) > 0 else "unclear"
+        found.findings[num_given] = "better" if search.jury.prefers(search.way(entry), _Way(num_given)) else "unclear"
         search.tell(entry, f"{entry['decoding']}, to {entry['num_codebooks']}")
 
 

@@ -83,7 +83,9 @@ def _whisper(name: str, device: torch.device, hub: HubOptions) -> Embedder:
 
     options = {key: value for key, value in hub.items() if value is not None}
     with downloading(name), no_transformers_bars():
-        model, info = WhisperModel.from_pretrained(name, dtype=torch.float32, output_loading_info=True, **options)
+        model, info = WhisperModel.from_pretrained(
+            name, dtype=torch.float32, use_kernels=False, output_loading_info=True, **options
+        )
     if info["missing_keys"]:
         raise GIRError(f"{name} is not a Whisper model. Give --embedder a Whisper id, vggish:FILE or none.")
     encoder = model.encoder.to(device)

@@ -178,7 +178,7 @@ class WordErrorRate:
             load = partial(AutoModelForCTC.from_pretrained, mask_time_prob=0.0)
         options = {key: value for key, value in hub.items() if value is not None}
         with downloading(name), no_transformers_bars():
-            self.network = load(name, dtype=torch.float32, **options).to(device).eval()
+            self.network = load(name, dtype=torch.float32, use_kernels=False, **options).to(device).eval()
             self.processor = AutoProcessor.from_pretrained(name, **options)
         self.normalize = BasicTextNormalizer()
 
