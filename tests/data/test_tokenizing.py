@@ -153,7 +153,7 @@ def marked(number, lengths):
     """A corpus whose training codes are all `number`, and whose validation codes are all 15."""
     import tiny
 
-    from gir_hf.data.clips import CodeRows
+    from gir_hf.data.corpus import CodeRows
     from gir_hf.data.format import as_table
     from gir_hf.data.opening import Corpus
 

@@ -16,7 +16,7 @@ from scipy.interpolate import RBFInterpolator
 
 import gir_hf.pipeline  # noqa: F401
 from gir_hf import Codec, GIRError, Resynthesizer, load_model
-from gir_hf.data.clips import CodeRows
+from gir_hf.data.corpus import CodeRows
 from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
 from gir_hf.metrics import lsd

@@ -12,8 +12,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.codes import check_codes
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, downloading, find_local
-from gir_hf.data.clips import CodeRows
-from gir_hf.data.corpus import Corpus
+from gir_hf.data.corpus import CodeRows, Corpus
 from gir_hf.data.integrity import digest
 
 Split: TypeAlias = datasets.Dataset | datasets.IterableDataset

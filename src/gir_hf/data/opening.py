@@ -14,8 +14,7 @@ from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import check_input
 from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.core.schemas import read_stored
-from gir_hf.data.clips import CodeRows
-from gir_hf.data.corpus import Corpus
+from gir_hf.data.corpus import CodeRows, Corpus
 from gir_hf.data.foreign import load_dataset, open_foreign, pinned
 from gir_hf.data.format import GEOMETRY, RECORD, SCHEMA, SPLITS, CorpusRecord, SplitRecord, as_table, read_arrow
 from gir_hf.data.integrity import Tally, check_not_zeroed, check_rows, file_checksum

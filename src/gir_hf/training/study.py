@@ -14,7 +14,8 @@ from gir_hf.core.schemas import read_stored
 from gir_hf.evaluation.report import Report
 from gir_hf.evaluation.run import Protocol, evaluate
 from gir_hf.models.auto import load_model
-from gir_hf.training.settings import Job, Values, check_values, split_weight
+from gir_hf.training.fields import Job
+from gir_hf.training.settings import Values, check_values, split_weight
 from gir_hf.training.trainer import train
 
 log = logging.getLogger(__name__)

@@ -26,13 +26,14 @@ from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
 from gir_hf.training.checkpoints import Run, check_changes, differences
+from gir_hf.training.fields import Job
 from gir_hf.training.loop import Budget, Loop, Stopwatch, gather_with_gradient, training_dtype
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME, write_page
 from gir_hf.training.phases import PHASES
 from gir_hf.training.phases.base import Phase
 from gir_hf.training.presets import preset_values, presets_for
-from gir_hf.training.settings import LIMITS, Job, Settings, Values, check_values, overlay, resolve
+from gir_hf.training.settings import LIMITS, Settings, Values, check_values, overlay, resolve
 from gir_hf.training.sound_check import SoundCheck
 from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
 

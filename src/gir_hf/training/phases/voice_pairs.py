@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from gir_hf.data.clips import CodeRows
+from gir_hf.data.corpus import CodeRows
 
 SHORTEST_PART = 12  # frames; a speaker's only recording must hold a crop and a prompt of this length
 
