@@ -100,9 +100,10 @@ def restoring_conditions(systems: dict[str, System], keep: Sequence[int]) -> Ite
             yield Condition(name, partial(system.sound, num_given=count), ALL, plain, rivals, version)
             if count <= MOST_GIVEN_WITH_PROMPT:
                 prompted = replace(system, usage=replace(system.usage, prompt_seconds=PROMPT_SECONDS))
+                metrics = ALL if role == "model" else [name for name in ALL if name != "wer"]  # the slowest judge
                 rivals = [*rivals, *(f"{rival}, prompt" for rival in rivals)]
                 yield Condition(
-                    f"{name}, prompt", partial(prompted.sound, num_given=count), ALL, plain, rivals, version
+                    f"{name}, prompt", partial(prompted.sound, num_given=count), metrics, plain, rivals, version
                 )
 
 

@@ -117,7 +117,8 @@ def add_report(parser: argparse.ArgumentParser) -> None:
     add("--no-progression", dest="progression", action="store_false", help=progression)
 
 
-def _add_contents(parser: argparse.ArgumentParser) -> None:
+def add_contents(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what the sets hold."""
     language = "that of the speech, as in en, for word errors (default: detected in each clip, which is less steady)"
     parser.add_argument("--language", metavar="CODE", help=language)
     parser.add_argument("--column", metavar="NAME", help="the sets are data sets with this column of codes")
@@ -129,7 +130,7 @@ def _add_evaluate(commands: Commands) -> None:
     add("models", nargs="+", metavar="MODEL", help="a bundled name, a folder or a Hub id, with any @options")
     add("-o", "--output", type=Path, required=True, metavar="REPORT", help="the folder to make")
     add_sets(parser, "--data", SETS, 500, 10.0)
-    _add_contents(parser)
+    add_contents(parser)
     add("--keep", type=positive, nargs="+", default=[1], metavar="N", help="numbers of given codebooks (default: 1)")
     add("--baseline", metavar="MODEL", help="one more model, such as the last release, to pair the others with")
     add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: each model's choice)")
@@ -156,7 +157,7 @@ def _add_calibrate(commands: Commands) -> None:
     add = parser.add_argument
     add("checkpoint", type=Path, metavar="FOLDER", help="a finished run or a checkpoint")
     add_sets(parser, "--data", SETS, 32, 5.0)
-    _add_contents(parser)
+    add_contents(parser)
     keep = "choose for these numbers of given codebooks, and leave the others as they are (default: all)"
     add("--keep", type=positive, nargs="+", metavar="N", help=keep)
     most = "try only predicting this many codebooks, such as the depth that was trained (default: 1, 2 and all)"
