@@ -1,6 +1,7 @@
 """Small random models of transformers' generators, each with the inputs of a short `generate`."""
 
 import tiny
+import tokenizers
 import torch
 import transformers
 from transformers.models.bark import generation_configuration_bark as bark_settings
@@ -73,16 +74,16 @@ def bark():
     return model, {"input_ids": torch.randint(1000, (2, 256))}
 
 
-def musicgen(channels=1, codebooks=4):
+def musicgen(channels=1, codebooks=4, name="Musicgen"):
     codec = encodec(2048, sampling_rate=32_000, upsampling_ratios=[8, 5, 4, 4], use_causal_conv=False)
-    config = transformers.MusicgenConfig(
+    config = getattr(transformers, f"{name}Config")(
         text_encoder=transformers.T5Config(vocab_size=32, d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2),
         audio_encoder=codec.config,
-        decoder=transformers.MusicgenDecoderConfig(
+        decoder=getattr(transformers, f"{name}DecoderConfig")(
             **LAYERS, ffn_dim=16, num_codebooks=codebooks * channels, audio_channels=channels
         ),
     )
-    model = transformers.MusicgenForConditionalGeneration(config).eval()
+    model = getattr(transformers, f"{name}ForConditionalGeneration")(config).eval()
     model.audio_encoder = codec
     for part in (model, model.decoder):
         part.generation_config.update(decoder_start_token_id=2048, bos_token_id=2048, pad_token_id=2048, do_sample=True)
@@ -112,3 +113,22 @@ def dia():
     model = transformers.DiaForConditionalGeneration(config).eval()
     model.generation_config.do_sample = True
     return model, {**processor(text=["[S1] Hello."]), "max_new_tokens": 28}, processor
+
+
+def llama_mimi():
+    """A Llama with Llama-Mimi's audio vocabulary, and its tokenizer. Like a trained one, it keeps the order."""
+    words = tokenizers.models.WordLevel({"<unk>": 0, "</s>": 1}, unk_token="<unk>")
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizers.Tokenizer(words), eos_token="</s>")
+    tokenizer.add_tokens([f"<{code}_{codebook}>" for code in range(2048) for codebook in range(4)])
+    tokenizer.add_tokens(["<audio>", "</audio>"])
+    torch.manual_seed(0)
+    config = transformers.LlamaConfig(**LAYERS, intermediate_size=16, vocab_size=len(tokenizer), eos_token_id=1)
+    model = transformers.LlamaForCausalLM(config).eval()
+    codebook_of = torch.full((len(tokenizer),), -1)
+    codebook_of[2:-2] = torch.arange(4).repeat(2048)
+
+    def keep_order(module, arguments, options, output):
+        output.logits[..., codebook_of != (codebook_of[options["input_ids"][0, -1]] + 1) % 4] = -1e4
+
+    model.register_forward_hook(keep_order, with_kwargs=True)
+    return model, tokenizer

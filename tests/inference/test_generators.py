@@ -1,9 +1,11 @@
 """Against the real `generate` of small random models of transformers' generators."""
 
+import asyncio
 import copy
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +14,9 @@ import soundfile
 import tiny
 import tiny_generators
 import torch
-from transformers import AutoProcessor
+from transformers import AutoModelForCausalLM, AutoProcessor, AutoTokenizer, TextToAudioPipeline
 
-from gir_hf import Codec, GIRError, Resynthesizer
+from gir_hf import Codec, GIRError, Layout, Resynthesizer
 from gir_hf.tokens.layouts import from_generator
 
 CODEC_ATTRIBUTES = {"csm": "codec_model", "bark": "codec_model", "musicgen": "audio_encoder", "moshi": "audio_encoder"}
@@ -163,6 +165,14 @@ def test_musicgen(channels, codebooks, monkeypatch):
         close(generate(model, inputs), gir.decode(codes.flatten(0, 1)[:, :1]).view_as(stock))
 
 
+def test_musicgen_melody(monkeypatch):
+    model, inputs, _, gir = setup("musicgen", 1, 4, "MusicgenMelody")
+    decodes = record(monkeypatch, model.audio_encoder, "decode")
+    generate(model, inputs)
+    with gir.attach(model, keep=1):
+        close(generate(model, inputs)[:, 0], gir.decode(decodes[0][0], keep=1))
+
+
 def test_moshi():
     model, inputs, _, gir = setup("moshi")
     stock = generate(model, inputs, return_audio_codes=True)
@@ -215,7 +225,8 @@ def test_what_cannot_work_is_refused_before_anything_is_generated():
         (restorer(tiny.mimi(seed=1)), csm, {}, "Wrong codec"),
         (gir, setup("bark")[0], {}, "Wrong codec"),
         (gir, setup("dia")[0], {}, "DiaProcessor"),
-        (gir, csm, {"keep": 33}, "from 1 to 32"),
+        (gir, csm, {"keep": 33}, "1 to 32"),
+        (gir, csm, {"keep": "1"}, "whole number"),
         (gir, csm, {"keep": 2, "decoding": "best"}, "no decoding"),
     ]:
         with pytest.raises(GIRError, match=message), owner.attach(generator, **options):
@@ -242,19 +253,19 @@ def streamed(gir, codes, **options):
 def test_the_streamer_yields_csms_sound_as_it_comes():
     model, inputs, _, gir = setup("csm")
     with gir.attach(model, keep=2):
-        output, pieces = listen(gir.streamer(model, look_ahead=0.1, timeout=120), model, inputs)
+        output, pieces = listen(gir.streamer(model, look_ahead=0.1), model, inputs)
     assert len(pieces) > 3
     close(torch.cat(pieces, dim=1), streamed(gir, output[..., :2].mT, look_ahead=0.1))
 
 
 def test_the_streamer_undoes_delays():
     model, inputs, processor, gir = setup("dia")
-    output, pieces = listen(gir.streamer(processor, keep=2, timeout=120), model, inputs)
+    output, pieces = listen(gir.streamer(processor, keep=2), model, inputs)
     close(torch.cat(pieces, dim=1), streamed(gir, from_generator(output, "dia", size=1024)[0][:, :2]))
 
     model, _, _, gir = setup("musicgen")
     inputs = {"inputs": torch.full((4, 1), 2048), "max_new_tokens": 14, "num_return_sequences": 1}
-    codes, pieces = listen(gir.streamer("musicgen", timeout=120), model.decoder, inputs)
+    codes, pieces = listen(gir.streamer("musicgen"), model.decoder, inputs)
     close(torch.cat(pieces, dim=1), streamed(gir, codes))
 
 
@@ -263,11 +274,207 @@ def test_a_streamer_takes_one_item_of_one_call_and_does_not_wait_for_ever():
     streamer = gir.streamer("csm")
     with pytest.raises(GIRError, match="one item"):
         generate(model, inputs, input_ids=torch.tensor([[5, 6], [7, 8]]), streamer=streamer)
-    assert list(streamer) == []
+    with pytest.raises(GIRError, match="one item"):
+        list(streamer)
     with pytest.raises(GIRError, match="Make another"):
         generate(model, inputs, streamer=streamer)
     with pytest.raises(GIRError, match="no step"):
         list(gir.streamer("csm", timeout=0.01))
+
+
+# One generator, several users. A barrier's timeout only turns a hang into a failure.
+
+
+def voice(seed):
+    return tiny.codes(1, 8, 60, size=2048, seed=seed)
+
+
+def speak(model):
+    return model.generate(**setup("csm")[1], output_audio=True)[0]
+
+
+def alone(seed, keep=1):
+    model, _, _, gir = setup("csm")
+    with gir.attach(model, keep=keep, prompt=voice(seed)):
+        return speak(model)
+
+
+def at_once(*users):
+    with ThreadPoolExecutor(len(users)) as pool:
+        return [future.result() for future in [pool.submit(user) for user in users]]
+
+
+def test_each_thread_hears_its_own_voice_and_the_first_may_leave_first():
+    model, _, _, gir = setup("csm")
+    before = own_state(model)
+    first_is_in, both_are_in, first_is_out = (threading.Barrier(2, timeout=120) for _ in range(3))
+
+    def first():
+        with gir.attach(model, keep=1, prompt=voice(1)):
+            first_is_in.wait()
+            both_are_in.wait()
+            sound = speak(model)
+        first_is_out.wait()
+        return sound
+
+    def second():
+        first_is_in.wait()
+        with gir.attach(model, keep=2, prompt=voice(2)):
+            both_are_in.wait()
+            beside = speak(model)
+            first_is_out.wait()
+            return beside, speak(model)
+
+    of_first, (beside, afterwards) = at_once(first, second)
+    assert own_state(model) == before
+    assert not torch.allclose(alone(1), alone(2), atol=1e-3)
+    close(of_first, alone(1))
+    close(beside, alone(2, keep=2))
+    close(afterwards, beside)
+
+
+def test_each_asyncio_task_hears_its_own_voice():
+    model, _, _, gir = setup("csm")
+
+    async def user(seed, barrier):
+        with gir.attach(model, keep=1, prompt=voice(seed)):
+            await barrier.wait()
+            return await asyncio.to_thread(speak, model)
+
+    async def both():
+        barrier = asyncio.Barrier(2)
+        return await asyncio.gather(user(1, barrier), user(2, barrier))
+
+    for seed, sound in enumerate(asyncio.run(both()), 1):
+        close(sound, alone(seed))
+
+
+def test_a_block_that_is_left_from_another_thread_serves_nobody():
+    model, _, _, gir = setup("csm")
+    stock = speak(model)
+    block = gir.attach(model, keep=1, prompt=voice(1))
+    with ThreadPoolExecutor(1) as worker, gir.attach(model, keep=2):
+        worker.submit(block.__enter__).result()
+        block.__exit__(None, None, None)
+        assert torch.equal(worker.submit(speak, model).result(), stock)
+
+
+def test_all_but_the_blocks_own_generate_is_stock():
+    model, _, _, gir = setup("csm")
+    twin, _ = tiny_generators.csm(model.codec_model)
+    wave = torch.randn(1, 1, 4000)
+    codes = tiny.codes(1, 32, 3, size=2048)
+
+    def others():
+        codec = model.codec_model
+        by_codec = [codec(wave).audio_values, codec.decode(codes, padding_mask=None).audio_values]
+        return [*at_once(partial(speak, model)), speak(twin), speak(copy.deepcopy(model)), *by_codec]
+
+    stock = others()
+    bound_before = partial(model.generate, **setup("csm")[1], output_audio=True)
+    with gir.attach(model, keep=1, prompt=voice(1)):
+        torch.testing.assert_close(others(), stock, atol=0, rtol=0)
+        (own,) = bound_before()
+    close(own, alone(1))
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_streamer_takes_its_blocks_voice_into_another_thread_and_copies_nothing(by_name, monkeypatch):
+    model, inputs, _, gir = setup("csm")
+    before = own_state(model)
+    with gir.attach(model, keep=2, prompt=voice(1)):
+        monkeypatch.setattr(type(model), "__deepcopy__", None, raising=False)
+        monkeypatch.setattr(Codec, "wrap", None)
+        streamer = gir.streamer("csm" if by_name else model)
+    output, pieces = listen(streamer, model, inputs)
+    assert (output[..., 2:] == PADDING).all()
+    close(torch.cat(pieces, dim=1), streamed(gir, output[..., :2].mT, prompt=voice(1)))
+    assert own_state(model) == before
+
+
+def test_a_streamer_that_is_never_used_leaves_no_trace():
+    model, _, _, gir = setup("csm")
+    before = own_state(model)
+    gir.streamer(model)
+    assert own_state(model) == before
+
+
+@pytest.mark.parametrize(
+    ("knows_model", "good_steps", "expected"), [(True, 2, MemoryError), (True, None, ValueError), (False, 2, GIRError)]
+)
+def test_the_reader_learns_that_generate_failed(knows_model, good_steps, expected):
+    model, inputs, _, gir = setup("csm")
+    steps = []
+
+    def fail_later(*_):
+        steps.append(1)
+        if len(steps) > good_steps:
+            raise MemoryError
+
+    if good_steps is None:  # it fails before it has handed anything over
+        inputs = inputs | {"no_such_option": 1}
+    streamer = gir.streamer(model if knows_model else "csm")
+    with model.lm_head.register_forward_hook(fail_later), pytest.raises(expected) as failure:
+        listen(streamer, model, inputs)
+    assert failure.type is expected
+    with pytest.raises(expected):
+        list(streamer)
+
+
+def compiled(model):
+    return torch.compile(model, backend="eager")
+
+
+def with_lora(model):
+    peft = pytest.importorskip("peft")
+    return peft.get_peft_model(model, peft.LoraConfig(target_modules=["up_proj"]))
+
+
+@pytest.mark.parametrize("wrap", [compiled, with_lora])
+def test_the_generator_is_found_inside_a_wrapper(wrap):
+    model, _, _, gir = setup("csm")
+    wrapped = wrap(copy.deepcopy(model))
+    with gir.attach(wrapped, keep=1, prompt=voice(1)):
+        sound = speak(wrapped)
+    close(sound, alone(1))
+
+
+def test_embeddings_that_were_compiled_before_still_leave_the_padding_out():
+    model, _, _, gir = setup("csm")
+    embed = model.backbone_model.embed_tokens
+    fast = torch.compile(embed, backend="eager", fullgraph=True)
+    short = tiny.codes(1, 5, 32, size=2048).index_fill(2, torch.arange(3, 32), PADDING)
+    stock = fast(short)
+    with gir.attach(model, keep=3):
+        close(fast(short), embed(short))
+        assert not torch.allclose(fast(short), stock)
+
+
+def test_the_generator_is_found_inside_a_pipeline():
+    model, _, _, gir = setup("musicgen")
+    pipeline = TextToAudioPipeline(model=model, tokenizer=tiny_generators.llama_mimi()[1], device="cpu")
+    options = {"max_new_tokens": 10, "do_sample": False}
+    stock = pipeline("piano", generate_kwargs=options)["audio"]
+    with gir.attach(pipeline, keep=1):
+        ours = pipeline("piano", generate_kwargs=options)["audio"]
+        close(torch.from_numpy(ours), model.generate(torch.tensor([[0]]), **options)[0, 0])
+    assert not np.allclose(ours, stock, atol=1e-3 * abs(stock).max())
+
+
+def test_a_language_models_tokens_play_whole_and_as_they_come():
+    llama, tokenizer = tiny_generators.llama_mimi()
+    gir = setup("csm")[3]
+    layout = Layout.from_tokenizer(tokenizer)
+    inputs = {"input_ids": tokenizer("<audio>", return_tensors="pt").input_ids, "max_new_tokens": 26, "do_sample": True}
+    streamer = gir.streamer(llama, layout=layout)
+    ids, pieces = listen(streamer, llama, inputs)
+    spelled = re.findall(r"<(\d+)_\d>", tokenizer.decode(ids[0]))
+    expected = gir.codec.decode(torch.tensor([int(code) for code in spelled[:24]]).view(6, 4).T)
+    assert [piece.shape[1] for piece in pieces] == [gir.codec.hop] * 6  # nothing is predicted, so nothing waits
+    close(torch.cat(pieces, dim=1), expected)
+    close(gir.decode(ids, layout=layout), expected)
+    stream = gir.stream(layout=layout)
+    close(torch.cat([stream.push(token) for token in ids[0].tolist()], dim=1), expected)
 
 
 def test_the_examples_in_the_docs_run(monkeypatch, tmp_path, speech):
@@ -276,7 +483,14 @@ def test_the_examples_in_the_docs_run(monkeypatch, tmp_path, speech):
     soundfile.write("voice.wav", speech[16_000:80_000], 16_000)
 
     def kind(name):
-        words = {"csm": "csm", "moshi": "moshi", "bark": "bark", "encodec": "bark", "musicgen": "musicgen"}
+        words = {
+            "mimi": "csm",
+            "csm": "csm",
+            "moshi": "moshi",
+            "bark": "bark",
+            "encodec": "bark",
+            "musicgen": "musicgen",
+        }
         return next((words[word] for word in words if word in name), "dia")
 
     def open_processor(name):
@@ -289,11 +503,14 @@ def test_the_examples_in_the_docs_run(monkeypatch, tmp_path, speech):
     for name in ("csm", "moshi", "bark", "musicgen", "dia"):
         monkeypatch.setattr(type(setup(name)[0]), "from_pretrained", lambda name: setup(kind(name))[0])
     monkeypatch.setattr(setup("dia")[0].generation_config, "max_new_tokens", 24)
+    llama, tokenizer = tiny_generators.llama_mimi()
+    monkeypatch.setattr(AutoModelForCausalLM, "from_pretrained", lambda name: llama)
+    monkeypatch.setattr(AutoTokenizer, "from_pretrained", lambda name: tokenizer)
     monkeypatch.setattr(AutoProcessor, "from_pretrained", open_processor)
     monkeypatch.setattr(Resynthesizer, "from_pretrained", open_restorer)
     page = (Path(__file__).parents[2] / "docs" / "generators.md").read_text(encoding="utf-8")
     examples = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
-    assert len(examples) == 6
+    assert len(examples) == 8
     names = {}
     for example in examples:
         exec(example, names)

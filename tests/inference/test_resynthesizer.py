@@ -6,7 +6,7 @@ import soundfile
 import tiny
 import torch
 
-from gir_hf import Codec, GIRError, Resynthesizer
+from gir_hf import Codec, GIRError, Layout, Resynthesizer
 from gir_hf.core.locations import BUNDLED
 from gir_hf.core.windows import run_whole
 from gir_hf.metrics import lsd, pesq, si_sdr, stoi
@@ -125,6 +125,38 @@ def test_a_short_clip_beside_a_long_one_sounds_as_it_does_alone(pocket, codes):
     assert not together[0, 83 * 192 :].any()
 
 
+def test_each_item_of_a_ragged_list_sounds_as_it_does_alone_in_its_own_voice(pocket, codes):
+    voices = [codes[..., :200], None, None, codes[..., 200:400], None]
+    clips = [codes[0, :1, 400:440], codes[0, :1, :0], codes[0, :2, 300:330].tolist(), codes[:, :1, 400:440], []]
+    audio, lengths = pocket.decode(clips, prompts=voices, return_lengths=True)
+    assert (lengths // 192).tolist() == [40, 0, 30, 40, 0]
+    for row in (0, 2, 3):
+        close(audio[row, : lengths[row]], pocket.decode(clips[row], prompt=voices[row])[0])
+    assert not torch.allclose(audio[0], audio[3], atol=1e-3)
+    assert not any(sound[length:].any() for sound, length in zip(audio, lengths, strict=True))
+    close(pocket.decode(codes[:, :1, 400:440].repeat(2, 1, 1), prompts=[voices[0], voices[3]]), audio[[0, 3]])
+
+
+def test_an_empty_item_costs_only_itself(pocket, codes):
+    clip = codes[0, :1, 100:120]
+    expected = torch.cat([torch.zeros(1, 20 * 192), pocket.decode(clip)])
+    close(pocket.decode(torch.stack([clip, clip]), attention_mask=[[0] * 20, [1] * 20]), expected)
+    layout = Layout(delays=[0], end_ids=[1024])
+    close(pocket.decode(torch.stack([torch.full_like(clip, 1024), clip]), layout=layout), expected)
+    assert pocket.decode([clip[:, :0]]).shape == (1, 0)
+
+
+def test_a_ragged_lists_mistakes_are_named(pocket, codes):
+    clips = [codes[0, :1, :5], codes[0, :1, :9]]
+    for options, message in [
+        ({"prompts": [None]}, "a list of 2"),
+        ({"prompts": [None, None], "prompt": codes}, "either"),
+        ({"keep": [1, 2]}, "Item 1: keep= is 2"),
+    ]:
+        with pytest.raises(GIRError, match=message):
+            pocket.decode(clips, **options)
+
+
 def test_piece_by_piece_equals_generate_then_decode(pocket, codes):
     long = codes[:, :1].repeat(1, 1, 2)
     close(
@@ -173,6 +205,66 @@ def test_no_frame_waits_longer_than_the_look_ahead(pocket, network):
     assert stream.look_ahead <= 0.32
 
 
+@pytest.fixture(scope="module")
+def mimi():
+    codec = Codec.wrap(tiny.mimi())
+    return Resynthesizer(tiny.with_refiner(codec.codebooks, tiny.codes(1, 9, 300, size=2048)), codec, device="cpu")
+
+
+def test_a_stream_waits_only_where_something_is_predicted(mimi):
+    frame = tiny.codes(1, 3, 1, size=2048)
+    assert mimi.stream().push(frame).shape[1] == mimi.codec.hop
+    assert mimi.stream(keep=3).look_ahead == 0
+    assert mimi.stream(keep=2).look_ahead == mimi.stream(keep=3, look_ahead=0.32).look_ahead == 0.32
+    assert mimi.stream().push(frame, keep=[[3]]).shape[1] == 0  # later frames may be shallower
+
+
+@pytest.mark.parametrize("name", ["mimi", "pocket"])
+def test_eight_streams_that_come_and_go_each_sound_as_they_do_alone(name, request):
+    gir = request.getfixturevalue(name)
+    users = [
+        (
+            tiny.codes(1, 1 + user % 3, 9 + 2 * (user % 4), size=1024, seed=user),
+            tiny.codes(1, 8, 100, size=1024, seed=user) if user % 4 else None,
+        )
+        for user in range(8)
+    ]
+    streams = {}
+    heard = {user: [] for user in range(8)}
+    for tick in range(30):
+        if tick % 2 == 0 and tick < 16:
+            streams[tick // 2] = gir.stream(prompt=users[tick // 2][1])
+        frames = {stream: users[user][0][..., tick - 2 * user :][..., :1] for user, stream in streams.items()}
+        sounds = gir.push_streams(frames)
+        for user, stream in list(streams.items()):
+            heard[user].append(sounds[stream])
+            if not frames[stream].numel():
+                heard[user].append(streams.pop(user).flush())
+    assert not streams
+    for user, (given, voice) in enumerate(users):
+        expected = streamed(gir, given, 1, prompt=voice)
+        torch.testing.assert_close(torch.cat(heard[user], dim=1), expected, atol=1e-4 * expected.abs().max(), rtol=0)
+
+
+def test_one_streams_bad_codes_cost_the_others_nothing(mimi, pocket):
+    given = tiny.codes(1, 3, 4, size=2048)
+    bad, good = mimi.stream(), mimi.stream()
+    with pytest.raises(GIRError, match="Stream 0: Code 4000"):
+        mimi.push_streams({bad: [[4000]], good: given[..., :2]})
+    assert torch.equal(good.push(given[..., 2:]), streamed(mimi, given, 1))
+    with pytest.raises(GIRError, match="this Resynthesizer made"):
+        mimi.push_streams({pocket.stream(): [[1]]})
+
+
+def test_int8_reaches_the_decoder_of_its_own_resynthesizer_alone(mimi):
+    given = tiny.codes(1, 3, 6, size=2048)  # all that the model knows, so it does not run
+    exact = mimi.decode(given)
+    rounded = Resynthesizer(mimi.model, mimi.codec, device="cpu", dtype="int8")
+    for sound in (rounded.decode(given), streamed(rounded, given, 1)):
+        assert 1e-4 < (sound - exact).norm() / exact.norm() < 0.05
+    assert torch.equal(mimi.decode(given), exact)
+
+
 def test_a_steady_tone_has_no_seams(pocket):
     codes = pocket.encode(0.2 * np.sin(np.arange(9 * RATE) * 2 * np.pi * 220 / RATE), sampling_rate=RATE)
     full, given = pocket.decode(codes), codes[:, :1]
@@ -196,6 +288,10 @@ def test_a_steady_tone_has_no_seams(pocket):
 def test_misuse_of_a_stream_is_refused(pocket):
     with pytest.raises(GIRError, match="at least 108 ms"):
         pocket.stream(look_ahead=0.05)
+    with pytest.raises(GIRError, match="no decoding 'sofft'"):
+        pocket.stream(decoding="sofft")
+    with pytest.raises(GIRError, match="whole number"):
+        pocket.stream(keep="1")
     stream = pocket.stream()
     stream.push([[1, 2]])
     with pytest.raises(GIRError, match="began with"):

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from gir_hf.audio import AudioReader, as_waveform, resample
+from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
 from gir_hf.core.devices import true_fp32
@@ -118,6 +120,7 @@ class Codec(nn.Module):
         self.name: str | None = None  # what `from_pretrained` opens it by
         self.revision: str | None = None
         self.decoder_dtype = torch.float32  # of the arithmetic in `decode` and `decoder`
+        self._fingerprints = TensorCache[str]()
         self.requires_grad_(False).eval()
 
     @classmethod
@@ -213,6 +216,14 @@ class Codec(nn.Module):
         matched.codebooks = longer.first(longer.count).to(self.device)
         matched.codebooks.fingerprint = codebooks.fingerprint
         return matched.eval()
+
+    def fingerprint_of(self, network: nn.Module) -> str:
+        """A live model's fingerprint, which is ours if it is this codec. It is kept until its weights change."""
+
+        def compute() -> str:
+            return Codec.wrap(network).matched_to(self.codebooks).codebooks.fingerprint
+
+        return self._fingerprints.get(weakref.ref(network), [*network.parameters(), *network.buffers()], compute)
 
     def train(self, mode: bool = True) -> Self:
         """Stay in eval mode."""

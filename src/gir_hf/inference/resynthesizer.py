@@ -1,37 +1,40 @@
 """A model and its codec, from sound to codes and back."""
 
 import copy
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack, cast, overload
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 from gir_hf.audio import as_rate, as_waveform, limit_blocks, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import MISSING, CodesLike, check_codes, check_padded_codes
+from gir_hf.core.codes import CodesLike
 from gir_hf.core.devices import pick_device, pick_dtype
 from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
+from gir_hf.inference.clips import read_clips
 from gir_hf.inference.encoding import encode_waveform
-from gir_hf.inference.given import Keep, check_keep, cut_to, least_depth
+from gir_hf.inference.given import Keep, check_keep, least_depth
 from gir_hf.inference.prompts import PromptLike, PromptReader, VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.restoration import Restoration
-from gir_hf.inference.streaming import Stream, live_grid
+from gir_hf.inference.streaming import Stream, push_streams
 from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.tokens.layouts import Layout, LiveLayout, find_layout, from_generator
+from gir_hf.tokens.layouts import Layout, LiveLayout, find_layout
 
 if TYPE_CHECKING:  # imported on use, which keeps transformers' generators and codecs out of start-up
-    from gir_hf.inference.generators.base import Generator
+    from gir_hf.inference.generators.hooks import Generator
     from gir_hf.inference.generators.streamer import AudioStreamer
 
 CODEC_FOLDER = "codec"
@@ -42,6 +45,7 @@ class DecodeOptions(TypedDict, total=False):
 
     keep: Keep
     prompt: PromptLike | None
+    prompts: Sequence[PromptLike | None] | None
     num_codebooks: int | None
     decoding: str | None
     attention_mask: Tensor | ArrayLike | None
@@ -77,6 +81,7 @@ class Resynthesizer(nn.Module):
             Where to run. `"auto"` is a GPU if there is one.
         dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
             The model's arithmetic: fp32, bf16 or int8. `"auto"` is bf16 where that is faster.
+            int8 reaches Mimi's decoder too, which is otherwise exact.
 
     Example:
 
@@ -109,6 +114,9 @@ class Resynthesizer(nn.Module):
         if self.dtype not in model.precisions:
             choices = " or ".join(model.precisions)
             raise GIRError(f"This baseline has no {self.dtype} path. Choose {choices} with {option('dtype')}.")
+        if self.dtype == "int8" and wrapped.has_int8_decoder:
+            self.codec = copy.copy(wrapped)  # the same weights, and its other users stay exact
+            self.codec.decoder_dtype = torch.int8
         self._prompts = PromptReader()
 
     @classmethod
@@ -132,20 +140,11 @@ class Resynthesizer(nn.Module):
             device (`str` or `torch.device`, *optional*, defaults to `"auto"`):
                 Where to run.
             dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
-                The model's arithmetic: fp32, bf16 or int8, in any usual spelling.
+                fp32, bf16 or int8, in any usual spelling. int8 reaches Mimi's decoder too.
             torch_dtype (`str` or `torch.dtype`, *optional*):
                 transformers' older name for `dtype`.
             hub:
                 `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
-
-        Returns:
-            [`Resynthesizer`]: Ready to use.
-
-        Example:
-
-        ```python
-        >>> gir = Resynthesizer.from_pretrained("pocket", device="cpu")
-        ```
         """
         check_keywords(hub, (*HUB_KEYWORDS, "subfolder", "codec", "device", "dtype"), "from_pretrained")
         folder = locate_model(name, **hub)
@@ -159,12 +158,6 @@ class Resynthesizer(nn.Module):
 
         Args:
             folder (`str` or `os.PathLike`): It must be absent or empty.
-
-        Example:
-
-        ```python
-        >>> gir.save_pretrained(folder / "my-copy")
-        ```
         """
         if not is_vacant(Path(folder)):
             raise GIRError(f"{folder} is not empty. Choose a new folder.")
@@ -200,12 +193,6 @@ class Resynthesizer(nn.Module):
 
         Returns:
             `str`: The address of the commit.
-
-        Example:
-
-        ```python
-        >>> gir.push_to_hub("you/my-model", private=True)  # doctest: +SKIP
-        ```
         """
         from gir_hf.hub.publishing import push
 
@@ -237,12 +224,6 @@ class Resynthesizer(nn.Module):
 
         Returns:
             `VoicePrompt`: What `prompt=` takes.
-
-        Example:
-
-        ```python
-        >>> voice = gir.prepare_prompt((waveform, 16000))
-        ```
         """
         return self._prompts.read(prompt, self.codec)
 
@@ -270,12 +251,6 @@ class Resynthesizer(nn.Module):
 
         Returns:
             `torch.LongTensor` of shape `(channels, keep, frames)`: The codes.
-
-        Example:
-
-        ```python
-        >>> codes = gir.encode(waveform, sampling_rate=16000)
-        ```
         """
         if keep is None:
             keep = min(self.num_codebooks, self.codec.codebooks.count)
@@ -299,6 +274,7 @@ class Resynthesizer(nn.Module):
         *,
         keep: Keep = None,
         prompt: PromptLike | None = None,
+        prompts: Sequence[PromptLike | None] | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
         attention_mask: Tensor | ArrayLike | None = None,
@@ -310,12 +286,15 @@ class Resynthesizer(nn.Module):
 
         Args:
             codes (`torch.Tensor`, array or lists of shape `(batch_size, codebooks, frames)`):
-                The first codebooks, up to all of the codec's.
+                The first codebooks, up to all of the codec's. In a list, `(codebooks, frames)` clips may differ in
+                shape, and may be empty.
             keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
                 Start from only this many of them. In an array, 0 marks a lost frame, which is concealed, and a
                 clip's deepest frames serve as its prompt.
             prompt (*optional*):
                 The speaker's voice, in any form that [`~Resynthesizer.prepare_prompt`] takes. It serves every clip.
+            prompts (`list`, *optional*):
+                A voice for each clip, or `None` for one that has no prompt.
             num_codebooks (`int`, *optional*):
                 The given and the predicted codebooks together, so the given number means that nothing is predicted.
                 By default, the checkpoint's own choice. Unless `decoding` is named, that is also the most.
@@ -339,32 +318,43 @@ class Resynthesizer(nn.Module):
         ```python
         >>> restored = gir.decode(codes, keep=1)
         >>> plain = gir.decode(codes[:, :1], num_codebooks=1)
+        >>> clips = [codes[0, :1], codes[0, :2, :9]]
+        >>> audio, lengths = gir.decode(clips, prompts=["speech.wav", None], return_lengths=True)
         ```
         """
         request = Request(num_codebooks, decoding, seed, prompt)
-        size = self.codec.codebooks.size
-        most = self.codec.codebooks.count
-        if layout is not None:
-            if np.ndim(keep):
-                raise GIRError(f"With a layout, {option('keep')} must be one number.")
-            items = from_generator(codes, self._layout(layout), size=size, keep=cast(int | None, keep))
-            arrays = [check_codes(clip, size=size, most=most, allow_missing=True)[0] for item in items for clip in item]
-            num_frames = max(array.shape[1] for array in arrays)
+        found = None if layout is None else self._layout(layout)
+        clips, num_frames = read_clips(codes, self.codec.codebooks, keep=keep, mask=attention_mask, layout=found)
+        lengths = torch.tensor([clip.shape[1] for clip in clips])
+        if prompts is None and all(clip.size and clip.shape == (len(clips[0]), num_frames) for clip in clips):
+            batch = np.stack(clips)
+            audio = torch.cat(list(self.prepare(least_depth(batch), request).sound(torch.from_numpy(batch))), dim=1)
         else:
-            padded = cut_to(codes, keep, most=most)
-            is_missing = padded == MISSING
-            _, ends = check_padded_codes(np.where(is_missing, 0, padded), attention_mask, size=size, most=most)
-            arrays = [array[:, :end] for array, end in zip(padded, ends, strict=True)]
-            num_frames = padded.shape[2]
-        clips = [torch.from_numpy(array) for array in arrays]
-        lengths = [clip.shape[1] for clip in clips]
-        restoration = self.prepare(min(map(least_depth, arrays)), request)
-        if layout is None and attention_mask is None:
-            audio = torch.cat(list(restoration.sound(torch.stack(clips))), dim=1)
-        else:
-            audio = pad_sequence(restoration.sound_of_clips(clips), batch_first=True)
-            audio = nn.functional.pad(audio, (0, num_frames * self.codec.hop - audio.shape[1]))
-        return (audio, torch.tensor(lengths) * self.codec.hop) if return_lengths else audio
+            audio = self._decode_uneven(clips, num_frames, request, prompts)
+        return (audio, lengths * self.codec.hop) if return_lengths else audio
+
+    def _decode_uneven(
+        self, clips: list[np.ndarray], num_frames: int, request: Request, prompts: Sequence[PromptLike | None] | None
+    ) -> Tensor:
+        """Each clip sounds as it does alone. Those of one voice and depth go through the model together."""
+        if prompts is None:
+            prompts = [request.prompt] * len(clips)
+        elif request.prompt is not None or not isinstance(prompts, list | tuple) or len(prompts) != len(clips):
+            raise GIRError(
+                f"Give either {option('prompt')} for all the clips, or {option('prompts')} as a list of {len(clips)}, "
+                "with a voice or None for each."
+            )
+        groups: defaultdict[tuple[int, int, int], list[int]] = defaultdict(list)
+        for index, clip in enumerate(clips):
+            if clip.size:
+                groups[least_depth(clip), len(clip), id(prompts[index])].append(index)
+        audio = torch.zeros(len(clips), num_frames * self.codec.hop)
+        for (depth, *_), indices in groups.items():
+            restoration = self.prepare(depth, replace(request, prompt=prompts[indices[0]]))
+            sounds = restoration.sound_of_clips([torch.from_numpy(clips[index]) for index in indices])
+            for index, sound in zip(indices, sounds, strict=True):
+                audio[index, : len(sound)] = sound
+        return audio
 
     def resynthesize(
         self,
@@ -384,10 +374,7 @@ class Resynthesizer(nn.Module):
                 Floats within -1..1, or 16- or 32-bit integers.
             sampling_rate (`int`): The waveform's rate.
             keep (`int`, *optional*, defaults to 1): How many codebooks to start from.
-            prompt (*optional*): As in [`~Resynthesizer.decode`].
-            num_codebooks (`int`, *optional*): As in [`~Resynthesizer.decode`].
-            decoding (`str`, *optional*): As in [`~Resynthesizer.decode`].
-            seed (`int`, *optional*): As in [`~Resynthesizer.decode`].
+            prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
             `torch.Tensor` of shape `(channels, samples)`: At the waveform's own rate and length.
@@ -409,7 +396,7 @@ class Resynthesizer(nn.Module):
     def stream(
         self,
         *,
-        look_ahead: float = 0.32,
+        look_ahead: float | None = None,
         keep: int | None = None,
         prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
@@ -420,30 +407,46 @@ class Resynthesizer(nn.Module):
         """Restore frames as they arrive.
 
         Args:
-            look_ahead (`float`, *optional*, defaults to 0.32):
-                A frame's sound comes out once at most this many seconds of later frames have arrived.
-            keep (`int`, *optional*): As in [`~Resynthesizer.decode`].
-            prompt (*optional*): As in [`~Resynthesizer.decode`].
-            num_codebooks (`int`, *optional*): As in [`~Resynthesizer.decode`].
-            decoding (`str`, *optional*): As in [`~Resynthesizer.decode`].
-            layout (`str` or [`Layout`], *optional*): The generator whose raw, delayed steps will be pushed.
-            seed (`int`, *optional*): As in [`~Resynthesizer.decode`].
+            look_ahead (`float`, *optional*):
+                A frame's sound comes out once at most this many seconds of later frames have arrived. The default is
+                0.32, or only what the codec's decoder needs where nothing is predicted: for Mimi, no wait at all.
+            layout (`str` or [`Layout`], *optional*): The generator whose raw steps or tokens will be pushed.
+            keep, prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
-            `Stream`: Call its `push` with each piece of codes, and its `flush` at the end.
+            [`Stream`]: Call its `push` with each piece of codes, and its `flush` at the end.
+        """
+        if keep is not None:
+            check_keep(keep, self.codec.codebooks.count)
+        if decoding is not None:
+            self.model.check_request(1, 1, decoding)
+        voice = None if prompt is None else self.prepare_prompt(prompt)
+        prepare = partial(self.prepare, request=Request(num_codebooks, decoding, seed, voice))
+        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size, keep=keep) if layout else None
+        return Stream(prepare, self.model, self.codec, look_ahead=look_ahead, layout=live_layout, keep=keep)
+
+    def push_streams(
+        self, codes: Mapping[Stream, CodesLike], *, keep: Mapping[Stream, Keep] | None = None
+    ) -> dict[Stream, Tensor]:
+        """Push into several streams at once, which with Mimi is about twice as fast as one by one.
+
+        A stream joins by being named here, and leaves by its `flush`. Each gives the sound that it gives alone.
+
+        Args:
+            codes (`dict`): For each stream that has something new, what its `push` would take.
+            keep (`dict`, *optional*): For any of them, the `keep` of its `push`.
+
+        Returns:
+            `dict`: For each of those streams, the sound that is ready.
 
         Example:
 
         ```python
-        >>> stream = gir.stream(look_ahead=0.32)
-        >>> pieces = [stream.push(codes[:, :1]), stream.flush()]
+        >>> anna, ben = gir.stream(prompt="speech.wav"), gir.stream()
+        >>> sounds = gir.push_streams({anna: codes[:, :1, :40], ben: codes[:, :2, :3]})
         ```
         """
-        voice = None if prompt is None else self.prepare_prompt(prompt)
-        request = Request(num_codebooks, decoding, seed, voice)
-        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size, keep=keep) if layout else None
-        grid = live_grid(self.model, self.codec, look_ahead)
-        return Stream(lambda num_given: self.prepare(num_given, request), self.codec, grid, live_layout, keep)
+        return push_streams(self.codec, codes, keep or {})
 
     def attach(
         self,
@@ -457,19 +460,15 @@ class Resynthesizer(nn.Module):
     ) -> AbstractContextManager[None]:
         """Make a generator's own `generate` return restored sound, inside a `with` block.
 
+        The block serves only the thread or asyncio task that entered it, and the streamers that are made in it.
         CSM's depth decoder stops at `keep`, and Bark's fine stage is skipped. On exit the generator is as it was.
 
         Args:
-            generator (`PreTrainedModel` or `DiaProcessor`):
-                transformers' CSM, Bark, MusicGen or Moshi, or Dia's processor. It must use this model's codec.
+            generator (`torch.nn.Module`, `Pipeline` or `DiaProcessor`):
+                transformers' CSM, Bark, MusicGen or Moshi, or Dia's processor, also inside a pipeline, PEFT or
+                `torch.compile`. It must use this model's codec.
             keep (`int`, *optional*): How many of its codebooks to use. The default is all that it emits.
-            prompt (*optional*): As in [`~Resynthesizer.decode`].
-            num_codebooks (*optional*): As in [`~Resynthesizer.decode`].
-            decoding (*optional*): As in [`~Resynthesizer.decode`].
-            seed (*optional*): As in [`~Resynthesizer.decode`].
-
-        Returns:
-            A context manager.
+            prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Example:
 
@@ -480,14 +479,14 @@ class Resynthesizer(nn.Module):
         """
         from gir_hf.inference.generators.attaching import attached
 
-        request = Request(num_codebooks, decoding, seed, prompt)
-        return attached(generator, self.codec, lambda num_given: self.prepare(num_given, request), keep)
+        return attached(generator, self.codec, self.prepare, keep, Request(num_codebooks, decoding, seed, prompt))
 
     def streamer(
         self,
         source: "Generator | Layout | str",
         *,
-        look_ahead: float = 0.32,
+        layout: str | Layout | None = None,
+        look_ahead: float | None = None,
         keep: int | None = None,
         prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
@@ -495,40 +494,22 @@ class Resynthesizer(nn.Module):
         seed: int | None = None,
         timeout: float | None = None,
     ) -> "AudioStreamer":
-        """Make a streamer for transformers' `generate(streamer=...)`. Iterating over it yields sound.
+        """Make a streamer for transformers' `generate(streamer=...)`. Inside `attach`, it takes that block's options.
 
         Args:
-            source (`PreTrainedModel`, `DiaProcessor`, `Layout` or `str`):
-                A CSM model or Dia's processor, whose codec is then checked, or the layout of the steps.
-            look_ahead (*optional*): As in [`~Resynthesizer.stream`].
-            keep (*optional*): As in [`~Resynthesizer.stream`].
-            prompt (*optional*): As in [`~Resynthesizer.stream`].
-            num_codebooks (*optional*): As in [`~Resynthesizer.stream`].
-            decoding (*optional*): As in [`~Resynthesizer.stream`].
-            seed (*optional*): As in [`~Resynthesizer.stream`].
-            timeout (`float`, *optional*): Seconds to wait for a step, in case `generate` has failed.
+            source (`torch.nn.Module`, `Pipeline`, `DiaProcessor`, [`Layout`] or `str`):
+                The model that will generate, or only the layout of its steps.
+            layout (`str` or [`Layout`], *optional*): For a model other than CSM, how it arranges its codes.
+            look_ahead, keep, prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.stream`].
+            timeout (`float`, *optional*): The most seconds to wait for a step.
 
         Returns:
-            `AudioStreamer`: It yields `(channels, samples)` tensors, for one item of one call.
-
-        Example:
-
-        ```python
-        >>> streamer = gir.streamer(csm, keep=4)  # doctest: +SKIP
-        >>> Thread(target=csm.generate, kwargs={**inputs, "streamer": streamer}).start()  # doctest: +SKIP
-        >>> pieces = list(streamer)  # doctest: +SKIP
-        ```
+            [`AudioStreamer`]: It yields `(channels, samples)` tensors, for one item of one call.
         """
-        from gir_hf.inference.generators.streamer import AudioStreamer, streamed_layout
+        from gir_hf.inference.generators.streamer import AudioStreamer, find_source
 
-        layout = streamed_layout(source, self.codec)
-        stream = self.stream(
-            look_ahead=look_ahead,
-            keep=keep,
-            prompt=prompt,
-            num_codebooks=num_codebooks,
-            decoding=decoding,
-            layout=layout,
-            seed=seed,
-        )
-        return AudioStreamer(stream, layout, timeout)
+        found = find_source(source, layout, self.codec)
+        own = {"keep": keep, "prompt": prompt, "num_codebooks": num_codebooks, "decoding": decoding, "seed": seed}
+        inherited = {"keep": found.block.keep, **vars(found.block.request)} if found.block else own
+        options: dict[str, Any] = {name: inherited[name] if value is None else value for name, value in own.items()}
+        return AudioStreamer(self.stream(look_ahead=look_ahead, layout=found.layout, **options), found, timeout)

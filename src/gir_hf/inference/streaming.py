@@ -1,7 +1,7 @@
-"""Restore frames as they arrive."""
+"""Restore frames as they arrive, in one stream or in several that share their steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codes import MISSING, CodesLike, as_integers, check_codes, check_shape
 from gir_hf.core.errors import GIRError
-from gir_hf.core.windows import Grid, Stage
+from gir_hf.core.windows import Grid, Stage, run
 from gir_hf.inference.given import Keep, cut_to, least_depth
 from gir_hf.inference.restoration import Restoration
 from gir_hf.models.base import ResynthesisModel
@@ -18,6 +18,7 @@ from gir_hf.tokens.layouts import LiveLayout
 
 LEFT_CONTEXT = 32  # frames of the past that the model rereads at each step
 LONGEST_LOOK_AHEAD = 60  # seconds
+USUAL_LOOK_AHEAD = 0.32
 
 
 def frames_waited(codec: Codec, step: int, right: int) -> int:
@@ -38,11 +39,13 @@ def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float) -> Grid:
     return Grid(min(LEFT_CONTEXT, window - step - right), step, right, eager=True)
 
 
+def _without_view_ahead(grid: Grid, codec: Codec) -> Grid:
+    """For frames that need no prediction. A step need be no longer than the context that the decoder rereads."""
+    return Grid(grid.left, min(grid.step, max(1, sum(codec.context))), 0, eager=True)
+
+
 class Stream:
     """A live restoration, made by [`Resynthesizer.stream`]. Its sound does not depend on how the frames are cut.
-
-    Attributes:
-        look_ahead (`float`): The longest wait in seconds, as rounded to whole frames.
 
     Example:
 
@@ -56,75 +59,104 @@ class Stream:
     def __init__(
         self,
         prepare: Callable[[int], Restoration],
+        model: ResynthesisModel,
         codec: Codec,
-        grid: Grid,
+        *,
+        look_ahead: float | None,
         layout: LiveLayout | None,
         keep: int | None,
     ) -> None:
-        self.grid = grid
-        self.look_ahead = frames_waited(codec, grid.step, grid.right) / codec.frame_rate
+        self.grid = live_grid(model, codec, USUAL_LOOK_AHEAD if look_ahead is None else look_ahead)
         self._prepare = prepare
-        self._codebooks = codec.codebooks
+        self._codec = codec
         self._layout = layout
         self._keep = keep
-        self._stage: Stage | None = None  # made when the first frames show how many codebooks are given
+        self._usual_grid = self.grid
+        self._plain_grid = _without_view_ahead(self.grid, codec) if look_ahead is None else self.grid
+        expected = keep or (layout and layout.layout.interleaved)
+        if expected and not prepare(expected).predicts:
+            self.grid = self._plain_grid
+        self._stages: tuple[Stage, Stage] | None = None  # to the latent and to sound, once the first frames have come
         self._shape: tuple[int, ...] = (1,)  # their (batch, codebooks)
+        self._waiting: list[Tensor] = []  # latents that are not yet decoded
         self._closed = False
+
+    @property
+    def look_ahead(self) -> float:
+        """The longest wait in seconds, in whole frames. It may shrink when the first frames show their codebooks."""
+        return frames_waited(self._codec, self.grid.step, self.grid.right) / self._codec.frame_rate
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._shape[0], 0)
 
-    @torch.no_grad()
-    def push(self, codes: CodesLike, *, keep: Keep = None) -> Tensor:
-        """Add frames, and get the sound that is ready.
-
-        Args:
-            codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
-                The next frames. The batch axis may be left out. With a layout, the generator's next steps.
-            keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
-                The depth of these frames, in place of the stream's `keep`. In an array, 0 marks a lost frame.
-
-        Returns:
-            `torch.Tensor` of shape `(batch_size, samples)`: Perhaps of no samples.
-
-        Example:
-
-        ```python
-        >>> sound = gir.stream().push([[17, 903]])
-        ```
-        """
+    def _take(self, codes: CodesLike, keep: Keep) -> None:
+        """Check the next codes, and predict as much of the latent as they allow."""
         if self._closed:
             raise GIRError("This stream was flushed. Start another with .stream().")
         array = as_integers(codes) if self._layout is None else self._layout.push(codes)
         if array.ndim in (2, 3) and array.shape[-1] == 0:
-            return self._join([])
-        most = self._codebooks.count
+            return
+        most = self._codec.codebooks.count
         shape = check_shape(array, most=most).shape[:2]
         cut = cut_to(array, self._keep if keep is None and self._layout is None else keep, most=most)
-        checked = check_codes(cut, size=self._codebooks.size, most=most, allow_missing=True)
-        if self._stage is None:
-            self._stage = self._prepare(least_depth(checked)).stage(self.grid)
+        checked = check_codes(cut, size=self._codec.codebooks.size, most=most, allow_missing=True)
+        if self._stages is None:
+            restoration = self._prepare(least_depth(checked))
+            may_predict = restoration.predicts or keep is not None  # later frames may then be shallower
+            self.grid = self._usual_grid if may_predict else self._plain_grid
+            self._stages = restoration.latent_stage(self.grid), self._codec.decoder(step=self.grid.step)
             self._shape = shape
         if shape != self._shape:
             raise GIRError(f"The stream began with (batch, codebooks) = {self._shape}, and now got {shape}.")
         # Later frames may be deeper, so every piece keeps room for all the codebooks that were pushed.
         checked = np.pad(checked, ((0, 0), (0, shape[1] - checked.shape[1]), (0, 0)), constant_values=MISSING)
-        return self._join(self._stage.push(torch.from_numpy(checked)))
+        self._waiting += self._stages[0].push(torch.from_numpy(checked))
+
+    def push(self, codes: CodesLike, *, keep: Keep = None) -> Tensor:
+        """Add frames, and get the sound that is ready.
+
+        Args:
+            codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
+                The next frames. The batch axis may be left out. With a layout, the generator's next steps or tokens.
+            keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
+                The depth of these frames, in place of the stream's `keep`. In an array, 0 marks a lost frame.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, samples)`: Perhaps of no samples.
+        """
+        return push_streams(self._codec, {self: codes}, {self: keep})[self]
 
     @torch.no_grad()
     def flush(self) -> Tensor:
-        """End the stream, and get the rest of the sound.
-
-        Returns:
-            `torch.Tensor` of shape `(batch_size, samples)`: What `push` had held back.
-
-        Example:
-
-        ```python
-        >>> rest = gir.stream().flush()
-        ```
-        """
-        pieces = self._stage.flush() if self._stage else []
-        self._stage = None
+        """End the stream, and get the `(batch_size, samples)` that `push` had held back."""
+        pieces = []
+        if self._stages is not None:
+            predictor, decoder = self._stages
+            pieces = list(run(decoder, self._waiting + predictor.flush()))
+        self._stages = None
         self._closed = True
         return self._join(pieces)
+
+
+@torch.no_grad()
+def push_streams(codec: Codec, codes: Mapping[Stream, CodesLike], keep: Mapping[Stream, Keep]) -> dict[Stream, Tensor]:
+    """Do the work of `Resynthesizer.push_streams`. Each stream predicts alone, and they are decoded together."""
+    if any(not isinstance(stream, Stream) or stream._codec is not codec for stream in codes):
+        raise GIRError("Give a dict from streams to their codes, with only streams that this Resynthesizer made.")
+    faults = {}
+    for index, (stream, own_codes) in enumerate(codes.items()):
+        try:
+            stream._take(own_codes, keep.get(stream))
+        except GIRError as error:
+            if len(codes) == 1:
+                raise
+            faults[index] = error
+    if faults:
+        refusals = " ".join(f"Stream {index}: {error}" for index, error in faults.items())
+        raise GIRError(f"{refusals} The other streams took their codes, and that sound comes with their next.")
+    decoders = {stream: stream._stages[1] for stream in codes if stream._stages and stream._waiting}
+    latents = [torch.cat(stream._waiting, dim=2) for stream in decoders]
+    for stream in decoders:
+        stream._waiting = []
+    sounds = dict(zip(decoders, codec.push_together(list(decoders.values()), latents), strict=True))
+    return {stream: stream._join(sounds.get(stream, [])) for stream in codes}

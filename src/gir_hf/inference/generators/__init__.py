@@ -1,1 +1,1 @@
-"""Plug into transformers' generators: `attaching` swaps their decoding for ours, and `streamer` listens."""
+"""Plug into transformers' generators: `hooks` knows each kind, `attaching` puts those in, and `streamer` listens."""
