@@ -12,4 +12,4 @@ if __name__ == "__main__":
         # PyPI's torchaudio links CUDA, which a CPU torch lacks. Without its libraries it takes its Python paths.
         for library in Path(sysconfig.get_path("platlib"), "torchaudio", "lib").glob("*.so"):
             library.rename(library.with_suffix(".disabled"))
-    subprocess.run([sys.executable, "-c", "import dac, vocos"], check=True)
+    subprocess.run([sys.executable, "-c", "import dac"], check=True)

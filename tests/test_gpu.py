@@ -94,7 +94,7 @@ def test_a_stopped_and_resumed_run_follows_the_cpus(dtype, tolerance, gir, corpu
 @torch.no_grad()
 def test_the_papers_size_agrees_with_the_stock_loop_and_is_timed(capsys):
     """The times are printed, and never asserted."""
-    from tools.benchmarks.systems import papers_loop
+    from tools.benchmarks.speed import papers_loop
 
     torch.manual_seed(0)
     model = GIRForCodecResynthesis(GIRConfig()).eval().to(DEVICE)

@@ -1,9 +1,8 @@
 """What CSM gains in speed when it emits fewer codebooks, with our restoring counted."""
 
 import argparse
-import statistics
-import time
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from transformers import CsmConfig, CsmForConditionalGeneration
@@ -12,7 +11,7 @@ from transformers.initialization import no_init_weights
 from gir_hf.core.devices import pick_device, processor_name
 from gir_hf.core.locations import BUNDLED
 from gir_hf.inference.resynthesizer import Resynthesizer
-from tools.benchmarks.measuring import print_header, print_row
+from tools.benchmarks.measuring import in_turns, print_header, print_row
 
 TEXT_TOKENS = 16
 RANDOM_NUMBERS = 1_000_003
@@ -34,33 +33,24 @@ def _random_csm(gir: Resynthesizer) -> CsmForConditionalGeneration:
     return model.to(gir.codec.device)
 
 
-def run(options: argparse.Namespace) -> None:
+def csm(options: argparse.Namespace) -> None:
     """Text in and sound out, greedily, in fp32. The attached model has a voice prompt."""
     device = pick_device(options.device)
-    clock = time.process_time if device.type == "cpu" else time.perf_counter
     gir = Resynthesizer.from_pretrained("mimi", device=device)
     voice = gir.prepare_prompt(BUNDLED / "samples" / "speech.flac")
     model = _random_csm(gir)
     text = torch.arange(TEXT_TOKENS, device=device)[None]
 
-    def seconds_for(keep: int | None, frames: int) -> float:
+    def speak(keep: int | None, frames: int) -> None:
         with gir.attach(model, keep=keep, prompt=voice) if keep else nullcontext():
-            began = clock()
             (audio,) = model.generate(text, max_new_tokens=frames, output_audio=True)
-            audio = audio.cpu()  # waits for a GPU
-            took = clock() - began
         if len(audio) != frames * gir.codec.hop:
             raise SystemExit("The random model ended early, so its time says nothing.")
-        return took
 
-    seconds_for(2, frames=1)  # warms up
-    systems = [None, *options.keep]
-    rounds = [[seconds_for(keep, options.frames) for keep in systems] for _ in range(options.repeats)]
-    medians = [statistics.median(times) for times in zip(*rounds, strict=True)]
-    print(
-        f"{processor_name(device)}, {torch.get_num_threads()} threads, {model.num_parameters() / 1e9:.2f}B parameters"
-    )
-    print(f"{options.frames} frames, the median of {options.repeats} turns. On a CPU, in processor time.\n")
-    print_header("Codebooks", "Time (s)", "Seconds a frame", "Times as fast")
-    for keep, took in zip(systems, medians, strict=True):
-        print_row([keep or "stock, 32", took, took / options.frames, medians[0] / took])
+    speak(2, frames=1)  # warms up
+    systems = {keep: partial(speak, keep, options.frames) for keep in [None, *options.keep]}
+    took = in_turns(systems, options.repeats, device)
+    print(f"{processor_name(device)}, {torch.get_num_threads()} threads, {options.frames} frames.\n")
+    print_header("Codebooks", "Seconds a frame", "Times as fast")
+    for keep, time in took.items():
+        print_row([keep or "stock, 32", time / options.frames, took[None] / time])

@@ -1,53 +1,31 @@
-"""Time a function, and find its peak memory."""
+"""Time several systems in turns, and print tables."""
 
-import multiprocessing
-import re
 import statistics
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import torch
 
-Result = TypeVar("Result")
+Name = TypeVar("Name")
+Work = Callable[[], object]
+CPU = torch.device("cpu")
 
 
-def median_seconds(work: Callable[[], object], device: torch.device, *, repeats: int, patience: float) -> float:
-    """The median time on the clock. Runs stop once they have taken `patience` seconds. Warm up first."""
-    times: list[float] = []
-    while len(times) < repeats and sum(times) < patience:
-        began = time.perf_counter()
-        work()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
+def seconds(work: Work, device: torch.device = CPU) -> float:
+    """On one CPU thread, processor time, which other jobs disturb less. Elsewhere, the time on the clock."""
+    clock = time.process_time if device.type == "cpu" and torch.get_num_threads() == 1 else time.perf_counter
+    began = clock()
+    work()
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return clock() - began
 
 
-def status_megabytes(field: str) -> float:
-    """A line of Linux's /proc/self/status; NaN on other systems."""
-    with suppress(OSError):
-        return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-    return float("nan")
-
-
-def peak_megabytes(device: torch.device) -> float:
-    """Of the whole process so far, or of the GPU."""
-    return torch.cuda.max_memory_allocated(device) / 2**20 if device.type == "cuda" else status_megabytes("VmHWM")
-
-
-def new_process() -> Executor:
-    """So that one measurement's memory and caches are not the next one's."""
-    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
-
-
-def in_new_process(function: Callable[..., Result], *arguments: object) -> Result:
-    """Call a function in a process of its own."""
-    with new_process() as pool:
-        return pool.submit(function, *arguments).result()
+def in_turns(systems: Mapping[Name, Work], repeats: int, device: torch.device = CPU) -> dict[Name, float]:
+    """Each system's median seconds. They take turns, so that a machine whose speed drifts does not bend the ratios."""
+    rounds = [[seconds(work, device) for work in systems.values()] for _ in range(repeats)]
+    return dict(zip(systems, map(statistics.median, zip(*rounds, strict=True)), strict=True))
 
 
 def _text(cell: object) -> str:

@@ -1,76 +1,99 @@
-"""What the sound loses to a short look-ahead, a reduced precision, or less overlap between windows."""
+"""What the sound loses to fewer codebooks, to a short look-ahead, and to int8."""
 
 import argparse
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.core.statistics import Mean
 from gir_hf.core.tables import figure
-from gir_hf.evaluation.clips import EvaluationSet
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.evaluation.scoring import ClipId, Hearing, Scores
 from gir_hf.inference.resynthesizer import Resynthesizer
-from gir_hf.metrics import lsd, si_sdr
+from gir_hf.metrics.panel import Panel
+from gir_hf.metrics.registry import METRICS
 from tools.benchmarks.measuring import print_header, print_row
 
-CLIP_SECONDS = 10
+CLIP_SECONDS = 7.5
+PROMPT_SECONDS = 3
+DECIMALS = 3
+
+Way = Callable[[Excerpt], Tensor]  # of playing a clip: (1, samples)
 
 
-class Scores(NamedTuple):
-    """Each clip against its full decode, and how fast they were all restored."""
+def _compare(gir: Resynthesizer, ways: dict[str, Way], options: argparse.Namespace) -> None:
+    """Print the first way's scores against the originals, and each other's paired difference to it."""
+    panel = Panel(options.judges)
+    if panel.missing:
+        raise SystemExit(" ".join(panel.missing.values()))
+    total = gir.codec.codebooks.count
+    clips = EvaluationSet.from_folder(options.speech, gir.codec, total, clips=options.clips, seconds=CLIP_SECONDS)
+    scores = Scores()
 
-    lsd: np.ndarray
-    si_sdr: np.ndarray
-    times_real_time: float
+    def play(way: Way, clip: Excerpt) -> np.ndarray:
+        return way(clip)[0].cpu().numpy()
+
+    for number, clip in enumerate(clips.read()):
+        conditions: dict[Hashable, Callable[[], np.ndarray]] = {
+            name: partial(play, way, clip) for name, way in ways.items()
+        }
+        scores.add(Hearing(clip, ClipId(clip.group, number), panel, speech=True), conditions)
+    first, *others = ways
+    print(f"{len(scores.rows[first])} clips. The first row gives scores, and the others their difference to it.\n")
+    print_header("Sound", *(METRICS[judge].label for judge in panel.names))
+    print_row([first, *(figure(scores.mean(first)[judge], DECIMALS) for judge in panel.names)])
+    for name in others:
+        print_row([name, *(figure(scores.difference(name, first)[judge], DECIMALS, "+") for judge in panel.names)])
 
 
-def _live(gir: Resynthesizer, look_ahead: float, codes: Tensor) -> Tensor:
-    stream = gir.stream(look_ahead=look_ahead)
-    pieces = [stream.push(frame) for frame in codes.split(1, dim=2)]
-    return torch.cat([*pieces, stream.flush()], dim=1)
+def _plain(gir: Resynthesizer, keep: int) -> Way:
+    return lambda clip: gir.codec.decode(clip.codes[:, :keep])
 
 
-def run(options: argparse.Namespace) -> None:
-    """From one codebook. Each row changes one thing, and is paired with whole files in fp32."""
-    gir = Resynthesizer.from_pretrained(options.model, device=options.device, dtype="fp32")
-    open_set = partial(EvaluationSet.from_folder, clips=options.clips, seconds=CLIP_SECONDS)
-    clips = [clip for folder in options.audio for clip in open_set(folder, gir.codec, gir.num_codebooks).read()]
-    references = [gir.codec.decode(clip.codes)[0].cpu().numpy() for clip in clips]
-    seconds = sum(map(len, references)) / gir.sampling_rate
+def _restored(gir: Resynthesizer, keep: int, *, prompted: bool = False) -> Way:
+    return lambda clip: gir.decode(clip.codes, keep=keep, prompt=clip.prompt(PROMPT_SECONDS) if prompted else None)
 
-    def score(restore: Callable[[Tensor], Tensor]) -> Scores:
-        began = time.perf_counter()
-        sounds = [restore(clip.codes[:, :1])[0].numpy() for clip in clips]
-        took = time.perf_counter() - began
-        triples = list(zip(sounds, references, clips, strict=True))
-        return Scores(
-            lsd=np.array([lsd(sound, reference, band=clip.band) for sound, reference, clip in triples]),
-            si_sdr=np.array([si_sdr(sound, reference) for sound, reference, _ in triples]),
-            times_real_time=seconds / took,
-        )
 
-    usual = score(gir.decode)
+def _live(gir: Resynthesizer, keep: int, look_ahead: float | None = None) -> Way:
+    def play(clip: Excerpt) -> Tensor:
+        stream = gir.stream(keep=keep, look_ahead=look_ahead)
+        return torch.cat([stream.push(clip.codes), stream.flush()], dim=1)
 
-    def compare(name: str, restore: Callable[[Tensor], Tensor]) -> None:
-        scores = score(restore)
-        changes = [100 * (scores.lsd - usual.lsd) / usual.lsd.mean(), scores.si_sdr - usual.si_sdr]
-        figures = [figure(Mean.of(change).summary(), 2, "+") for change in changes]
-        print_row([name, *figures, scores.times_real_time])
+    return play
 
-    config = gir.model.config
-    print(f"{len(clips)} clips, {seconds:.0f} s. Whole files, fp32, margin {config.window_margin}:")
-    print(f"LSD {usual.lsd.mean():.3f}, {usual.times_real_time:.1f} times real time.\n")
-    print_header("Change", "LSD (%)", "SI-SDR (dB)", "x real time")
+
+def codebooks(options: argparse.Namespace) -> None:
+    """Fewer codebooks, plain and restored, beside all of the codec's."""
+    gir = Resynthesizer.from_pretrained(options.model, device=options.device)
+    total = gir.codec.codebooks.count
+    ways = {f"{total}, plain": _plain(gir, total)}
+    for keep in options.keep:
+        ways[f"{keep}, plain"] = _plain(gir, keep)
+        if keep < gir.num_codebooks:
+            ways[f"{keep}, restored"] = _restored(gir, keep)
+            ways[f"{keep}, with a {PROMPT_SECONDS} s prompt"] = _restored(gir, keep, prompted=True)
+    _compare(gir, ways, options)
+
+
+def delay(options: argparse.Namespace) -> None:
+    """Streams at each look-ahead, and the plain decode, beside the whole clip restored."""
+    gir = Resynthesizer.from_pretrained(options.model, device=options.device)
+    ways = {"restored whole": _restored(gir, options.keep)}
     for milliseconds in options.look_ahead:
-        waited = 1000 * gir.stream(look_ahead=milliseconds / 1000).look_ahead
-        compare(f"live, {waited:.0f} ms", partial(_live, gir, milliseconds / 1000))
-    for dtype in options.dtypes:
-        compare(dtype, Resynthesizer(gir.model, gir.codec, device=options.device, dtype=dtype).decode)
-    for margin in options.margins:
-        config.window_margin = margin
-        config.check()
-        compare(f"margin {margin}", gir.decode)
+        waited = gir.stream(keep=options.keep, look_ahead=milliseconds / 1000).look_ahead
+        ways[f"live, {1000 * waited:.0f} ms"] = _live(gir, options.keep, milliseconds / 1000)
+    _compare(gir, ways | {"plain": _plain(gir, options.keep)}, options)
+
+
+def int8(options: argparse.Namespace) -> None:
+    """A whole clip and a stream in int8, beside the whole clip in fp32."""
+    exact = Resynthesizer.from_pretrained(options.model, device="cpu", dtype="fp32")
+    rounded = Resynthesizer(exact.model, exact.codec, device="cpu", dtype="int8")
+    ways = {
+        "fp32, whole": _restored(exact, options.keep),
+        "int8, whole": _restored(rounded, options.keep),
+        "int8, live": _live(rounded, options.keep),
+    }
+    _compare(exact, ways, options)

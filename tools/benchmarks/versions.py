@@ -60,7 +60,7 @@ def _turn(worker: "subprocess.Popen[str]", task: str, model: str) -> float:
     return float(worker.stdout.readline())
 
 
-def run(options: argparse.Namespace) -> None:
+def versions(options: argparse.Namespace) -> None:
     """Encode, restore from one codebook, and stream frame by frame at the default look-ahead."""
     print(f"{options.seconds:g} s of sound, one thread, the median of {options.repeats} turns.\n")
     print_header("Model", "Task", "The other (s)", "This (s)", "Times as fast", "x real time")
