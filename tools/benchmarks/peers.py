@@ -92,7 +92,7 @@ def peers(options: argparse.Namespace) -> None:
 def streams(options: argparse.Namespace) -> None:
     """Streams of different ages, each with a voice of its own, stepped one by one and together."""
     ours = _open(options.model)
-    sample = ours["fp32"].codec.encode(BUNDLED / "samples" / "speech.flac")
+    sample = ours["fp32"].prepare_prompt(BUNDLED / "samples" / "speech.flac").codes
     voices = [ours["fp32"].prepare_prompt(sample.roll(index, dims=2)) for index in range(options.streams)]
     print_header("Streams", "Stepped", "ms a frame", "Times as fast")
 

@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from gir_hf.cli.options import Commands, add_command, add_hub, hub_options, positive
-from gir_hf.core.errors import require
+from gir_hf.core.errors import GIRError, require
 from gir_hf.core.files import check_output
 
 log = logging.getLogger(__name__)
@@ -13,7 +13,11 @@ log = logging.getLogger(__name__)
 def _export(options: argparse.Namespace) -> None:
     require("export", "Exporting")
     path = check_output(options.output, overwrite=options.overwrite)
-    from gir_hf.inference.export.writing import export_onnx
+    if (options.prompt is not None) != (path.suffix.lower() == ".npz"):
+        raise GIRError(
+            "A voice is made by --prompt FILE -o VOICE.npz, and a graph that takes one by --voice -o MODEL.onnx."
+        )
+    from gir_hf.inference.export.writing import export_onnx, export_voice, stand_in_prompt
     from gir_hf.inference.request import Request
     from gir_hf.inference.resynthesizer import Resynthesizer
 
@@ -21,14 +25,24 @@ def _export(options: argparse.Namespace) -> None:
         options.model, codec=options.codec, device="cpu", dtype="fp32", **hub_options(options)
     )
     num_given = gir.codec.codebooks.first(options.keep).count  # refuses more than the codec has
-    restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding))
+    prompt = options.prompt or (stand_in_prompt(gir.codec) if options.voice else None)
+    restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding, prompt=prompt))
+    if options.prompt is not None:
+        export_voice(restoration, path)
+        log.info("Wrote %s, for a graph of this model with --voice --keep %d.", path, num_given)
+        return
+    grid = None
+    if options.stream or options.look_ahead is not None:
+        seconds = None if options.look_ahead is None else options.look_ahead / 1000
+        choice = {"num_codebooks": options.codebooks, "decoding": options.decoding}
+        grid = gir.stream(keep=num_given, look_ahead=seconds, **choice).grid
     log.info(
         "Tracing %d to %d codebooks (%s). This can take a few minutes.",
         num_given,
         restoration.num_codebooks,
         restoration.decoding,
     )
-    error = export_onnx(restoration, path, with_decoder=options.decoder)
+    error = export_onnx(restoration, path, with_decoder=options.decoder, grid=grid)
     megabytes = path.stat().st_size / 1e6
     log.info("Wrote %s (%.0f MB). It matches PyTorch to %.0e of the peak.", path, megabytes, error)
 
@@ -41,13 +55,19 @@ def add_commands(commands: Commands) -> None:
         _export,
         "write a model as an ONNX file",
         "Its input is `codes` (int64; batch, codebooks, frames), and its output is `latent`, which "
-        "the codec's decoder takes. The batch and the frames are free.",
+        "the codec's decoder takes. The batch and the frames are free, unless it streams.",
     )
     add = parser.add_argument
     add("model", help="a bundled name, a folder or a Hub id")
-    add("-o", "--output", required=True, metavar="FILE", help="the .onnx file to write")
+    add("-o", "--output", required=True, metavar="FILE", help="the .onnx file to write, or with --prompt the .npz")
     add("--keep", type=positive, default=1, metavar="N", help="codebooks in the input (default: 1)")
     add("--decoder", action="store_true", help="include the codec's decoder, and add the output `audio`")
+    add("--stream", action="store_true", help="take a few frames at a time, with the input `state`")
+    add(
+        "--look-ahead", type=float, metavar="MS", help="that of the stream (default: 320, or 0 if nothing is predicted)"
+    )
+    add("--voice", action="store_true", help="take a voice as a further input")
+    add("--prompt", metavar="FILE", help="write no graph, but the voice of this recording, for a graph with --voice")
     add("--codebooks", type=positive, metavar="N", help="given and predicted together (default: the model's choice)")
     add("--decoding", choices=("nearest", "soft"), help="default: the model's choice")
     add("--codec", help="where the model's codec is, if it has moved")

@@ -1,5 +1,6 @@
 """Trace a restoration, check the result under onnxruntime, and save it."""
 
+import hashlib
 import logging
 import warnings
 from collections.abc import Iterator
@@ -12,9 +13,12 @@ import onnxruntime
 import torch
 from torch import Tensor
 
+from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import atomic
-from gir_hf.inference.export.graph import RestorationGraph
+from gir_hf.core.windows import Grid, run_whole
+from gir_hf.inference.export.graph import ClipGraph, Graph, StreamGraph, voice_tensors
+from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.restoration import Restoration
 
 log = logging.getLogger(__name__)
@@ -23,6 +27,7 @@ FORMAT_VERSION = 1
 OPSET = 18
 TOLERANCE = 1e-3  # of the peak
 MOST_BYTES = 2**31  # of one ONNX file
+TRACED_PROMPT_FRAMES = 101  # no other axis of a voice has this length
 
 
 @contextmanager
@@ -37,28 +42,60 @@ def _quiet_exporter() -> Iterator[None]:
         logging.disable(previous)
 
 
-def _random_codes(restoration: Restoration, batch_size: int, num_frames: int) -> Tensor:
-    shape = (batch_size, restoration.num_given, num_frames)
-    return torch.randint(restoration.codec.codebooks.size, shape, generator=torch.Generator().manual_seed(0))
+def _random_codes(codec: Codec, *shape: int) -> Tensor:
+    return torch.randint(codec.codebooks.size, shape, generator=torch.Generator().manual_seed(0))
 
 
-def _trace(restoration: Restoration, with_decoder: bool) -> onnx.ModelProto:
-    graph = RestorationGraph(restoration, with_decoder=with_decoder).eval()
-    example = _random_codes(restoration, 2, restoration.model.config.window + 5)
-    graph(example)  # fills the caches, with real tensors
+def stand_in_prompt(codec: Codec) -> VoicePrompt:
+    """A prompt to trace with, for a graph that takes any voice."""
+    codes = _random_codes(codec, 1, codec.codebooks.count, TRACED_PROMPT_FRAMES)
+    return VoicePrompt(codes, codec.codebooks.fingerprint)
+
+
+def _voice_inputs(restoration: Restoration) -> dict[str, np.ndarray]:
+    """Their names depend on the weights and the request, so a runtime refuses a voice made for another graph."""
+    if restoration.request.prompt is not None and not restoration.uses_prompt:
+        raise GIRError(f"From {restoration.num_given} codebooks, this voice adds nothing. Lower {option('keep')}.")
+    digest = hashlib.sha256(f"{restoration.num_given} {restoration.num_codebooks} {restoration.decoding}".encode())
+    for weights in restoration.model.parameters():
+        digest.update(weights.detach().float().contiguous().numpy())
+    tensors = enumerate(voice_tensors(restoration))
+    return {f"voice_{digest.hexdigest()[:8]}_{index}": tensor.contiguous().numpy() for index, tensor in tensors}
+
+
+def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
+    restoration = graph.restoration
+    output_names = ["latent", "audio"] if graph.with_decoder else ["latent"]
+    free_axes: list[object]
+    if isinstance(graph, StreamGraph):
+        codes = _random_codes(restoration.codec, 1, restoration.num_given, graph.grid.step)
+        inputs = {"codes": codes, "state": torch.zeros(graph.state_size)}
+        free_axes = [{}, {}]
+        output_names.append("next_state")
+    else:
+        inputs = {
+            "codes": _random_codes(restoration.codec, 2, restoration.num_given, restoration.model.config.window + 5)
+        }
+        free_axes = [{0: "batch", 2: "frames"}]
+    prompt_axes = [
+        {axis: "prompt_frames" for axis, size in enumerate(array.shape) if size == TRACED_PROMPT_FRAMES}
+        for array in voice.values()
+    ]
+    example = (*inputs.values(), [torch.tensor(array) for array in voice.values()])
+    graph.eval()(*example)  # fills the caches, with real tensors
     try:
         with _quiet_exporter():
             program = torch.onnx.export(
                 graph,
-                (example,),
-                input_names=["codes"],
-                output_names=["latent", "audio"] if with_decoder else ["latent"],
-                dynamic_shapes=({0: "batch", 2: "frames"},),
+                example,
+                input_names=[*inputs, *voice],
+                output_names=output_names,
+                dynamic_shapes=(*free_axes, prompt_axes),
                 opset_version=OPSET,
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
-        remedy = f"Try without {option('decoder')}." if with_decoder else "Use it from Python."
+        remedy = f"Try without {option('decoder')}." if graph.with_decoder else "Use it from Python."
         raise GIRError(f"torch cannot export this model ({first_line(error.__cause__ or error)}). {remedy}") from error
     assert program is not None
     for node in program.model.graph.all_nodes():  # these hold stack traces, with this machine's paths
@@ -66,8 +103,9 @@ def _trace(restoration: Restoration, with_decoder: bool) -> onnx.ModelProto:
     return program.model_proto
 
 
-def _describe(model: onnx.ModelProto, restoration: Restoration) -> None:
+def _describe(model: onnx.ModelProto, graph: Graph) -> None:
     """Record what a program needs to use the file."""
+    restoration = graph.restoration
     codec = restoration.codec
     facts = {
         "format_version": FORMAT_VERSION,
@@ -79,35 +117,71 @@ def _describe(model: onnx.ModelProto, restoration: Restoration) -> None:
         "num_codebooks": restoration.num_codebooks,
         "decoding": restoration.decoding,
     }
+    if isinstance(graph, StreamGraph):
+        facts |= {"step": graph.grid.step, "delay": graph.delay, "state_size": graph.state_size}
     onnx.helper.set_model_props(model, {key: str(value) for key, value in facts.items()})
 
 
-def _largest_error(path: Path, restoration: Restoration) -> float:
+def run_file(
+    session: onnxruntime.InferenceSession, codes: np.ndarray, voice: dict[str, np.ndarray]
+) -> list[np.ndarray]:
+    """The latent of a clip, and its sound if the graph has a decoder. A graph that streams gets it step by step."""
+    facts = session.get_modelmeta().custom_metadata_map
+    if "step" not in facts:
+        return session.run(None, {"codes": codes, **voice})
+    step, delay, num_frames = int(facts["step"]), int(facts["delay"]), codes.shape[2]
+    padded = np.pad(codes, ((0, 0), (0, 0), (0, delay + -num_frames % step)), constant_values=-1)
+    state = np.zeros(int(facts["state_size"]), np.float32)
+    steps = []
+    for piece in np.split(padded, padded.shape[2] // step, axis=2):
+        *outputs, state = session.run(None, {"codes": piece, "state": state, **voice})
+        steps.append(outputs)
+    joined = (np.concatenate(pieces, axis=-1) for pieces in zip(*steps, strict=True))
+    hops = (1, int(facts["hop"]))
+    return [output[..., delay * hop : (delay + num_frames) * hop] for output, hop in zip(joined, hops, strict=False)]
+
+
+def _largest_error(path: Path, restoration: Restoration, grid: Grid | None, voice: dict[str, np.ndarray]) -> float:
     """How far the file is from PyTorch, as a share of the peak, at a size that was not traced."""
-    codes = _random_codes(restoration, 1, restoration.model.config.window + 11)
+    codes = _random_codes(restoration.codec, 1, restoration.num_given, restoration.model.config.window + 11)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
-    outputs = session.run(None, {"codes": codes.numpy()})
-    expected = [restoration.latent(codes)]
+    outputs = run_file(session, codes.numpy(), voice)
+    expected = [run_whole(restoration.latent_stage(grid), [codes])]
     if len(outputs) > 1:
-        expected.append(torch.cat(list(restoration.sound(codes)), dim=1))
+        expected.append(run_whole(restoration.codec.decoder(), expected))
     pairs = zip(outputs, (tensor.numpy() for tensor in expected), strict=True)
     return float(np.max([np.abs(output - exact).max() / np.abs(exact).max() for output, exact in pairs]))
 
 
+def export_voice(restoration: Restoration, path: Path) -> None:
+    """Write what a restoration has learned from its prompt, as the inputs of a graph that takes a voice."""
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, **_voice_inputs(restoration))
+
+
 @torch.no_grad()
-def export_onnx(restoration: Restoration, path: Path, *, with_decoder: bool = False) -> float:
-    """Write a restoration on the CPU as one ONNX file. Returns its error, as a share of the peak."""
+def export_onnx(restoration: Restoration, path: Path, *, with_decoder: bool = False, grid: Grid | None = None) -> float:
+    """Write a restoration on the CPU as one ONNX file. Returns its error, as a share of the peak.
+
+    With a live `grid`, the graph streams. If the restoration has `stand_in_prompt`, the graph takes a voice.
+    """
     if restoration.decoding == "sample":
         raise GIRError(f"An exported graph cannot sample. Give {option('decoding')} as soft or nearest.")
     if 4 * restoration.model.num_parameters() >= MOST_BYTES:
         raise GIRError("This model is over 2 GB, the most that one ONNX file holds. Export a smaller one.")
-    model = _trace(restoration, with_decoder)
-    _describe(model, restoration)
+    graph: Graph
+    if grid is None:
+        graph = ClipGraph(restoration, with_decoder=with_decoder)
+    else:
+        graph = StreamGraph(restoration, grid, with_decoder=with_decoder)
+    voice = _voice_inputs(restoration)
+    model = _trace(graph, voice)
+    _describe(model, graph)
     with atomic(path) as scratch:
         scratch.write_bytes(model.SerializeToString())
-        error = _largest_error(scratch, restoration)
+        error = _largest_error(scratch, restoration, grid, voice)
         if not error <= TOLERANCE:
             difference = f"The exported graph differs from PyTorch by {error:.1e} of the peak"
             if restoration.decoding == "soft":
