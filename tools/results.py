@@ -26,11 +26,10 @@ from gir_hf.audio import resample, to_pcm16
 from gir_hf.codecs.base import Codec
 from gir_hf.core.files import atomic, read_json, write_json
 from gir_hf.core.tables import Table, as_text, figure
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt, NoPrompt
 from gir_hf.evaluation.contest import lose_frames
 from gir_hf.evaluation.report import Summaries
 from gir_hf.evaluation.scoring import ClipId, Hearing, Scores
-from gir_hf.evaluation.speakers import NoPrompt
 from gir_hf.evaluation.systems import System, open_systems, play_plain
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, LEVEL, METRICS, choose_judges
@@ -220,7 +219,7 @@ class Ledger:
         """Take up what is stored, and score what is wanted and still lacking."""
         wanted = [one for one in conditions if any(fnmatch(one.name, pattern) for pattern in self.patterns)]
         for number, clip in enumerate(tqdm(clips, "Messages" if messages else "Clips")):
-            clip_id = ClipId(clip.group, number)
+            clip_id = ClipId("speech", clip.group, number)
             path = self.folder / f"{_digest(clip.reference.tobytes(), repr((clip.name, clip.text)).encode())}.json"
             stored = read_json(path) if path.exists() else {}
             keys = {one.name: f"{one.name} {one.version}".strip() for one in conditions}
@@ -230,8 +229,8 @@ class Ledger:
                     self.scores.rows[name][clip_id] = row
             (self._score_message if messages else self._score_clip)(clip, clip_id, wanted)
             for name, key in keys.items():
-                if row := self.scores.rows[name].get(clip_id):
-                    stored[key] = {metric: score if np.isfinite(score) else None for metric, score in row.items()}
+                if scores := self.scores.rows[name].get(clip_id):
+                    stored[key] = {metric: score if np.isfinite(score) else None for metric, score in scores.items()}
             write_json(path, stored)
 
 
@@ -296,8 +295,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     panel = Panel([*choose_judges(options.judges), LEVEL], language=options.language, device=str(gir.codec.device))
     if panel.missing:
         raise SystemExit(" ".join(panel.missing.values()))
-    draw = partial(EvaluationSet.from_folder, clips=options.clips, seconds=MESSAGE_SECONDS, text=True)
-    clip_set = draw(options.speech, gir.codec, gir.num_codebooks)
+    clip_set = EvaluationSet(
+        options.speech, gir.codec, gir.num_codebooks, clips=options.clips, seconds=MESSAGE_SECONDS, text=True
+    )
     clips = list(clip_set.read())
 
     folder = options.output / f"scores-{gir.codec.codebooks.fingerprint}-{gir.num_codebooks}-{options.language}"

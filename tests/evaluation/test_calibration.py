@@ -27,7 +27,7 @@ def entry(count, decoding="soft", **more):
 
 
 def speech_set(folder, gir, count=16, seconds=0.25):
-    clips = EvaluationSet.from_folder(folder, gir.codec, gir.num_codebooks, clips=count, seconds=seconds)
+    clips = EvaluationSet(folder, gir.codec, gir.num_codebooks, clips=count, seconds=seconds)
     clips.speech = True
     return clips
 

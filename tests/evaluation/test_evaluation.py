@@ -21,8 +21,8 @@ from gir_hf.core.statistics import Mean
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.clips import EvaluationSet, choose
 from gir_hf.evaluation.page import progression_plot
+from gir_hf.evaluation.recordings import speaker_of
 from gir_hf.evaluation.report import Summary, read_report
-from gir_hf.evaluation.speakers import speaker_of
 from gir_hf.evaluation.systems import MeanTable
 from gir_hf.evaluation.verdict import clip_differences, verdicts, word_verdict
 from gir_hf.metrics import lsd, panel
@@ -303,10 +303,10 @@ def test_true_text_and_speakers_are_read_and_keep_a_recording_whole(tmp_path, po
     for name in NAMES:
         soundfile.write(folder / f"{name}.flac", speech[16_000:20_000], 16_000)
     (tmp_path / table).write_bytes(TABLES[table].encode())
-    found = EvaluationSet.from_folder(folder, pocket.codec, 1, clips=9, seconds=0.1, text=True)
+    found = EvaluationSet(folder, pocket.codec, 1, clips=9, seconds=0.1, text=True)
     assert [(clip.text, len(clip.original)) for clip in found.read()] == [(SAID, 4000)] * 5
     assert (found.grouped_by, found.skipped) == ("recording" if "trans" in table else "speaker", [])
-    cut = EvaluationSet.from_folder(folder, pocket.codec, 1, clips=2, seconds=0.1)
+    cut = EvaluationSet(folder, pocket.codec, 1, clips=2, seconds=0.1)
     assert [clip.text for clip in cut.read()] == [None, None]
 
 
@@ -314,7 +314,7 @@ def test_true_text_and_speakers_are_read_and_keep_a_recording_whole(tmp_path, po
 def test_metadata_that_cannot_be_used_is_named(tmp_path, pocket, speech, content):
     soundfile.write(tmp_path / "a.flac", speech[:4000], 16_000)
     (tmp_path / "metadata.csv").write_bytes(content)
-    (warning,) = EvaluationSet.from_folder(tmp_path, pocket.codec, 1, clips=1, seconds=1, text=True).warnings()
+    (warning,) = EvaluationSet(tmp_path, pocket.codec, 1, clips=1, seconds=1, text=True).warnings()
     assert "metadata.csv" in warning
 
 

@@ -29,7 +29,7 @@ def _compare(gir: Resynthesizer, ways: dict[str, Way], options: argparse.Namespa
     if panel.missing:
         raise SystemExit(" ".join(panel.missing.values()))
     total = gir.codec.codebooks.count
-    clips = EvaluationSet.from_folder(options.speech, gir.codec, total, clips=options.clips, seconds=CLIP_SECONDS)
+    clips = EvaluationSet(options.speech, gir.codec, total, clips=options.clips, seconds=CLIP_SECONDS)
     scores = Scores()
 
     def play(way: Way, clip: Excerpt) -> np.ndarray:

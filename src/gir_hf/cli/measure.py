@@ -44,7 +44,8 @@ def _evaluate(options: argparse.Namespace) -> None:
     if not options.data and not options.speech:
         options.usage_error("give --data or --speech: a corpus or a folder of audio")
     require("eval", "Evaluating")
-    from gir_hf.evaluation.run import Protocol, evaluate
+    from gir_hf.evaluation.contest import Protocol
+    from gir_hf.evaluation.run import evaluate
 
     report = evaluate(
         options.models,
@@ -71,16 +72,8 @@ def _calibrate(options: argparse.Namespace) -> None:
     hub = hub_options(options)
     with locked(options.checkpoint):
         gir = Resynthesizer.from_pretrained(options.checkpoint, **loading_options(options))
-        sets = open_sets(
-            options.data,
-            options.speech,
-            gir.codec,
-            gir.num_codebooks,
-            column=options.column,
-            clips=options.clips,
-            seconds=options.seconds,
-            hub=hub,
-        )
+        drawing = {"clips": options.clips, "seconds": options.seconds}
+        sets = open_sets(options.data, options.speech, gir.codec, gir.num_codebooks, options.column, hub, **drawing)
         found = calibrate(
             gir,
             sets,

@@ -24,7 +24,7 @@ def _study(options: argparse.Namespace) -> int:
         raise GIRError("A study trains every recipe on tokens alone. Give it a settings file without `stages`.")
     if refused := [name for name in REFUSED if values.get(name)]:
         raise GIRError(f"A study trains every recipe alike from scratch: leave out {' and '.join(refused)}.")
-    from gir_hf.evaluation.run import Protocol
+    from gir_hf.evaluation.contest import Protocol
     from gir_hf.metrics.embedders import load_embedder
     from gir_hf.training.study import run_study
 

@@ -17,10 +17,9 @@ import numpy as np
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.statistics import Mean
-from gir_hf.evaluation.clips import EvaluationSet
+from gir_hf.evaluation.clips import EvaluationSet, NoPrompt
 from gir_hf.evaluation.report import FULL, ORIGINAL
-from gir_hf.evaluation.scoring import ClipId, Condition, Hearing, Scores
-from gir_hf.evaluation.speakers import NoPrompt
+from gir_hf.evaluation.scoring import Condition, Hearing, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
 from gir_hf.evaluation.verdict import WORSE, counted, direction, listed, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -85,42 +84,30 @@ class _Jury:
 
     def __init__(self, sets: Sequence[EvaluationSet], panel: Panel, out_of_time: Callable[[], bool]) -> None:
         self.out_of_time = out_of_time
-        self.scores = {clip_set.name: Scores() for clip_set in sets}
-        self.voters: dict[str, list[str]] = {}
+        self.scores = Scores()
+        self.voters: dict[str, list[str]] = {}  # by set
         by_set = [self._open(clip_set, panel) for clip_set in sets]
-        self.hearings = [pair for turn in zip_longest(*by_set) for pair in turn if pair]  # the sets take turns
+        self.hearings = [one for turn in zip_longest(*by_set) for one in turn if one]  # the sets take turns
 
-    def _open(self, clip_set: EvaluationSet, panel: Panel) -> list[tuple[str, Hearing]]:
+    def _open(self, clip_set: EvaluationSet, panel: Panel) -> list[Hearing]:
         """In a seeded order, so that the first few are not all of one speaker."""
         name = clip_set.name
-        hearings = [
-            Hearing(clip, ClipId(f"{name}/{clip.group}", number), panel, speech=clip_set.speech)
-            for number, clip in enumerate(clip_set.read())
-        ]
+        found = list(hearings(clip_set, panel))
         for warning in clip_set.warnings():
             log.warning("%s", warning)
-        if len(hearings) < MIN_CLIPS:
+        if len(found) < MIN_CLIPS:
             raise GIRError(
-                f"{name} gives {counted(len(hearings), 'clip')} with sound: too few to decide. "
+                f"{name} gives {counted(len(found), 'clip')} with sound: too few to decide. "
                 f"Give at least {MIN_CLIPS}, with more audio or a larger {option('clips')}."
             )
-        judges = [metric for metric in hearings[0].metrics if metric in JUDGES]
+        judges = [metric for metric in found[0].metrics if metric in JUDGES]
         self.voters[name] = judges if len(judges) > 1 else [*judges, "lsd"]  # one judge never decides alone
         labels = listed([METRICS[metric].label for metric in self.voters[name]])
         if judges:
             log.info("%s is judged against the %s by %s.", name, FULL if clip_set.corpus else ORIGINAL, labels)
         else:
             log.warning("No judge is at hand for %s, so LSD decides, though it follows the ear poorly.", name)
-        return [(name, hearings[index]) for index in np.random.default_rng(0).permutation(len(hearings))]
-
-    def merit(self, key: Hashable, base: Hashable, metrics: Iterable[str]) -> Mean:
-        """The gain over `base` on all the sets together."""
-        return Scores.pooled(self.scores.values()).merit(key, base, list(metrics))
-
-    def prefers(self, key: Hashable, base: Hashable) -> bool:
-        """Whether the judges do so together, or some do and none objects."""
-        verdict = word_verdict(Scores.pooled(self.scores.values()).difference(key, base))
-        return verdict.kind == "better" or _sign(self.merit(key, base, VOTERS)) > 0
+        return [found[index] for index in np.random.default_rng(0).permutation(len(found))]
 
 
 @dataclass(frozen=True)
@@ -182,15 +169,15 @@ class _Search:
     def _hear(self, ways: list[_Way], *, quick: bool = False) -> Iterator[int]:
         """Score clip after clip, while there is time, and tell how many so far."""
         num_heard = 0
-        for name, hearing in self.jury.hearings:
+        for hearing in self.jury.hearings:
             if self.jury.out_of_time():
                 return
             try:
                 conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing) for way in ways}
             except NoPrompt:
                 continue
-            metrics = [metric for metric in self.jury.voters[name] if not quick or metric != SLOW_JUDGE]
-            self.jury.scores[name].add(hearing, conditions, metrics)
+            metrics = [metric for metric in self.jury.voters[hearing.id.set_name] if not quick or metric != SLOW_JUDGE]
+            self.jury.scores.add(hearing, conditions, metrics)
             num_heard += 1
             yield num_heard
 
@@ -201,16 +188,16 @@ class _Search:
         num_heard = 0
         for num_heard in self._hear([way, floor, base]):
             if num_heard % FIRST_LOOK == 0:
-                lead = _sign(self.jury.merit(way, base, self._aims), EARLY_CAUTION)
+                lead = _sign(self.jury.scores.merit(way, base, self._aims), EARLY_CAUTION)
                 only_has_to_stand = holder is None and not self.tokens and not self.prompted
-                if lead < 0 or (lead > 0 and only_has_to_stand and len(self.jury.scores) == 1):
+                if lead < 0 or (lead > 0 and only_has_to_stand and len(self.jury.voters) == 1):
                     break
         return num_heard >= min(FIRST_LOOK, len(self.jury.hearings))
 
     def _falls_short(self, entry: Entry, *, strictly: bool) -> bool:
         """Whether on any set the judges together find it below the floor, or `strictly`, even one of them does."""
         way, floor = self.way(entry), self._floor(entry)
-        for scores in self.jury.scores.values():
+        for scores in map(self.jury.scores.on, self.jury.voters):
             if _sign(scores.merit(way, floor, self._guards)) < 0:
                 return True
             differences = scores.difference(way, floor)
@@ -228,7 +215,7 @@ class _Search:
             if num_heard == FIRST_LOOK:
                 break
         quick_aims = [metric for metric in self._aims if metric != SLOW_JUDGE]
-        leads = [self.jury.merit(self.way(entry), base, quick_aims).mean or 0 for entry in candidates]
+        leads = [self.jury.scores.merit(self.way(entry), base, quick_aims).mean or 0 for entry in candidates]
         ranked = [index for index in np.argsort(np.negative(leads), kind="stable") if leads[index] > 0]
         leaders = [candidates[index] for index in ranked]
         return [entry for entry in leaders if not self._falls_short(entry, strictly=True)][:FINALISTS]
@@ -251,7 +238,7 @@ class _Search:
         for entry in self._finalists(others, holder):
             if not self._test(entry, holder) or self._falls_short(entry, strictly=True):
                 continue
-            if holder is None or _sign(self.jury.merit(self.way(entry), self.way(holder), self._aims)) > 0:
+            if holder is None or _sign(self.jury.scores.merit(self.way(entry), self.way(holder), self._aims)) > 0:
                 return entry
         return (holder or default) if is_tested or not self.jury.out_of_time() else None
 
@@ -259,7 +246,8 @@ class _Search:
         """Log a choice, and how it compares with the floor."""
         way, floor = self.way(entry), self._floor(entry)
         log.info("From %d: %s.", self.num_given, choice)
-        for name, scores in self.jury.scores.items() if way != floor else []:
+        for name in self.jury.voters if way != floor else []:
+            scores = self.jury.scores.on(name)
             against = "no prompt" if self.prompted else "the plain decode"
             log.info(
                 "  On %s, against %s, it is %s.", name, against, word_verdict(scores.difference(way, floor)).reason
@@ -302,7 +290,10 @@ def _choose_waveform(search: _Search, found: Calibration, most_predicted: int | 
         found.findings[num_given] = "off"
         search.tell(entry, "nothing beats the plain decode")
     else:
-        found.findings[num_given] = "better" if search.jury.prefers(search.way(entry), _Way(num_given)) else "unclear"
+        pair = search.way(entry), _Way(num_given)
+        scores = search.jury.scores
+        helps = _sign(scores.merit(*pair, VOTERS)) > 0 or word_verdict(scores.difference(*pair)).kind == "better"
+        found.findings[num_given] = "better" if helps else "unclear"
         search.tell(entry, f"{entry['decoding']}, to {entry['num_codebooks']}")
 
 

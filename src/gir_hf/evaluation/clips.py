@@ -1,32 +1,37 @@
 """Seeded clips from a corpus's validation split or from a folder of audio, made one at a time."""
 
 import math
-import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.audio import AudioReader, resample, scan_folder
+from gir_hf.audio import AudioReader, resample
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
 from gir_hf.data.corpus import Corpus
 from gir_hf.data.opening import is_corpus, open_corpus
+from gir_hf.evaluation.recordings import Recording, list_recordings, speaker_of
 from gir_hf.evaluation.report import POOLED
-from gir_hf.evaluation.speakers import Prompts, Recording, is_metadata, read_metadata, speaker_of
 from gir_hf.metrics.signals import is_silent, sounds_like_speech
 
 FEWEST_GROUPS = 5  # speakers, or else recordings, for an interval over them
 LONGEST_WITH_TEXT = 60  # seconds; true text fits only a whole recording, so one is not cut unless it is longer
 SPEECH_SAMPLE = 7  # the clips that tell whether a set is speech
+CACHED_PROMPTS = 256
+
+
+class NoPrompt(GIRError):
+    """A clip has no voice prompt, so a system that needs one leaves it out."""
 
 
 @dataclass(eq=False)
@@ -96,192 +101,192 @@ def _read_spans(reader: AudioReader, spans: Sequence[Span]) -> Iterator[tuple[Sp
             yield span, samples
 
 
-def _group(spans: list[Span], recording: Callable[[int], Recording]) -> tuple[str, dict[Span, str]]:
-    """What the intervals are over, and each span's group. Too few speakers cannot show how speakers differ."""
-    drawn = {span: recording(span.recording) for span in spans}
-    speakers = {span: found.speaker or found.name for span, found in drawn.items()}
-    if len({found.speaker for found in drawn.values()} - {None}) >= FEWEST_GROUPS:
-        return "speaker", speakers
-    if len({found.name for found in drawn.values()}) >= FEWEST_GROUPS:
-        return "recording", {span: found.name for span, found in drawn.items()}
-    return "clip", {span: f"clip {number}" for number, span in enumerate(spans, 1)}
+class _Folder:
+    """Audio files, whose lengths count samples."""
+
+    def __init__(self, folder: Path, codec: Codec) -> None:
+        listed, self.skipped = list_recordings(folder)
+        self.codec = codec
+        self.recordings: list[Recording] = []
+        self.readers: list[AudioReader] = []
+        lengths = []
+        for path, recording in listed.items():
+            try:
+                reader = AudioReader(Path(path), recording.name)
+                if not (length := reader.length()):
+                    raise GIRError(f"{path} holds no samples.")
+            except GIRError as error:
+                self.skipped.append(str(error).replace(path, recording.name))
+                continue
+            self.recordings.append(recording)
+            self.readers.append(reader)
+            lengths.append(length)
+        if not lengths:
+            raise GIRError(f"{folder} holds neither a corpus nor audio that can be read. {' '.join(self.skipped[:3])}")
+        self.lengths = np.array(lengths)
+        self.rates = self.source_rates = np.array([reader.rate for reader in self.readers])
+        self.damaged = [reader.warning for reader in self.readers if reader.warning]
+
+    def read(self, spans: list[Span], count: int) -> Iterator[tuple[Span, Tensor, np.ndarray | None]]:
+        """The codes and the original of each span of one recording."""
+        reader = self.readers[spans[0].recording]
+        for span, samples in _read_spans(reader, spans):
+            audio = resample(samples[None], reader.rate, self.codec.sampling_rate)
+            yield span, self.codec.encode(torch.from_numpy(audio), num_codebooks=count), audio[0]
+
+    def label(self, span: Span) -> str:
+        name = self.recordings[span.recording].name
+        return f"{name} ({span.start / self.rates[span.recording]:.1f} s)" if span.start else name
 
 
-class _AudioFile(NamedTuple):
-    recording: Recording
-    reader: AudioReader
-    length: int
+class _Rows:
+    """A corpus's validation split, whose lengths count frames."""
+
+    def __init__(self, corpus: Corpus, codec: Codec) -> None:
+        self.codec = codec
+        self.rows = corpus.clips("validation")
+        if not len(self.rows):
+            raise GIRError(f"{corpus.name} has no validation clips. Tokenise more files, or give a folder of audio.")
+        self.lengths = self.rows.frames
+        self.rates = np.full(len(self.rows), codec.frame_rate)
+        self.source_rates = np.array([rate or codec.sampling_rate for rate in self._column("sampling_rate")])
+        self.recordings = []
+        for row, (name, group, text) in enumerate(zip(*map(self._column, ("id", "group", "text")), strict=True)):
+            name = str(name or f"clip{row}")
+            self.recordings.append(Recording(name, speaker_of(name) if group in (None, name) else str(group), text))
+        self.skipped: list[str] = []
+        self.damaged: list[str] = []
+
+    def _column(self, name: str) -> list:
+        table = self.rows.table
+        return table[name].to_pylist() if name in table.column_names else [None] * len(table)
+
+    def read(self, spans: list[Span], count: int) -> Iterator[tuple[Span, Tensor, np.ndarray | None]]:
+        """The codes of each span. There is no original."""
+        for span in spans:
+            codes = self.rows.read(span.recording, span.start, span.stop - span.start)[:count]
+            yield span, torch.from_numpy(codes.astype(np.int64))[None].to(self.codec.device), None
+
+    def label(self, span: Span) -> str:
+        seconds = span.start / self.codec.frame_rate
+        return f"{self.recordings[span.recording].name} (row {span.recording}, {seconds:.1f} s)"
 
 
-def _list_folder(folder: Path) -> tuple[dict[str, Recording], list[str]]:
-    """The recordings by absolute path, and why other files are not used. A report is shared, so no name is whole."""
-    folder = Path(os.path.abspath(folder))  # noqa: PTH100  (links stay as they are)
-    if not folder.is_dir():
-        return {str(folder): Recording(folder.name, None)}, []
-    listing = scan_folder(folder)
-    names = {str(path): path.relative_to(folder).as_posix() for path in listing.files}
-    recordings = {path: Recording(name, speaker_of(name)) for path, name in names.items()}
-    tables = list(folder.parent.glob("*.tsv")) if folder.name == "clips" else []  # as Common Voice lays them out
-    others = {}
-    for reason, paths in listing.passed_over.items():
-        tables += filter(is_metadata, paths)
-        others[reason] = [Path(os.path.relpath(path, folder)) for path in paths if not is_metadata(path)]
-    listing.passed_over = {reason: paths for reason, paths in others.items() if paths}
-    skipped = listing.summary()
-    for table in sorted(tables):
-        try:
-            read_metadata(table, recordings)
-        except GIRError as error:
-            skipped.append(str(error))
-    return recordings, skipped
-
-
-def _open_files(folder: Path) -> tuple[list[_AudioFile], list[str]]:
-    """The files that can be read, and why each of the others is not used."""
-    recordings, skipped = _list_folder(folder)
-    files = []
-    for path, recording in recordings.items():
-        try:
-            reader = AudioReader(Path(path), recording.name)
-            length = reader.length()
-        except GIRError as error:
-            skipped.append(str(error).replace(path, recording.name))
-            continue
-        if length:
-            files.append(_AudioFile(recording, reader, length))
-        else:
-            skipped.append(f"{recording.name} holds no samples.")
-    return files, skipped
-
-
-@dataclass
 class EvaluationSet:
-    """Clips that are scored together."""
+    """Clips that are scored together: `clips` of at most `seconds`, with `count` codebooks.
 
-    name: str
-    spans: list[Span]  # those that were drawn
-    num_available: int  # how many there were to draw from
-    source: Callable[[list[Span]], Iterator[Excerpt]]
-    grouped_by: str  # speaker, recording or clip
-    speech: bool = False
-    corpus: Corpus | None = None
-    skipped: list[str] = field(default_factory=list)  # why files were not used
-    damaged: list[str] = field(default_factory=list)  # of files that were used as far as they could be read
-    num_silent: int = 0  # clips that the last reading left out
+    With `text`, a recording that has true text stays whole, and its clip carries that text.
+    """
 
-    @property
-    def size(self) -> int:
-        """How many clips were drawn."""
-        return len(self.spans)
+    def __init__(
+        self,
+        source: Path | Corpus,
+        codec: Codec,
+        count: int,
+        *,
+        clips: int,
+        seconds: float,
+        seed: int = 42,
+        text: bool = False,
+    ) -> None:
+        self.corpus = None if isinstance(source, Path) else source
+        self.name = str(source) if isinstance(source, Path) else source.name
+        if self.corpus is not None:
+            books = self.corpus.codebooks
+            check_same_codec(
+                (f"the corpus {self.name}", books.fingerprint),
+                (f"the checkpoint's codec {codec.name}", codec.codebooks.fingerprint),
+            )
+            if books.count < count:
+                raise GIRError(f"{self.name} holds {books.count} codebooks, and the model restores {count}.")
+        self._source = _Folder(source, codec) if isinstance(source, Path) else _Rows(source, codec)
+        self._codec = codec
+        self._count = count
+        self._start_of = lru_cache(CACHED_PROMPTS)(self._read_start)
+        self.skipped = self._source.skipped  # why files were not used
+        self.speech = False
+        self.num_silent = 0  # clips that the last reading left out
+
+        lengths, rates = self._source.lengths, self._source.rates
+        has_text = [text and bool(recording.text) for recording in self._source.recordings]
+        self._is_whole = (lengths <= LONGEST_WITH_TEXT * rates) & has_text
+        longest = np.where(self._is_whole, lengths, (seconds * rates).astype(int)).clip(min=1)
+        self._spans = choose(lengths, longest, clips, seed)
+        self.size = len(self._spans)
+        self.num_available = int(_num_parts(lengths, longest).sum())
+        self.grouped_by, self._groups = self._group()
+
+    def _group(self) -> tuple[str, dict[Span, str]]:
+        """What the intervals are over, and each span's group. Too few speakers cannot show how speakers differ."""
+        drawn = {span: self._source.recordings[span.recording] for span in self._spans}
+        if len({found.speaker for found in drawn.values()} - {None}) >= FEWEST_GROUPS:
+            return "speaker", {span: found.speaker or found.name for span, found in drawn.items()}
+        if len({found.name for found in drawn.values()}) >= FEWEST_GROUPS:
+            return "recording", {span: found.name for span, found in drawn.items()}
+        return "clip", {span: f"clip {number}" for number, span in enumerate(drawn, 1)}
+
+    def _excerpts(self, spans: list[Span]) -> Iterator[Excerpt]:
+        source = self._source
+        for index, own_spans in groupby(spans, key=lambda span: span.recording):
+            band = min(float(source.source_rates[index]) / self._codec.sampling_rate, 1.0)
+            text = source.recordings[index].text if self._is_whole[index] else None
+            prompt = partial(self._prompt, index)
+            try:
+                for span, codes, audio in source.read(list(own_spans), self._count):
+                    yield Excerpt(source.label(span), self._groups[span], self._codec, codes, band, prompt, audio, text)
+            except GIRError as error:
+                self.skipped.append(str(error))
 
     def read(self) -> Iterator[Excerpt]:
         """Make the clips. Those that are silent are left out, and counted."""
         self.num_silent = 0
-        for clip in self.source(self.spans):
+        for clip in self._excerpts(self._spans):
             if is_silent(clip.reference):
                 self.num_silent += 1
             else:
                 yield clip
 
-    def warnings(self) -> list[str]:
-        """Which files were skipped or damaged."""
-        skipped = [f"Skipped in {self.name}: {reason}" for reason in dict.fromkeys(self.skipped)]
-        return [*skipped, *(f"In {self.name}: {warning}" for warning in self.damaged)]
-
     def sounds_like_speech(self) -> bool:
         """Whether most of a few clips, evenly spread over the set, do."""
-        sample = self.source(self.spans[:: max(1, self.size // SPEECH_SAMPLE)])
-        heard = [clip for clip in sample if not is_silent(clip.reference)]
-        return 2 * sum(sounds_like_speech(clip.reference, clip.codec.sampling_rate) for clip in heard) > len(heard)
+        sample = self._excerpts(self._spans[:: max(1, self.size // SPEECH_SAMPLE)])
+        sounds = [clip.reference for clip in sample if not is_silent(clip.reference)]
+        return 2 * sum(sounds_like_speech(sound, self._codec.sampling_rate) for sound in sounds) > len(sounds)
 
-    @classmethod
-    def from_corpus(
-        cls, corpus: Corpus, codec: Codec, count: int, *, clips: int, seconds: float, seed: int = 42, text: bool = False
-    ) -> Self:
-        """Draw `clips` with `count` codebooks from a corpus's validation split, as `from_folder` does from audio."""
-        check_same_codec(
-            (f"the corpus {corpus.name}", corpus.codebooks.fingerprint),
-            (f"the checkpoint's codec {codec.name}", codec.codebooks.fingerprint),
+    def warnings(self) -> list[str]:
+        """Which files were skipped, or used only as far as they could be read."""
+        skipped = [f"Skipped in {self.name}: {reason}" for reason in dict.fromkeys(self.skipped)]
+        return [*skipped, *(f"In {self.name}: {warning}" for warning in self._source.damaged)]
+
+    @cached_property
+    def _by_speaker(self) -> dict[str | None, list[int]]:
+        indices = defaultdict(list)
+        for index, recording in enumerate(self._source.recordings):
+            indices[recording.speaker].append(index)
+        return indices
+
+    def _read_start(self, index: int, num_frames: int) -> Tensor:
+        length = math.ceil(num_frames / self._codec.frame_rate * self._source.rates[index])
+        _, codes, _ = next(self._source.read([Span(index, 0, length)], self._codec.codebooks.count))
+        return codes
+
+    def _prompt(self, index: int, seconds: float) -> Tensor:
+        """Codes of `seconds` from the speaker's next recordings after this one, going round to the first."""
+        own = self._source.recordings[index]
+        if own.speaker is None:
+            raise NoPrompt(f"{own.name} names no speaker. Name files SPEAKER-NUMBER, or give each speaker a folder.")
+        siblings = self._by_speaker[own.speaker]
+        position = siblings.index(index)
+        num_frames = max(1, math.ceil(seconds * self._codec.frame_rate))
+        pieces = []
+        for other in siblings[position:] + siblings[:position]:
+            if self._source.recordings[other].name != own.name:
+                pieces.append(self._start_of(other, num_frames))
+                if sum(piece.shape[2] for piece in pieces) >= num_frames:
+                    return torch.cat(pieces, dim=2)[:, :, :num_frames]
+        raise NoPrompt(
+            f"The speaker of {own.name} has less than {seconds:g} s in other recordings. "
+            "Add recordings, or ask for a shorter prompt."
         )
-        if corpus.codebooks.count < count:
-            raise GIRError(f"{corpus.name} holds {corpus.codebooks.count} codebooks, and the model restores {count}.")
-        rows = corpus.clips("validation")
-        if not len(rows):
-            raise GIRError(f"{corpus.name} has no validation clips. Tokenise more files, or give a folder of audio.")
-        is_whole = (rows.frames <= LONGEST_WITH_TEXT * codec.frame_rate) & (text and "text" in rows.table.column_names)
-        longest = np.where(is_whole, rows.frames, int(seconds * codec.frame_rate)).clip(min=1)
-        spans = choose(rows.frames, longest, clips, seed)
-
-        def read_codes(row: int, num_frames: int, start: int = 0) -> Tensor:
-            return torch.from_numpy(rows.read(row, start, num_frames).astype(np.int64))[None].to(codec.device)
-
-        def recording(row: int) -> Recording:
-            name = str(rows.field(row, "id") or f"clip{row}")
-            group = rows.field(row, "group")
-            said = rows.field(row, "text") if is_whole[row] else None
-            return Recording(name, speaker_of(name) if group in (None, name) else str(group), str(said or "") or None)
-
-        prompts = Prompts(lambda: [recording(row) for row in range(len(rows))], read_codes, codec.frame_rate)
-        grouped_by, groups = _group(spans, recording)
-
-        def source(spans: list[Span]) -> Iterator[Excerpt]:
-            for span in spans:
-                row, start, stop = span
-                name, _, said = recording(row)
-                label = f"{name} (row {row}, {start / codec.frame_rate:.1f} s)"
-                codes = read_codes(row, stop - start, start)[:, :count]
-                band = min(int(rows.field(row, "sampling_rate") or codec.sampling_rate) / codec.sampling_rate, 1.0)
-                yield Excerpt(label, groups[span], codec, codes, band, partial(prompts.find, row), text=said)
-
-        return cls(corpus.name, spans, int(_num_parts(rows.frames, longest).sum()), source, grouped_by, corpus=corpus)
-
-    @classmethod
-    def from_folder(
-        cls, folder: Path, codec: Codec, count: int, *, clips: int, seconds: float, seed: int = 42, text: bool = False
-    ) -> Self:
-        """Draw `clips` of at most `seconds` from a folder of audio or one file, and encode `count` codebooks.
-
-        With `text`, a recording that has true text stays whole, and its clip carries that text.
-        """
-        files, skipped = _open_files(folder)
-        if not files:
-            raise GIRError(f"{folder} holds neither a corpus nor audio that can be read. {' '.join(skipped[:3])}")
-        lengths = np.array([file.length for file in files])
-        rates = np.array([file.reader.rate for file in files])
-        is_whole = (lengths <= LONGEST_WITH_TEXT * rates) & [text and bool(file.recording.text) for file in files]
-        longest = np.where(is_whole, lengths, (seconds * rates).astype(int)).clip(min=1)
-        spans = choose(lengths, longest, clips, seed)
-
-        def read_prompt(index: int, num_frames: int) -> Tensor:
-            reader = files[index].reader
-            start = Span(index, 0, math.ceil(num_frames / codec.frame_rate * reader.rate))
-            _, samples = next(_read_spans(reader, [start]))
-            audio = resample(samples[None], reader.rate, codec.sampling_rate)
-            return codec.encode(torch.from_numpy(audio), num_codebooks=codec.codebooks.count)
-
-        prompts = Prompts(lambda: [file.recording for file in files], read_prompt, codec.frame_rate)
-        grouped_by, groups = _group(spans, lambda index: files[index].recording)
-
-        def excerpts(index: int, spans: list[Span]) -> Iterator[Excerpt]:
-            recording, reader, _ = files[index]
-            band = min(reader.rate / codec.sampling_rate, 1.0)
-            said = recording.text if is_whole[index] else None
-            for span, samples in _read_spans(reader, spans):
-                audio = resample(samples[None], reader.rate, codec.sampling_rate)
-                codes = codec.encode(torch.from_numpy(audio), num_codebooks=count)
-                label = f"{recording.name} ({span.start / reader.rate:.1f} s)" if span.start else recording.name
-                yield Excerpt(label, groups[span], codec, codes, band, partial(prompts.find, index), audio[0], said)
-
-        def source(spans: list[Span]) -> Iterator[Excerpt]:
-            for index, own_spans in groupby(spans, key=lambda span: span.recording):
-                try:
-                    yield from excerpts(index, list(own_spans))
-                except GIRError as error:
-                    skipped.append(str(error))
-
-        num_available = int(_num_parts(lengths, longest).sum())
-        damaged = [file.reader.warning for file in files if file.reader.warning]
-        return cls(str(folder), spans, num_available, source, grouped_by, skipped=skipped, damaged=damaged)
 
 
 def open_sets(
@@ -289,22 +294,16 @@ def open_sets(
     speech: Sequence[str],
     codec: Codec,
     count: int,
-    *,
     column: str | None,
-    clips: int,
-    seconds: float,
-    seed: int = 42,
-    text: bool = False,
     hub: HubOptions,
+    **drawing: float,
 ) -> list[EvaluationSet]:
     """Each name is a folder of audio, a corpus, or a data set with a `column` of codes. Speech is told by ear too."""
     sets = []
     for name in dict.fromkeys([*speech, *data]):
-        if column is None and Path(name).exists() and not is_corpus(Path(name)):
-            draw = partial(EvaluationSet.from_folder, Path(name))
-        else:
-            draw = partial(EvaluationSet.from_corpus, open_corpus(name, column=column, codec=codec, **hub))
-        clip_set = draw(codec, count, clips=clips, seconds=seconds, seed=seed, text=text)
+        is_audio = column is None and Path(name).exists() and not is_corpus(Path(name))
+        source = Path(name) if is_audio else open_corpus(name, column=column, codec=codec, **hub)
+        clip_set = EvaluationSet(source, codec, count, **drawing)  # type: ignore[arg-type]
         clip_set.speech = name in speech or clip_set.sounds_like_speech()
         sets.append(clip_set)
     # A report is for sharing, so it names a set by its last folder unless two would collide.

@@ -2,14 +2,14 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from gir_hf.core.statistics import Mean
-from gir_hf.evaluation.clips import Excerpt
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import Summaries, Summary
 from gir_hf.evaluation.verdict import BETTER, direction, merit
 from gir_hf.metrics.panel import Panel
@@ -22,6 +22,7 @@ Row = dict[str, float]  # by metric
 class ClipId(NamedTuple):
     """Tells a clip from all others, in any set."""
 
+    set_name: str
     group: str
     number: int
 
@@ -45,12 +46,22 @@ class Hearing:
         return judged | self.formulas.score(sound, metrics=[name for name in metrics if name in SIGNAL_METRICS])
 
 
+def hearings(clip_set: EvaluationSet, panel: Panel) -> Iterator[Hearing]:
+    """A set's clips, one at a time."""
+    for number, clip in enumerate(clip_set.read()):
+        yield Hearing(clip, ClipId(clip_set.name, clip.group, number), panel, speech=clip_set.speech)
+
+
+def _groups(clips: list[ClipId]) -> list[str]:
+    return [f"{clip.set_name}/{clip.group}" for clip in clips]
+
+
 class Scores:
     """What each condition scored on each clip. Differences and shares are paired, and intervals are over groups."""
 
     def __init__(self) -> None:
         self.rows: dict[Hashable, dict[ClipId, Row]] = defaultdict(dict)
-        self.seconds: dict[Hashable, dict[ClipId, tuple[float, float]]] = defaultdict(dict)  # of work, and of sound
+        self.seconds: dict[Hashable, dict[ClipId, tuple[float, float]]] = defaultdict(dict)  # of work and of sound
 
     @torch.no_grad()
     def add(
@@ -69,21 +80,18 @@ class Scores:
                 self.rows[key][hearing.id] = row | hearing.score(sound, lacking)
         return sounds
 
-    @classmethod
-    def pooled(cls, parts: Iterable["Scores"]) -> Self:
-        """The scores of several sets as one."""
-        pool = cls()
-        for part in parts:
-            for key, rows in part.rows.items():
-                pool.rows[key] |= rows
-                pool.seconds[key] |= part.seconds[key]
-        return pool
+    def on(self, set_name: str) -> "Scores":
+        """The scores of one set."""
+        part = Scores()
+        for key, rows in self.rows.items():
+            part.rows[key] = {clip: row for clip, row in rows.items() if clip.set_name == set_name}
+        return part
 
     def _paired(self, metric: str, *keys: Hashable) -> tuple[np.ndarray, list[str]]:
         """The conditions' scores on the clips that all of them have, as (conditions, clips), and the clips' groups."""
         tables = [self.rows.get(key, {}) for key in keys]
         clips = [clip for clip in tables[0] if all(metric in table.get(clip, ()) for table in tables)]
-        return np.array([[table[clip][metric] for clip in clips] for table in tables]), [clip.group for clip in clips]
+        return np.array([[table[clip][metric] for clip in clips] for table in tables]), _groups(clips)
 
     def _metrics(self, key: Hashable) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows.get(key, {}).values() for name in row))
@@ -129,4 +137,4 @@ class Scores:
         for clip in clips:
             shared = [name for name in metrics if name in own[clip] and name in other[clip]]
             gains.append(merit({name: own[clip][name] - other[clip][name] for name in shared}))
-        return Mean.of(gains, [clip.group for clip in clips])
+        return Mean.of(gains, _groups(clips))

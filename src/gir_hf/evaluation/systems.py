@@ -16,9 +16,8 @@ from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import run_whole
 from gir_hf.data.corpus import Corpus
-from gir_hf.evaluation.clips import Excerpt
+from gir_hf.evaluation.clips import Excerpt, NoPrompt
 from gir_hf.evaluation.report import BASELINE, FULL, ORIGINAL, PLAIN, TABLE
-from gir_hf.evaluation.speakers import NoPrompt
 from gir_hf.inference.given import repeat_last
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request

@@ -119,8 +119,10 @@ def accuracy_tables(report: Report, set_name: str) -> list[Table]:
     results = [result for result in report.results_on(set_name) if result.accuracy]
     if not results:
         return []
-    header = ["System", *(f"Codebook {number}" for number in results[0].accuracy)]
-    rows = [[r.system, *(f"{100 * (hits.mean or 0):.2f}" for hits in r.accuracy.values())] for r in results]
+    numbers = max((list(result.accuracy) for result in results), key=len)
+    header = ["System", *(f"Codebook {number}" for number in numbers)]
+    hits = [{number: f"{100 * (found.mean or 0):.2f}" for number, found in r.accuracy.items()} for r in results]
+    rows = [[r.system, *(own.get(number, "") for number in numbers)] for r, own in zip(results, hits, strict=True)]
     return [Table(f"{set_name}: token accuracy in %", header, rows)]
 
 

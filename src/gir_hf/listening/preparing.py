@@ -103,9 +103,7 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
     num_wanted = design.clips + design.practice
     num_asked = num_wanted
     while True:
-        drawn = EvaluationSet.from_folder(
-            audio, codec, design.keep, clips=num_asked, seconds=design.seconds, seed=design.seed
-        )
+        drawn = EvaluationSet(audio, codec, design.keep, clips=num_asked, seconds=design.seconds, seed=design.seed)
         clips = []
         num_passed_over = 0
         for clip in drawn.read():

@@ -15,7 +15,7 @@ from gir_hf.data.opening import Corpus
 from gir_hf.evaluation.calibration import MIN_CLIPS, Calibration, calibrate, candidates
 from gir_hf.evaluation.clips import EvaluationSet
 from gir_hf.evaluation.report import PLAIN
-from gir_hf.evaluation.scoring import ClipId, Hearing, Scores
+from gir_hf.evaluation.scoring import ClipId, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
 from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, deciding, direction, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -72,11 +72,7 @@ class SoundCheck:
             clip_set.speech = sample.speech = settings.judge_speech or clip_set.sounds_like_speech()
         speech = any(clip_set.speech for clip_set in few)
         panel = Panel([*QUICK_JUDGES, *FALLBACK], speech=speech, device=str(codec.device))
-        self._hearings = [
-            Hearing(clip, ClipId(f"{clip_set.name}/{clip.group}", number), panel, speech=clip_set.speech)
-            for clip_set in few
-            for number, clip in enumerate(clip_set.read())
-        ]
+        self._hearings = [hearing for clip_set in few for hearing in hearings(clip_set, panel)]
         if not self._hearings:
             raise GIRError("There are no validation clips with sound. Tokenise more files.")
         self._scores = Scores()
@@ -86,9 +82,7 @@ class SoundCheck:
         """One set for each corpus, which share the clips between them."""
         each = max(at_least, -(-num_clips // max(1, len(corpora))))
         count = self.model.codebooks.count
-        return [
-            EvaluationSet.from_corpus(corpus, self.codec, count, clips=each, seconds=CLIP_SECONDS) for corpus in corpora
-        ]
+        return [EvaluationSet(corpus, self.codec, count, clips=each, seconds=CLIP_SECONDS) for corpus in corpora]
 
     @contextmanager
     def _resynthesizer(self) -> Iterator[Resynthesizer]:

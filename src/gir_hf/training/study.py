@@ -11,8 +11,9 @@ from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord
 from gir_hf.core.schemas import read_stored
+from gir_hf.evaluation.contest import Protocol
 from gir_hf.evaluation.report import Report
-from gir_hf.evaluation.run import Protocol, evaluate
+from gir_hf.evaluation.run import evaluate
 from gir_hf.models.auto import load_model
 from gir_hf.training.fields import Job
 from gir_hf.training.settings import Values, check_values, split_weight

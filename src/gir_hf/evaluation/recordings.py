@@ -1,26 +1,20 @@
-"""Who says what in a set's recordings, and so which clips are independent and which can prompt each other."""
+"""The recordings of a folder, and who says what in them."""
 
 import csv
 import json
-import math
 import os
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
+from gir_hf.audio import scan_folder
 from gir_hf.core.errors import GIRError, first_line
 
 METADATA_FILES = ("metadata.csv", "metadata.jsonl", "*.trans.txt", "*.tsv")
 FILE_COLUMNS = ("file_name", "path")
 TEXT_COLUMNS = ("text", "sentence", "transcription", "transcript")
 SPEAKER_COLUMNS = ("speaker", "speaker_id", "client_id")
-CACHED_RECORDINGS = 256
 
 
 class Recording(NamedTuple):
@@ -41,11 +35,6 @@ def speaker_of(name: str) -> str | None:
     return f"{folder}/{prefix if rest else ''}"
 
 
-def is_metadata(path: Path) -> bool:
-    """Whether a file is named as the tables are that `read_metadata` knows."""
-    return any(map(path.match, METADATA_FILES))
-
-
 def _rows(table: Path) -> Iterator[Mapping[str, object]]:
     with table.open(encoding="utf-8-sig", newline="") as file:
         if table.suffix == ".csv":
@@ -64,7 +53,7 @@ def _cell(row: Mapping[str, object], columns: Sequence[str]) -> str | None:
     return next((cells[column] for column in columns if cells.get(column)), None)
 
 
-def read_metadata(table: Path, recordings: dict[str, Recording]) -> None:
+def _read_metadata(table: Path, recordings: dict[str, Recording]) -> None:
     """Give `recordings`, which are keyed by absolute path, the speakers and the text that a table has for them."""
     described = {}
     try:
@@ -82,53 +71,24 @@ def read_metadata(table: Path, recordings: dict[str, Recording]) -> None:
     recordings.update(described)
 
 
-class NoPrompt(GIRError):
-    """A clip has no voice prompt, so a system that needs one leaves it out."""
-
-
-class Prompts:
-    """Finds a clip's voice prompt among the other recordings of its speaker.
-
-    `list_recordings` is called only if a prompt is asked for. `read_codes(index, frames)` gives up to that many of a
-    recording's first frames, as (1, codebooks, frames).
-    """
-
-    def __init__(
-        self,
-        list_recordings: Callable[[], Sequence[Recording]],
-        read_codes: Callable[[int, int], Tensor],
-        frame_rate: float,
-    ) -> None:
-        self._list_recordings = list_recordings
-        self._read_codes = lru_cache(CACHED_RECORDINGS)(read_codes)
-        self._frame_rate = frame_rate
-
-    @cached_property
-    def _recordings(self) -> Sequence[Recording]:
-        return self._list_recordings()
-
-    @cached_property
-    def _by_speaker(self) -> dict[str | None, list[int]]:
-        indices = defaultdict(list)
-        for index, recording in enumerate(self._recordings):
-            indices[recording.speaker].append(index)
-        return indices
-
-    def find(self, index: int, seconds: float) -> Tensor:
-        """Codes of `seconds` from the speaker's next recordings after this one, going round to the first."""
-        own = self._recordings[index]
-        if own.speaker is None:
-            raise NoPrompt(f"{own.name} names no speaker. Name files SPEAKER-NUMBER, or give each speaker a folder.")
-        siblings = self._by_speaker[own.speaker]
-        position = siblings.index(index)
-        num_frames = max(1, math.ceil(seconds * self._frame_rate))
-        pieces = []
-        for other in siblings[position:] + siblings[:position]:
-            if self._recordings[other].name != own.name:
-                pieces.append(self._read_codes(other, num_frames))
-                if sum(piece.shape[2] for piece in pieces) >= num_frames:
-                    return torch.cat(pieces, dim=2)[:, :, :num_frames]
-        raise NoPrompt(
-            f"The speaker of {own.name} has less than {seconds:g} s in other recordings. "
-            "Add recordings, or ask for a shorter prompt."
-        )
+def list_recordings(folder: Path) -> tuple[dict[str, Recording], list[str]]:
+    """The recordings by absolute path, and why other files are not used. A report is shared, so no name is whole."""
+    folder = Path(os.path.abspath(folder))  # noqa: PTH100
+    if not folder.is_dir():
+        return {str(folder): Recording(folder.name, None)}, []
+    listing = scan_folder(folder)
+    names = {str(path): path.relative_to(folder).as_posix() for path in listing.files}
+    recordings = {path: Recording(name, speaker_of(name)) for path, name in names.items()}
+    tables = set(folder.parent.glob("*.tsv") if folder.name == "clips" else [])  # as Common Voice lays them out
+    others = {}
+    for reason, paths in listing.passed_over.items():
+        tables.update(path for path in paths if any(map(path.match, METADATA_FILES)))
+        others[reason] = [Path(os.path.relpath(path, folder)) for path in paths if path not in tables]
+    listing.passed_over = {reason: paths for reason, paths in others.items() if paths}
+    skipped = listing.summary()
+    for table in sorted(tables):
+        try:
+            _read_metadata(table, recordings)
+        except GIRError as error:
+            skipped.append(str(error))
+    return recordings, skipped
