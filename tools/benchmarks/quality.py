@@ -39,7 +39,7 @@ def _compare(gir: Resynthesizer, ways: dict[str, Way], options: argparse.Namespa
         conditions: dict[Hashable, Callable[[], np.ndarray]] = {
             name: partial(play, way, clip) for name, way in ways.items()
         }
-        scores.add(Hearing(clip, ClipId(clip.group, number), panel, speech=True), conditions)
+        scores.add(Hearing(clip, ClipId("speech", clip.group, number), panel, speech=True), conditions)
     first, *others = ways
     print(f"{len(scores.rows[first])} clips. The first row gives scores, and the others their difference to it.\n")
     print_header("Sound", *(METRICS[judge].label for judge in panel.names))
