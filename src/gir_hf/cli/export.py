@@ -3,7 +3,7 @@
 import argparse
 import logging
 
-from gir_hf.cli.options import Commands, add_command, add_hub, hub_options, positive
+from gir_hf.cli.options import Commands, add_command, add_hub, amount, hub_options, positive
 from gir_hf.core.errors import GIRError, require
 from gir_hf.core.files import check_output
 
@@ -63,9 +63,7 @@ def add_commands(commands: Commands) -> None:
     add("--keep", type=positive, default=1, metavar="N", help="codebooks in the input (default: 1)")
     add("--decoder", action="store_true", help="include the codec's decoder, and add the output `audio`")
     add("--stream", action="store_true", help="take a few frames at a time, with the input `state`")
-    add(
-        "--look-ahead", type=float, metavar="MS", help="that of the stream (default: 320, or 0 if nothing is predicted)"
-    )
+    add("--look-ahead", type=amount, metavar="MS", help="the stream's (default: 320, or 0 if nothing is predicted)")
     add("--voice", action="store_true", help="take a voice as a further input")
     add("--prompt", metavar="FILE", help="write no graph, but the voice of this recording, for a graph with --voice")
     add("--codebooks", type=positive, metavar="N", help="given and predicted together (default: the model's choice)")

@@ -33,9 +33,9 @@ MOST_ROUNDING = 2**-7
 
 @contextmanager
 def arithmetic(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
-    """Compute in `dtype`, whatever the caller's autocast and a GPU's TF32. Around int8 weights, that is fp32."""
+    """Compute in `dtype`, whatever the caller's autocast. Around int8 weights, that is fp32."""
     reduced = dtype if dtype in (torch.bfloat16, torch.float16) else None
-    with true_fp32(device), torch.autocast(device.type, reduced, enabled=reduced is not None):
+    with torch.autocast(device.type, reduced, enabled=reduced is not None):
         yield
 
 

@@ -56,11 +56,10 @@ def _voice_inputs(restoration: Restoration) -> dict[str, np.ndarray]:
     """Their names depend on the weights and the request, so a runtime refuses a voice made for another graph."""
     if restoration.request.prompt is not None and not restoration.uses_prompt:
         raise GIRError(f"From {restoration.num_given} codebooks, this voice adds nothing. Lower {option('keep')}.")
-    digest = hashlib.sha256(f"{restoration.num_given} {restoration.num_codebooks} {restoration.decoding}".encode())
-    for weights in restoration.model.parameters():
-        digest.update(weights.detach().float().contiguous().numpy())
+    traits = (restoration.model.digest(), restoration.num_given, restoration.num_codebooks, restoration.decoding)
+    tag = hashlib.sha256(str(traits).encode()).hexdigest()[:8]
     tensors = enumerate(voice_tensors(restoration))
-    return {f"voice_{digest.hexdigest()[:8]}_{index}": tensor.contiguous().numpy() for index, tensor in tensors}
+    return {f"voice_{tag}_{index}": tensor.contiguous().numpy() for index, tensor in tensors}
 
 
 def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
