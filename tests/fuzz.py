@@ -1,20 +1,20 @@
 """python tests/fuzz.py COUNT: mutated files for each of our parsers, under a cap of 2 GB and 5 s each."""
 
 import contextlib
+import logging
 import resource
 import signal
 import sys
 import tempfile
-import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from gir_hf import GIRError
-from gir_hf.core.codes import check_codes
-from gir_hf.inference.files.pipe import parse_frame
+from gir_hf.core.codes import MISSING
 from gir_hf.listening.ratings import parse_ratings
-from gir_hf.tokens.files import SUFFIXES, arrange, parse_tokens, write_tokens
+from gir_hf.tokens.files import WRITABLE, arrange, parse_tokens, write_tokens
 from gir_hf.tokens.layouts import LAYOUTS
 from gir_hf.tokens.record import Origin, Tokens
 from gir_hf.training.settings import read_settings
@@ -51,20 +51,25 @@ def mutate(data, rng):
     return bytes(data)
 
 
+def unchecked(reader, size, seed):
+    return bytes(reader._buffer[:size]) if reader._has(size + 4) else None
+
+
 def parsers(folder, rng):
     tokens = Tokens(rng.integers(1024, size=(1, 2, 12)), Origin("0123456789abcdef", 16_000, 2000, -20.0))
-    for suffix in sorted(set(SUFFIXES) - {".pth"}):
-        write_tokens(folder / f"x{suffix}", tokens, size=1024)
+    for suffix in sorted(set(WRITABLE) - {".pth"}):
+        write_tokens(folder / f"x{suffix}", tokens, size=1024, frame_rate=2)
 
         def parse(data, suffix=suffix):
-            if suffix == ".gir":  # with a right checksum, to get past it
-                data = data[:-4] + zlib.crc32(data[:-4]).to_bytes(4, "little")
+            if suffix == ".gir":  # with right checksums, to get past them
+                with mock.patch("gir_hf.tokens.packed.Reader._checked", unchecked):
+                    tokens = parse_tokens(data, suffix, name="x")
+            else:
+                tokens = parse_tokens(data, suffix, name="x")
             layout = str(rng.choice(list(LAYOUTS))) if rng.random() < 0.3 else None
             size = LAYOUTS[layout].size if layout else 1024
-            found = arrange(
-                parse_tokens(data, suffix, name="x"), size=size, most=9, axes=None, layout=layout, item=None, name="x"
-            )
-            assert 0 <= check_codes(found.codes, size=size, most=9).min() < size
+            codes = arrange(tokens, size=size, most=9, layout=layout, name="x").codes
+            assert (((codes >= 0) & (codes < size)) | (codes == MISSING)).all()
 
         yield suffix, (folder / f"x{suffix}").read_bytes(), parse
 
@@ -77,11 +82,12 @@ def parsers(folder, rng):
     )
     yield "settings", b"data: [a:1, b]\nlearning_rate: 5e-5\nstreaming: true\nsize: tiny # x\n", settings
     yield "ratings", ratings, lambda data: parse_ratings(data, "x")
-    yield "frame", b"[[17, 903], [4, 5]]\n", lambda data: parse_frame(data, 1)
+    yield "frames", b'a;b\r\n"17";9e2\n[4, 5]\n', lambda data: parse_tokens(data, ".csv", name="x")
 
 
 def main(count):
     resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+    logging.disable()
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         for name, sample, parse in parsers(Path(folder), rng):

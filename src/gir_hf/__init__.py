@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gir_hf.codecs.base import Codec
     from gir_hf.codecs.loading import register_codec
     from gir_hf.core.codebooks import Codebooks
+    from gir_hf.inference.messages import decode_message, encode_message, read_message, write_message
     from gir_hf.inference.resynthesizer import Resynthesizer
     from gir_hf.models.auto import GIRConfig, GIRForCodecResynthesis, load_model
     from gir_hf.tokens.layouts import Layout
@@ -29,9 +30,13 @@ __all__ = [
     "GIRForCodecResynthesis",
     "Layout",
     "Resynthesizer",
+    "decode_message",
     "decoder_loss",
+    "encode_message",
     "load_model",
+    "read_message",
     "register_codec",
+    "write_message",
 ]
 
 _HOMES = {
@@ -45,6 +50,10 @@ _HOMES = {
     "GIRForCodecResynthesis": "gir_hf.models.auto",
     "Resynthesizer": "gir_hf.inference.resynthesizer",
     "load_model": "gir_hf.models.auto",
+    "decode_message": "gir_hf.inference.messages",
+    "encode_message": "gir_hf.inference.messages",
+    "read_message": "gir_hf.inference.messages",
+    "write_message": "gir_hf.inference.messages",
 }
 
 

@@ -9,7 +9,7 @@ from torch import nn
 from transformers import AutoModel, Pipeline
 from transformers.pipelines import PIPELINE_REGISTRY
 
-from gir_hf.audio import AudioReader, as_rate
+from gir_hf.audio import read_audio
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike
 from gir_hf.core.locations import HubOptions
@@ -20,8 +20,9 @@ OPTIONS = ("keep", "prompt", "num_codebooks", "decoding", "seed")
 
 
 class CodecResynthesisPipeline(Pipeline):
-    """Restores an audio file, `{"array", "sampling_rate"}` or `{"audio_codes"}`, or a list of those.
+    """Restores audio or `{"audio_codes"}`, or a list of those.
 
+    Audio is a file, its bytes, `{"array", "sampling_rate"}`, a cell of a data set's audio column, or an earlier result.
     Each result is `{"audio", "sampling_rate"}`, with the audio as a `(channels, samples)` array. A call takes `keep`,
     `prompt`, `num_codebooks`, `decoding` and `seed`, as [`Resynthesizer.decode`] does. `batch_size` is accepted, and
     changes no result: inputs go one by one, and each one's windows already run as a batch.
@@ -74,56 +75,29 @@ class CodecResynthesisPipeline(Pipeline):
             raise GIRError(f"This pipeline has no option {unknown[0]!r}. It takes: {', '.join(OPTIONS)}.")
         return {}, kwargs, {}
 
-    def preprocess(self, inputs: PathLike | Mapping[str, object]) -> dict[str, object]:
-        """Read a file, or check a mapping. The pipeline calls this itself.
-
-        Args:
-            inputs (`str`, `os.PathLike` or `dict`): One input.
-
-        Returns:
-            `dict`: With `"array"` and `"sampling_rate"`, or with `"audio_codes"`.
-
-        Example:
-
-        ```python
-        >>> sorted(restore.preprocess("speech.wav"))
-        ['array', 'sampling_rate']
-        ```
-        """
-        if isinstance(inputs, str | os.PathLike):
-            reader = AudioReader(Path(inputs))
-            return {"array": reader.read(), "sampling_rate": reader.rate}
-        fields = dict(inputs) if isinstance(inputs, Mapping) else {}
-        if "raw" in fields:
-            fields.setdefault("array", fields["raw"])
-        if "audio_codes" not in fields and not {"array", "sampling_rate"} <= fields.keys():
-            raise GIRError("Give a file name, {'array': ..., 'sampling_rate': ...} or {'audio_codes': ...}.")
-        return fields
+    def preprocess(self, inputs: object) -> dict[str, object]:
+        """Give codes as they are, and any form of audio as a waveform with its rate."""
+        if isinstance(inputs, Mapping) and "audio_codes" in inputs:
+            return dict(inputs)
+        audio = read_audio(inputs, inputs if isinstance(inputs, str | os.PathLike) else "The audio")
+        if audio is None:
+            raise GIRError(
+                "Give a file name, {'array': ..., 'sampling_rate': ...}, a cell of a data set's audio column, "
+                "or {'audio_codes': ...}."
+            )
+        return {"array": audio[0], "sampling_rate": audio[1]}
 
     def _forward(self, inputs: dict[str, Any], keep: int | None = None, **options: Any) -> dict[str, object]:
         gir = self.resynthesizer
         if "audio_codes" in inputs:
             audio = gir.decode(inputs["audio_codes"], keep=keep, **options)
             return {"audio": audio.numpy(), "sampling_rate": gir.sampling_rate}
-        rate = as_rate(inputs["sampling_rate"])
-        audio = gir.resynthesize(inputs["array"], sampling_rate=rate, keep=keep or 1, **options)
+        rate = inputs["sampling_rate"]
+        audio = gir.resynthesize(inputs["array"], sampling_rate=rate, keep=1 if keep is None else keep, **options)
         return {"audio": audio.numpy(), "sampling_rate": rate}
 
     def postprocess(self, outputs: dict[str, object]) -> dict[str, object]:
-        """Pass the result on as it is. The pipeline calls this itself.
-
-        Args:
-            outputs (`dict`): `"audio"`, of shape `(channels, samples)`, and `"sampling_rate"`.
-
-        Returns:
-            `dict`: The same.
-
-        Example:
-
-        ```python
-        >>> result = restore.postprocess({"audio": waveform[None], "sampling_rate": 16000})
-        ```
-        """
+        """Pass the result on as it is."""
         return outputs
 
 

@@ -5,15 +5,17 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pyloudnorm
 import pytest
 import recordings
 import soundfile
 import torch
 
 from gir_hf.audio import AudioReader
-from gir_hf.core.locations import bundled
+from gir_hf.core.locations import BUNDLED, bundled
 from gir_hf.core.locks import locked
 from gir_hf.inference.request import Request
 from gir_hf.tokens.files import read_tokens
@@ -23,6 +25,10 @@ from gir_hf.tokens.files import read_tokens
 def wav(gir, speech):
     soundfile.write("in.wav", np.stack([speech[20_000:42_051], 0 * speech[:22_051]], axis=1), 22_050)
     return Path("in.wav")
+
+
+def pipe_in(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
 
 
 def listing():
@@ -185,10 +191,6 @@ def test_a_bad_live_line_is_named_and_leaves_no_file(gir, monkeypatch):
     assert listing() == []
 
 
-def pipe_in(monkeypatch, data):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
-
-
 def test_a_prompt_serves_files_folders_and_pipes_as_it_serves_python(gir, pocket, speech, monkeypatch):
     Path("in").mkdir()
     for name in ("in/a.wav", "in/b.wav"):
@@ -273,3 +275,125 @@ def test_a_folder_is_locked_cleared_and_accounted_for(gir):
     assert "in/notes.txt" in said
     assert "warning: in/cut.wav is cut off" in said
     assert sorted(path.name for path in Path("out").iterdir()) == ["cut.wav", "memo.wav"]
+
+
+def test_restoring_audio_says_that_it_was_compressed_and_keeps_its_level(gir, pocket):
+    music, rate = soundfile.read(BUNDLED / "samples" / "music.flac", frames=48_000)
+    soundfile.write("in.wav", music / 30, rate)
+    said = gir("restore", "in.wav", "-o", "out.wav").err
+    assert "codec pocket to 1 of its 9 codebooks (0.83 kbit/s)" in said
+    level = pyloudnorm.Meter(rate).integrated_loudness
+    assert level(soundfile.read("out.wav")[0]) == pytest.approx(level(music / 30), abs=0.2)
+
+
+@pytest.fixture
+def codes(pocket, speech):
+    return pocket.encode(speech[20_000:60_000], sampling_rate=16_000, keep=4)[0].numpy()
+
+
+def assert_plays(path, expected):
+    np.testing.assert_allclose(soundfile.read(path, always_2d=True)[0].T, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("extra", [1, 30])
+def test_frames_that_were_appended_to_a_file_of_ours_are_played(gir, speech, extra):
+    soundfile.write("in.wav", speech[20_000 : 20_000 + 40 * 192], 16_000)
+    gir("encode", "in.wav", "-o", "a.pt", "--keep", 1)
+    content = torch.load("a.pt")
+    torch.save(content | {"codes": torch.cat([content["codes"], content["codes"][..., :extra]], dim=2)}, "a.pt")
+    gir("restore", "a.pt", "-o", "out.wav")
+    assert soundfile.info("out.wav").frames == (40 + extra) * 192
+
+
+def test_text_is_read_as_a_file_in_a_folder_and_in_a_pipe(gir, pocket, codes, monkeypatch):
+    codes = codes[:2, :50]
+    Path("in").mkdir()
+    Path("in/metadata.csv").write_text("file_name,text\na.wav,12 monkeys\n")
+    np.savetxt("in/a.csv", codes.T, delimiter=";", newline="\r", header="\rfirst;second", comments="")
+    assert "text that is not codes" in gir("restore", "in", "-o", "out", "--model", "pocket").err
+    assert_plays("out/a.wav", pocket.decode(codes))
+    pipe_in(monkeypatch, Path("in/a.csv").read_bytes())
+    gir("restore", "-", "-o", "live.wav", "--model", "pocket")
+    stream = pocket.stream()
+    assert_plays("live.wav", torch.cat([stream.push(codes), stream.flush()], dim=1))
+
+
+def test_a_codebook_on_each_line_is_refused_before_it_is_cut_and_the_remedy_works(gir, pocket, codes, monkeypatch):
+    np.savetxt("rows.txt", codes, fmt="%d")
+    for source in ("-", "rows.txt"):
+        command = ["restore", source, "-o", "out.wav", "--model", "pocket", "--keep", 1, "--overwrite"]
+        pipe_in(monkeypatch, Path("rows.txt").read_bytes())
+        assert "--axes" in gir(*command, code=1).err
+        pipe_in(monkeypatch, Path("rows.txt").read_bytes())
+        gir(*command, "--axes", "kt")
+        assert_plays("out.wav", pocket.decode(codes[:1]))
+
+
+def test_a_batch_is_never_played_as_channels_unasked(gir, pocket, codes):
+    batch = np.stack([codes[:2, :30], codes[:2, 30:60]])
+    np.save("two.npy", batch)
+    said = gir("restore", "two.npy", "-o", "a.wav", "--model", "pocket", code=1).err
+    assert "--item to one of 0 to 1" in said
+    assert "--axes to ckt" in said
+    gir("restore", "two.npy", "-o", "a.wav", "--model", "pocket", "--item", 1)
+    assert_plays("a.wav", pocket.decode(batch[1]))
+    gir("restore", "two.npy", "-o", "b.wav", "--model", "pocket", "--axes", "ckt")
+    assert_plays("b.wav", pocket.decode(batch))
+    said = gir("restore", "b.wav", "-o", "c.wav", "--prompt", "two.npy", code=1).err
+    assert "Save one clip's codes alone" in said
+    assert "--item" not in said
+
+
+def test_an_interleaved_sequence_is_read_with_a_layout_in_words(gir, pocket, codes, monkeypatch):
+    ids = (codes[:, :40].T + 1024 * np.arange(4)).ravel()[:-2]
+    np.save("flat.npy", ids)
+    options = ["--model", "pocket", "--layout", "interleaved=4,codebook_stride=1024"]
+    gir("restore", "flat.npy", "-o", "a.wav", *options)
+    assert_plays("a.wav", pocket.decode(codes[:, :39]))
+    pipe_in(monkeypatch, "\n".join(map(str, ids)).encode())
+    gir("restore", "-", "-o", "live.wav", *options)
+    stream = pocket.stream()
+    assert_plays("live.wav", torch.cat([stream.push(codes[:, :39]), stream.flush()], dim=1))
+
+
+def test_codes_that_fit_no_better_than_chance_get_a_warning(gir, pocket, codes, monkeypatch):
+    foreign = np.random.default_rng(0).permutation(1024)[codes]
+    silence = np.zeros_like(codes)
+    cases = [(codes, False), (codes[:1], False), (silence, False), (foreign, True), (foreign[:1], True)]
+    for saved, warns in [*cases, (codes.T.ravel()[:300], True)]:
+        np.save("x.npy", saved)
+        said = gir("restore", "x.npy", "-o", "x.npz", "--model", "pocket", "--overwrite").err
+        assert ("no better than chance" in said) == warns
+    pipe_in(monkeypatch, "\n".join(map(str, foreign.T.tolist())).encode())
+    assert "--layout" in gir("restore", "-", "-o", "x.wav", "--model", "pocket").err
+
+
+def test_a_prompt_in_the_forms_that_people_hold(gir, pocket, speech):
+    voice = speech[20_000:52_000]
+    expected = pocket.prepare_prompt((voice, 16_000)).codes
+    soundfile.write("voice.wav", voice, 16_000, "FLOAT")
+    np.savez("preset.npz", semantic_prompt=np.arange(50), coarse_prompt=expected[0, :2], fine_prompt=expected[0])
+    decoder = SimpleNamespace(get_all_samples=lambda: SimpleNamespace(data=voice[None], sample_rate=16_000))
+    cell = {"bytes": Path("voice.wav").read_bytes(), "path": None}
+    for prompt in ("preset.npz", decoder, cell, {"audio": voice[None], "sampling_rate": 16_000}):
+        assert torch.equal(pocket.prepare_prompt(prompt).codes, expected)
+
+
+def test_the_pipeline_takes_a_data_sets_cell_and_its_own_output(wav, pocket):
+    from gir_hf.pipeline import CodecResynthesisPipeline
+
+    restore = CodecResynthesisPipeline(pocket.model, device="cpu")
+    first = restore({"bytes": wav.read_bytes(), "path": "elsewhere.wav"})
+    assert np.array_equal(first["audio"], restore(str(wav))["audio"])
+    again = pocket.resynthesize(first["audio"], sampling_rate=first["sampling_rate"])
+    assert np.array_equal(restore(first)["audio"], again)
+
+
+@pytest.mark.parametrize("peak", [-45, -60])
+def test_a_quiet_prompt_is_used_and_quiet_noise_is_not(gir, pocket, speech, peak):
+    voice = speech[20_000:68_000] / np.abs(speech[20_000:68_000]).max()
+    soundfile.write("quiet.wav", voice * 10 ** (peak / 20), 16_000)
+    heard = pocket.codec.decode(pocket.prepare_prompt("quiet.wav").codes)[0].numpy()
+    assert np.corrcoef(heard, voice)[0, 1] > 0.9
+    soundfile.write("hiss.wav", np.random.default_rng(0).normal(0, 10 ** (peak / 20 - 1), 48_000), 16_000)
+    assert "silent" in gir("restore", "quiet.wav", "-o", "x.wav", "--prompt", "hiss.wav", code=1).err

@@ -11,8 +11,8 @@ import safetensors.numpy
 import torch
 
 from gir_hf import GIRError
-from gir_hf.tokens import packed
-from gir_hf.tokens.files import SUFFIXES, arrange, parse_tokens, read_tokens, write_tokens
+from gir_hf.tokens import text
+from gir_hf.tokens.files import WRITABLE, arrange, parse_tokens, read_tokens, write_tokens
 from gir_hf.tokens.record import Origin, Tokens
 
 CODES = np.random.default_rng(0).integers(120, size=(2, 3, 40))
@@ -23,9 +23,9 @@ def arranged(tokens, axes=None, item=None):
     return arrange(tokens, size=1024, most=9, axes=axes, layout=None, item=item, name="x").codes
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("suffix", WRITABLE)
 def test_what_we_write_comes_back_with_its_origin(suffix, tmp_path):
-    write_tokens(tmp_path / f"x{suffix}", Tokens(CODES[..., :2], ORIGIN), size=1024)
+    write_tokens(tmp_path / f"x{suffix}", Tokens(CODES[..., :2], ORIGIN), size=1024, frame_rate=50)
     tokens = read_tokens(tmp_path / f"x{suffix}")
     assert tokens.origin == ORIGIN
     assert np.array_equal(arranged(tokens), CODES[..., :2])
@@ -40,7 +40,7 @@ def test_the_usual_libraries_open_what_we_write(tmp_path):
         ".json": lambda path: json.loads(path.read_text())["codes"],
     }
     for suffix, read in readers.items():
-        write_tokens(tmp_path / f"x{suffix}", Tokens(CODES, ORIGIN), size=1024)
+        write_tokens(tmp_path / f"x{suffix}", Tokens(CODES, ORIGIN), size=1024, frame_rate=50)
         assert np.array_equal(read(tmp_path / f"x{suffix}"), CODES)
 
 
@@ -59,50 +59,71 @@ SAVERS = {
 @pytest.mark.parametrize("name", SAVERS)
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32"])
 def test_files_as_people_save_them(name, dtype, tmp_path):
-    shapes = [(CODES, CODES), (CODES[0], CODES[:1]), (CODES[0].T, CODES[:1]), (CODES[None], CODES)]
+    shapes = [(CODES, CODES[1:]), (CODES[0], CODES[:1]), (CODES[0].T, CODES[:1]), (CODES[None], CODES[1:])]
     for saved, expected in [*shapes, (CODES[0, 0], CODES[:1, :1])]:
         SAVERS[name](tmp_path / name, saved.astype(dtype))
-        assert np.array_equal(arranged(read_tokens(tmp_path / name)), expected)
+        assert np.array_equal(arranged(read_tokens(tmp_path / name), item=int(saved.ndim > 2)), expected)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_json_reads_the_same_however_it_was_saved(encoding):
-    text = json.dumps({"speaker": "Zoë", "codes": CODES.tolist()}, indent=1, ensure_ascii=False).replace("\n", "\r\n")
-    assert np.array_equal(parse_tokens(text.encode(encoding), ".json", name="x").codes, CODES)
+    saved = json.dumps({"speaker": "Zoë", "codes": CODES.tolist()}, indent=1, ensure_ascii=False).replace("\n", "\r\n")
+    assert np.array_equal(parse_tokens(saved.encode(encoding), ".json", name="x").codes, CODES)
 
 
 def test_ambiguous_axes_and_entries_name_the_option(tmp_path):
-    square = Tokens(CODES[0, :, :6], arranged=False)
+    square = Tokens(CODES[0, :, :6], axes=None)
     with pytest.raises(GIRError, match="axes= to kt or tk"):
         arranged(square)
     assert np.array_equal(arranged(square, "tk")[0], CODES[0, :, :6].T)
-    with pytest.raises(GIRError, match="axes= to bkt or kbt"):
-        arranged(Tokens(CODES[0][:, None], arranged=False))
-    assert np.array_equal(arranged(Tokens(CODES[0][:, None], arranged=False), "kbt"), CODES[:1])
+    with pytest.raises(GIRError, match="axes= to ckt, bkt or kbt"):
+        arranged(Tokens(CODES[0][:, None], axes=None))
+    assert np.array_equal(arranged(Tokens(CODES[0][:, None], axes=None), "kbt"), CODES[:1])
     assert np.array_equal(arranged(Tokens(CODES), item=1), CODES[1:])
-    np.savez(tmp_path / "voice.npz", coarse_prompt=CODES[0], fine_prompt=CODES[1])
+    np.savez(tmp_path / "voice.npz", coarse=CODES[0], fine=CODES[1])
     with pytest.raises(GIRError, match="key="):
         read_tokens(tmp_path / "voice.npz")
-    assert np.array_equal(read_tokens(tmp_path / "voice.npz", key="fine_prompt").codes, CODES[1])
+    assert np.array_equal(read_tokens(tmp_path / "voice.npz", key="fine").codes, CODES[1])
 
 
-@pytest.mark.parametrize(("size", "bits"), [(2, 1), (1000, 10), (1024, 10), (2048, 11), (65_536, 16)])
-def test_a_packed_file_is_its_bits_and_a_small_header(size, bits, monkeypatch):
-    monkeypatch.setattr(packed, "BLOCK", 16)
-    codes = np.random.default_rng(size).integers(size, size=(1, 3, 37))
-    data = packed.pack(Tokens(codes, ORIGIN), size)
-    assert 0 < len(data) - codes.size * bits / 8 <= 64
-    assert np.array_equal(packed.unpack(data, "x").codes, codes)
-    text = "".join(f"{code:0{bits}b}" for code in codes[0].T.ravel())
-    assert "".join(f"{byte:08b}" for byte in data[44:-4]).startswith(text)
+FRAMES = 8 * CODES[0, :2].T
+LINES = [f"{first} {second}" for first, second in FRAMES]
+TEXTS = {
+    "savetxt": "# codes\n" + "".join(f"{first:.18e} {second:.18e}\n" for first, second in FRAMES),
+    "blank first": "\n" + "\n".join(LINES),
+    "heading": "first;second\r\n" + "\r\n".join(LINES).replace(" ", ";"),
+    "old mac": "\r".join(LINES),
+    "json lines": "\n".join(map(str, FRAMES.tolist())),
+    "pandas": ",0,1\n" + "".join(f"{n},{first},{second}\n" for n, (first, second) in enumerate(FRAMES)),
+    "pandas with no index": "0,1\n" + "\n".join(LINES).replace(" ", ","),
+    "spreadsheet": 'My codes,,\n,,\n"a","b",\n' + "".join(f'"{first}","{second}",\n' for first, second in FRAMES),
+}
 
 
-def test_every_cut_and_every_flipped_bit_of_a_packed_file_is_reported():
-    data = packed.pack(Tokens(CODES[..., :9], ORIGIN), 1024)
-    flipped = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in range(8 * len(data))]
-    for damaged in [*flipped, *(data[:end] for end in range(len(data))), data + b"\0"]:
-        with pytest.raises(GIRError):
-            packed.unpack(damaged, "x")
+@pytest.mark.parametrize("kind", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_frame_on_each_line_reads_the_same_however_it_was_saved(kind, encoding):
+    data = TEXTS[kind].encode(encoding)
+    assert np.array_equal(arranged(parse_tokens(data, ".txt", name="x"))[0], FRAMES.T)
+    arriving = text.frames([data[start : start + 5] for start in range(0, len(data), 5)], "x")
+    assert np.array_equal(np.concatenate([frame for _, frame in arriving]), FRAMES)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("1 2\n3\n", "Line 2 of x has 1 codes"),
+        ("1 2\n\n3 x\n", "Line 3 of x is not one frame"),
+        ("5,2\n3,,4\n", "Line 2"),
+        ("284,0;905,0\n284,0;905,0", "no codes"),
+        ("1 2.5", "whole numbers"),
+        ("frame,code\n" + "".join(f"{n},7\n" for n in range(20)), "counts the lines"),
+        (" ".join("1" * 40), "Too many codebooks.*axes="),
+    ],
+)
+def test_text_that_is_not_frames_is_refused(lines, message):
+    with pytest.raises(GIRError, match=message):
+        arranged(parse_tokens(lines.encode(), ".csv", name="x"))
 
 
 class Trap:
@@ -132,7 +153,7 @@ def test_nothing_in_a_pickle_runs(tmp_path):
 
 
 def test_a_dac_file_that_is_cut_off_or_declares_a_huge_array_is_refused(tmp_path):
-    write_tokens(tmp_path / "x.dac", Tokens(CODES, ORIGIN), size=1024)
+    write_tokens(tmp_path / "x.dac", Tokens(CODES, ORIGIN), size=1024, frame_rate=50)
     data = (tmp_path / "x.dac").read_bytes()
     for end in range(1, len(data), 7):
         with pytest.raises(GIRError, match="cut off"):

@@ -1,8 +1,8 @@
 """Read, resample and write audio, block by block. Waveforms are float32 (channels, samples)."""
 
 from gir_hf.audio.folders import SUFFIXES, find_files, scan_folder
-from gir_hf.audio.reading import AudioReader, read_audio
-from gir_hf.audio.waveforms import as_rate, as_waveform, limit_blocks, resample, resample_blocks
+from gir_hf.audio.reading import AudioReader, read_audio, read_live
+from gir_hf.audio.waveforms import as_rate, as_waveform, limit_blocks, resample, resample_blocks, with_progress
 from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio, write_pipe
 
 __all__ = [
@@ -14,10 +14,12 @@ __all__ = [
     "find_files",
     "limit_blocks",
     "read_audio",
+    "read_live",
     "resample",
     "resample_blocks",
     "scan_folder",
     "to_pcm16",
+    "with_progress",
     "write_audio",
     "write_pipe",
 ]

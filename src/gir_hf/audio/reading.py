@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
+import soundfile
 from av.audio.stream import AudioStream
 from av.container import InputContainer
 
@@ -23,6 +24,7 @@ from gir_hf.core.files import check_input
 log = logging.getLogger(__name__)
 
 SAMPLES_PER_BLOCK = 1 << 16
+LIVE_BLOCKS_A_SECOND = 50
 OPUS_RATES = (8_000, 12_000, 16_000, 24_000, 48_000)
 
 
@@ -156,6 +158,25 @@ def read_audio(value: Any, name: object, *, longest: float | None = None) -> tup
         return None
     reader = AudioReader(io.BytesIO(value) if isinstance(value, bytes) else Path(value), name)
     return reader.read(None if longest is None else longest * reader.rate), reader.rate
+
+
+def read_live(descriptor: int, name: object) -> tuple[Iterator[np.ndarray], int, int]:
+    """The blocks of WAV in a pipe, each as soon as it has come, with their rate and channels.
+
+    libsndfile reads them, since FFmpeg would first wait for two seconds to look at.
+    """
+    try:
+        file = soundfile.SoundFile(descriptor, closefd=False)
+    except soundfile.LibsndfileError:
+        raise GIRError(f"{name} is not audio that can be read as it arrives. Pipe in WAV, or name a file.") from None
+    check_format(file.samplerate, file.channels, name)
+
+    def blocks() -> Iterator[np.ndarray]:
+        with file:
+            while len(block := file.read(file.samplerate // LIVE_BLOCKS_A_SECOND, "float32", always_2d=True)):
+                yield check_samples(block.T, name)
+
+    return blocks(), file.samplerate, file.channels
 
 
 def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | None]:

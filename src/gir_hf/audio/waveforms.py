@@ -1,4 +1,4 @@
-"""Check samples wherever they come from, and change their rate or length block by block."""
+"""Check samples wherever they come from, and pass them on block by block: resampled, cut or counted."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import soxr
 from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
 
 from gir_hf.core.errors import GIRError
 
@@ -13,6 +14,7 @@ MAX_CHANNELS = 64
 MIN_RATE = 1_000
 MAX_RATE = 768_000
 MAX_AMPLITUDE = 32  # 30 dB over full scale. Floats beyond it are on the scale of integers.
+BAR = "{desc} {percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
 
 
 def as_rate(rate: object, name: object = "The waveform") -> int:
@@ -113,3 +115,17 @@ def limit_blocks(blocks: Iterable[np.ndarray], length: int | None) -> Iterator[n
         yield block[:, :length]
         if length is not None:
             length = max(0, length - block.shape[1])
+
+
+def with_progress(blocks: Iterable[np.ndarray], what: str, total: int, per_second: float) -> Iterator[np.ndarray]:
+    """Pass blocks on, and show a bar on a terminal once the work has taken a second.
+
+    `total` is a guess at the sum of their last axes. The bar grows if it was too low.
+    """
+    seconds = max(total, 1) / per_second
+    with tqdm(desc=what, total=seconds, bar_format=BAR, delay=1, leave=False, disable=None) as bar:
+        for block in blocks:
+            step = block.shape[-1] / per_second
+            bar.total = max(seconds, bar.n + step)
+            bar.update(step)
+            yield block

@@ -2,9 +2,12 @@
 
 import argparse
 import logging
+import sys
+from contextlib import nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from gir_hf.audio import AudioReader
+from gir_hf.audio import AudioReader, read_live
 from gir_hf.cli.options import (
     DECODINGS,
     Commands,
@@ -19,23 +22,26 @@ from gir_hf.cli.options import (
     positive,
     seed,
 )
-from gir_hf.core.files import check_input
+from gir_hf.core.codes import frame_depths
+from gir_hf.core.errors import printable, require
+from gir_hf.core.files import check_input, check_target
 from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.folder import FolderJob
-from gir_hf.inference.files.job import Job
-from gir_hf.inference.files.options import FileOptions
-from gir_hf.inference.files.pipe import restore_pipe
-from gir_hf.inference.files.targets import OUTPUTS, check_target
+from gir_hf.inference.files.folder import Outcome, restore_folder
+from gir_hf.inference.files.job import OUTPUTS, FileOptions, Job
+from gir_hf.inference.files.pipe import NAME, as_file, restore_pipe, standard_input
 from gir_hf.inference.request import Request
-from gir_hf.tokens.files import AXES, SUFFIXES
-from gir_hf.tokens.layouts import LAYOUTS
+from gir_hf.tokens.files import AXES, WRITABLE, pack_tokens
+from gir_hf.tokens.layouts import LAYOUTS, find_layout
+
+if TYPE_CHECKING:
+    from gir_hf.codecs.base import Codec
+    from gir_hf.inference.encoding import Depths
 
 log = logging.getLogger(__name__)
 STANDARD_INPUT = 0  # its descriptor
 
 
-def _restore_folder(job: FolderJob) -> int:
-    outcome = job.run()
+def _report(outcome: Outcome) -> int:
     for note, files in outcome.restored.items():
         log.info("%d file%s: %s.", files, "s" * (files > 1), note)
     for failure in outcome.failures:
@@ -48,57 +54,91 @@ def _restore_folder(job: FolderJob) -> int:
 def _restore(options: argparse.Namespace) -> int:
     models = Models(options.model, loading_options(options))
     file_options = pick(options, FileOptions)
+    if options.layout:
+        find_layout(options.layout)  # a mistyped one is refused before any work
     prompt = options.prompt and check_input(options.prompt)
     request = Request(options.codebooks, options.decoding, options.seed, prompt)
     source = None if options.input == "-" else Path(options.input)
     target = None if options.output == "-" else Path(options.output)
-    if source is not None and source.is_dir():
+    if source is not None and (options.column or source.is_dir()):
         if target is None:
-            return options.usage_error("a folder cannot go to standard output; give -o a folder")
-        return _restore_folder(
-            FolderJob(source, target, f".{options.format}", models, file_options, request),
-        )
+            return options.usage_error("many results cannot go to standard output; give -o a folder")
+        job = (target, f".{options.format}", models, file_options, request)
+        if not options.column:
+            return _report(restore_folder(source, *job))
+        require("train", "Restoring a data set")
+        from gir_hf.inference.files.data_set import restore_data_set
+
+        models.options["revision"] = None  # --revision is the data set's
+        rows = {"column": options.column, "subset": options.subset, "split": options.split}
+        return _report(restore_data_set(options.input, *job, **rows, hub=hub_options(options)))
     if target is not None:
-        check_target(
-            target,
-            OUTPUTS,
-            overwrite=options.overwrite,
-            inputs=[source or STANDARD_INPUT, prompt],
-        )
+        check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
     if source is None:
         note = restore_pipe(target, models, file_options, request)
     else:
-        job = Job.load(source, target.suffix.lower() if target else "", models, file_options, request)
-        job.write(target)
-        note = job.note
+        single = Job.load(source, target.suffix.lower() if target else "", models, file_options, request)
+        single.write(target)
+        note = single.note
     log.info("%s: %s.", target or "standard output", note)
     return 0
 
 
-def _encode(options: argparse.Namespace) -> None:
-    output = options.output
-    check_target(output, SUFFIXES, overwrite=options.overwrite, inputs=[options.input])
-    reader = AudioReader(options.input)
+def _open_codec(options: argparse.Namespace) -> "tuple[Codec, Depths]":
     from gir_hf.codecs.base import Codec
     from gir_hf.core.devices import pick_device
-    from gir_hf.inference.files.encoding import encode_file, save_tokens
+    from gir_hf.inference.encoding import Depths
 
     if options.model:
         gir = Models(options.model, loading_options(options)).get()
-        codec = gir.codec
-        keep = options.keep or gir.num_codebooks
+        codec, usual = gir.codec, gir.num_codebooks
     else:
         codec = Codec.from_pretrained(options.codec or "pocket", **hub_options(options))
         codec.to(pick_device(options.device))
-        keep = options.keep or codec.default_codebooks
-    tokens = encode_file(reader, codec, keep, as_dac=output.suffix.lower() == ".dac")
-    save_tokens(output, tokens, codec)
-    size = output.stat().st_size
+        usual = codec.default_codebooks
+    return codec, Depths(codec, options.keep or (1 if options.voice else usual), options.voice)
+
+
+def _send(data: bytes) -> None:
+    sys.stdout.buffer.write(data)
+    sys.stdout.buffer.flush()
+
+
+def _encode_live(options: argparse.Namespace) -> None:
+    from gir_hf.inference.encoding import encode_live
+
+    codec, depths = _open_codec(options)
+    blocks, rate, channels = read_live(STANDARD_INPUT, NAME)
+    for data in encode_live(codec, blocks, rate, channels, depths):
+        _send(data)
+
+
+def _encode(options: argparse.Namespace) -> None:
+    source = None if options.input == "-" else Path(options.input)
+    target = None if options.output == "-" else Path(options.output)
+    if target is not None:
+        check_target(target, WRITABLE, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT])
+    elif sys.stdout.isatty():
+        options.usage_error("a message is not text; pipe it on, or give -o a file")
+    elif source is None:
+        return _encode_live(options)
+    with nullcontext(source) if source else as_file(standard_input()) as path:
+        reader = AudioReader(path, source or NAME)
+        from gir_hf.inference.encoding import encode_file
+        from gir_hf.inference.files.results import save_tokens
+
+        codec, depths = _open_codec(options)
+        tokens = encode_file(reader, codec, depths, as_dac=target is not None and target.suffix.lower() == ".dac")
+    if target is None:
+        return _send(pack_tokens(tokens, ".gir", size=codec.codebooks.size, frame_rate=codec.frame_rate))
+    save_tokens(target, tokens, codec)
+    kept = f"{depths.keep} codebook{'s' * (depths.keep > 1)}"
+    if num_deeper := (frame_depths(tokens.codes[0]) > depths.keep).sum():
+        kept += f" ({depths.most} in {num_deeper / codec.frame_rate:.1f} s of speech)"
+    size = target.stat().st_size
     seconds = (tokens.origin.length or 1) / reader.rate
-    print(
-        f"{output}: {keep} codebook{'s' * (keep > 1)}, {seconds:.2f} s in {size} bytes, "
-        f"{8 * size / seconds / 1000:.3f} kbit/s with its header",
-    )
+    bitrate = f"{8 * size / seconds / 1000:.3f} kbit/s with its header"
+    print(printable(f"{target}: {kept}, {seconds:.2f} s in {size} bytes, {bitrate}"))
 
 
 def _add_restore(commands: Commands) -> None:
@@ -106,110 +146,62 @@ def _add_restore(commands: Commands) -> None:
         commands,
         "restore",
         _restore,
-        "predict the missing codebooks of audio or tokens",
-        "Audio is encoded and cut to --keep codebooks first. The output is audio or tokens, by its suffix.",
+        "predict the missing codebooks of tokens, and decode them",
+        "It does not enhance recordings: audio is compressed to --keep codebooks first, and restored from those. "
+        "The output is audio or tokens, by its suffix.",
     )
     add = parser.add_argument
-    add(
-        "input",
-        metavar="IN",
-        help="an audio or video file, a token file, a folder of them, or - for standard input",
-    )
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="OUT",
-        help=f"{' '.join(OUTPUTS)}, a folder, or - for WAV",
-    )
-    add(
-        "--model",
-        metavar="NAME",
-        help="bundled name, folder or Hub id (default: pocket, or what the tokens fit)",
-    )
-    add(
-        "--keep",
-        type=positive,
-        metavar="N",
-        help="codebooks to start from (default: 1 of audio, all of tokens)",
-    )
+    add("input", metavar="IN", help="a token, audio or video file, a folder, a data set, or - for standard input")
+    add("-o", "--output", required=True, metavar="OUT", help=f"{' '.join(OUTPUTS)}, a folder, or - for WAV")
+    add("--model", metavar="NAME", help="bundled name, folder or Hub id (default: pocket, or what the tokens fit)")
+    add("--keep", type=positive, metavar="N", help="codebooks to start from (default: 1 of audio, all of tokens)")
     add(
         "--prompt",
         type=Path,
         metavar="VOICE",
-        help="3 to 60 s of the same speaker, as audio or a token file, to keep the voice; "
+        help="1 to 60 s of the same speaker (best 3 s or more), as audio or a token file, to keep the voice; "
         "use a voice only with its owner's consent",
     )
-    add(
-        "--codebooks",
-        type=positive,
-        metavar="K",
-        help="codebooks to end with (default: the model's choice)",
-    )
-    add(
-        "--decoding",
-        choices=DECODINGS,
-        help="default: the model's choice; nearest is the paper's rule",
-    )
+    add("--codebooks", type=positive, metavar="K", help="codebooks to end with (default: the model's choice)")
+    add("--decoding", choices=DECODINGS, help="default: the model's choice; nearest is the paper's rule")
     add("--seed", type=seed, help="seed of --decoding sample")
     add("--codec", metavar="NAME", help="where the model's codec is, if it has moved")
     add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
     formats = [suffix[1:] for suffix in OUTPUTS]
-    add(
-        "--format",
-        default="wav",
-        choices=formats,
-        metavar="SUFFIX",
-        help="for a folder's outputs (default: wav)",
-    )
+    add("--format", default="wav", choices=formats, metavar="SUFFIX", help="for a folder of outputs (default: wav)")
     add = parser.add_argument_group("token input").add_argument
     add(
         "--layout",
-        choices=LAYOUTS,
-        metavar="NAME",
-        help=f"a generator's raw output: {', '.join(LAYOUTS)}",
+        help=f"a generator's raw output: {', '.join(LAYOUTS)}; or the fields of a gir_hf.Layout, "
+        "such as interleaved=4,codebook_stride=2048",
     )
-    add(
-        "--axes",
-        choices=AXES,
-        help="the order of batch, codebooks (k) and frames (t), if it is ambiguous",
-    )
+    add("--axes", choices=AXES, metavar="AXES", help=f"{' '.join(AXES)} (codebooks k, frames t, channels c, batch b)")
     add("--key", help="the entry that holds the codes, in a file with several")
-    add(
-        "--item",
-        type=count,
-        metavar="N",
-        help="one item of a batch; else the batch becomes the channels",
-    )
-    add(
-        "--look-ahead",
-        type=amount,
-        default=320,
-        metavar="MS",
-        help="for live frames in a pipe (default: 320)",
-    )
+    add("--item", type=count, metavar="N", help="one item of a batch, or one channel, from 0")
+    add("--look-ahead", type=amount, metavar="MS", help="for live input (default: 320, or what the model needs)")
+    add = parser.add_argument_group("data set input").add_argument
+    add("--column", help="the column of (codebooks, frames) codes; IN is then a data set's folder or Hub id")
+    add("--subset", help="the data set's configuration, if it has several")
+    add("--split", help="one split (default: all)")
     add_hardware(parser)
     add_hub(parser)
 
 
 def _add_encode(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "encode",
-        _encode,
-        "turn audio into a token file",
-        ".gir is the smallest.",
-    )
+    more = ".gir is the smallest, and outlives damage. `gir encode - -o -` sends it live."
+    parser = add_command(commands, "encode", _encode, "turn audio into a token file", more)
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="an audio or video file")
-    add("-o", "--output", type=Path, required=True, metavar="CODES", help=" ".join(SUFFIXES))
+    add("input", metavar="IN", help="an audio or video file, or - for standard input")
+    add("-o", "--output", required=True, metavar="CODES", help=f"{' '.join(WRITABLE)}, or - for .gir")
     add(
         "--keep",
         type=positive,
         metavar="N",
-        help="codebooks to keep (default: all of DAC's, 8 of the others')",
+        help="codebooks to keep (default: 1 with --voice; else all that --model knows; "
+        "else 8 of Mimi's or EnCodec's, and all of any other codec's)",
     )
-    add("--codec", metavar="NAME", help="pocket (default), a Hub id, a folder or a weights.pth")
+    add("--voice", type=amount, default=0, metavar="SECONDS", help="keep 8 codebooks of the first SECONDS of speech")
+    add("--codec", metavar="NAME", help="pocket (default), mimi, a Hub id, a folder or a weights.pth")
     add("--model", metavar="NAME", help="use this model's codec")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add_hardware(parser, dtype=False)

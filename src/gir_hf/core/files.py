@@ -5,7 +5,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,37 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
             f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.",
         )
     return path
+
+
+def _identity(file: object) -> tuple[int, int] | None:
+    """The same for every name, link and descriptor of one file."""
+    if not isinstance(file, str | os.PathLike | int):
+        return None
+    try:
+        status = os.stat(file)  # noqa: PTH116  (it takes descriptors too)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def check_inputs_survive(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
+    """Refuse outputs that are also inputs. Those may be paths or descriptors; all else is ignored."""
+    protected = set(map(_identity, inputs)) - {None}
+    for output in outputs:
+        if _identity(output) in protected:
+            raise GIRError(
+                f"{output} is among the inputs, and an output never replaces one. Write somewhere else.",
+            )
+
+
+def check_target(path: Path, suffixes: tuple[str, ...], *, overwrite: bool, inputs: Iterable[object] = ()) -> None:
+    """Refuse an output file that cannot or may not be written."""
+    check_inputs_survive([path], inputs)
+    check_output(path, overwrite=overwrite)
+    if path.suffix.lower() not in suffixes:
+        raise GIRError(
+            f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}",
+        )
 
 
 def contents(folder: Path) -> list[Path]:

@@ -11,10 +11,8 @@ import torch
 from gir_hf.audio import AudioReader, resample
 from gir_hf.core.errors import GIRError, option
 from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.encoding import save_tokens
-from gir_hf.inference.files.job import Job
-from gir_hf.inference.files.options import FileOptions
-from gir_hf.inference.files.results import restored_tokens
+from gir_hf.inference.files.job import FileOptions, Job
+from gir_hf.inference.files.results import restored_tokens, save_tokens
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.tokens.files import SUFFIXES

@@ -13,21 +13,27 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gir_hf.audio import AudioReader, as_rate, as_waveform
+from gir_hf.audio import read_audio
 from gir_hf.codecs.base import Codec
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import CodesLike, as_integers, check_codes
+from gir_hf.core.codes import CodesLike, as_integers, check_codes, frame_depths
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.windows import run
 from gir_hf.inference.encoding import encode_waveform
+from gir_hf.inference.files.choice import check_codec
 from gir_hf.tokens import files as token_files
+from gir_hf.tokens.record import Ambiguous
 
 SHORTEST_SECONDS = 1.0
 LONGEST_SECONDS = 60.0
 LEAST_SOUND_SECONDS = 0.4
-SILENCE = 10 ** (-60 / 20)  # the root mean square under which a frame holds no sound
+AUDIBLE = 10 ** (-60 / 20)  # the root mean square over which a frame holds sound
+FAINTEST = 10 ** (-90 / 20)  # a quieter frame holds sound if it is over this, and stands out from the background
+ABOVE_BACKGROUND = 10 ** (15 / 20)
+QUIET_PEAK = 10 ** (-30 / 20)  # a codec loses much of a recording under this, so it is raised to RAISED_PEAK
+RAISED_PEAK = 10 ** (-12 / 20)
 REMEMBERED_PROMPTS = 8
 
 
@@ -55,7 +61,7 @@ class VoicePrompt:
 
 
 PromptLike: TypeAlias = Union[  # noqa: UP007  (CodesLike holds a forward reference)
-    VoicePrompt, PathLike, CodesLike, tuple[Tensor | ArrayLike, int], Mapping[str, object]
+    VoicePrompt, PathLike, bytes, CodesLike, tuple[Tensor | ArrayLike, int], Mapping[str, object]
 ]
 
 
@@ -72,11 +78,12 @@ def _check_length(seconds: float, name: object) -> None:
 def _check_sound(pieces: Iterable[np.ndarray], rate: int, name: object) -> None:
     """Stop reading the mono pieces as soon as they have held enough sound."""
     block = rate // 50
-    loud_samples = 0
+    levels = np.zeros(0)
     for piece in pieces:
-        blocks = piece[: len(piece) // block * block].reshape(-1, block)
-        loud_samples += block * int((blocks.std(axis=1) > SILENCE).sum())
-        if loud_samples >= LEAST_SOUND_SECONDS * rate:
+        levels = np.append(levels, piece[: len(piece) // block * block].reshape(-1, block).std(axis=1))
+        background = np.percentile(levels, 10) if levels.size else 0
+        threshold = np.clip(background * ABOVE_BACKGROUND, FAINTEST, AUDIBLE)
+        if block * (levels > threshold).sum() >= LEAST_SOUND_SECONDS * rate:
             return
     raise GIRError(f"{name} is silent, or nearly so. Give a voice prompt in which the speaker talks.")
 
@@ -85,6 +92,8 @@ def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object) 
     _check_length(waveform.shape[1] / rate, name)
     mono = waveform.mean(axis=0, keepdims=True)
     _check_sound(mono, rate, name)
+    if (peak := np.abs(mono).max()) < QUIET_PEAK:
+        mono *= RAISED_PEAK / peak
     return encode_waveform(codec, mono, rate, codec.codebooks.count)
 
 
@@ -108,32 +117,19 @@ def _from_codes(values: object, codec: Codec, name: object) -> Tensor:
 def _from_file(path: Path, codec: Codec) -> Tensor:
     name = f"The prompt {path.name}"
     if path.suffix.lower() not in token_files.SUFFIXES:
-        reader = AudioReader(path, name)
-        limit = int((LONGEST_SECONDS + 1) * reader.rate)
-        _check_length(reader.length(limit=limit) / reader.rate, name)
-        return _from_waveform(reader.read(), reader.rate, codec, name)
-    tokens = token_files.read_tokens(path, name=name)
-    codebooks = codec.codebooks
-    if tokens.origin.fingerprint is not None:
-        check_same_codec((name.lower(), tokens.origin.fingerprint), ("the model", codebooks.fingerprint))
-    elif tokens.chunks is not None and codec.family != "dac":
-        raise GIRError(f"Wrong codec: {path.name} holds DAC's codes, and the model is not for DAC. Give its audio.")
-    arranged = token_files.arrange(
-        tokens, size=codebooks.size, most=codebooks.count, axes=None, layout=None, item=None, name=name
-    )
-    return _from_codes(arranged.codes, codec, name)
-
-
-def _as_audio(prompt: object) -> tuple[np.ndarray, int] | None:
-    """The waveform and the rate of a prompt that is a pair or a mapping of those."""
-    if isinstance(prompt, Mapping):
-        if not {"array", "sampling_rate"} <= prompt.keys():
-            raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate'.")
-        prompt = (prompt["array"], prompt["sampling_rate"])
-    if isinstance(prompt, tuple) and len(prompt) == 2 and np.ndim(prompt[1]) == 0:
-        rate = as_rate(prompt[1])
-        return as_waveform(prompt[0], rate), rate
-    return None
+        audio = read_audio(path, name, longest=LONGEST_SECONDS + 1)
+        assert audio is not None
+        return _from_waveform(*audio, codec, name)
+    try:
+        tokens = token_files.read_tokens(path, name=name)
+        check_codec(tokens, codec, name)
+        codes = token_files.arrange(tokens, size=codec.codebooks.size, most=codec.codebooks.count, name=name).codes
+    except Ambiguous as error:
+        raise GIRError(
+            f"{error.args[0]} Save one clip's codes alone as (codebooks, frames), or give its audio."
+        ) from None
+    depths = frame_depths(codes).min(axis=0)  # of a message, only the frames that carry its voice
+    return _from_codes(codes[:, : depths.max(), depths == depths.max()], codec, name)
 
 
 def _digest(array: np.ndarray) -> Hashable:
@@ -158,9 +154,11 @@ class PromptReader:
             status = path.stat()
             key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
             make_codes = partial(_from_file, path, codec)
-        elif audio := _as_audio(prompt):
+        elif audio := read_audio(prompt, "The prompt", longest=LONGEST_SECONDS + 1):
             key = (_digest(audio[0]), audio[1])
             make_codes = partial(_from_waveform, *audio, codec, "The prompt")
+        elif isinstance(prompt, Mapping):
+            raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate', or 'bytes' or 'path'.")
         else:
             try:
                 codes = as_integers(prompt)

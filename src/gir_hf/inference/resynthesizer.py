@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from gir_hf.audio import as_rate, as_waveform, limit_blocks, resample_blocks
+from gir_hf.audio import as_rate, as_waveform, limit_blocks, loudness, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.codes import CodesLike
@@ -377,7 +377,7 @@ class Resynthesizer(nn.Module):
             prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
-            `torch.Tensor` of shape `(channels, samples)`: At the waveform's own rate and length.
+            `torch.Tensor` of shape `(channels, samples)`: At the waveform's own rate, length and loudness.
 
         Example:
 
@@ -390,7 +390,8 @@ class Resynthesizer(nn.Module):
         check_keep(keep, self.codec.codebooks.count)
         restoration = self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))
         pieces = (piece.numpy() for piece in restoration.sound(encode_waveform(self.codec, samples, rate, keep)))
-        blocks = limit_blocks(resample_blocks(pieces, self.sampling_rate, rate), samples.shape[1])
+        leveled = loudness.at_level(pieces, self.sampling_rate, loudness.measure([samples], rate)[0])
+        blocks = limit_blocks(resample_blocks(leveled, self.sampling_rate, rate), samples.shape[1])
         return torch.from_numpy(np.concatenate(list(blocks), axis=1))
 
     def stream(

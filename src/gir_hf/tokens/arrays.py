@@ -16,11 +16,10 @@ from gir_hf.core.codes import as_integers
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import decode_text, parse_json
 from gir_hf.tokens import dac_file
-from gir_hf.tokens.record import MAX_BYTES, NOTE, Origin, Tokens, check_size
+from gir_hf.tokens.record import MAX_BYTES, NOTE, Ambiguous, Origin, Tokens, check_size
 
 TRAILER = b"\ngir_hf "  # an .npy has no place for a note, but readers ignore what follows the array
-USUAL_KEYS = ("codes", "audio_codes", "tokens", "audio_tokens")
-MAX_JSON_BYTES = 1 << 26
+USUAL_KEYS = ("codes", "audio_codes", "tokens", "audio_tokens", "fine_prompt")  # the last is in Bark's presets
 MAX_SAFETENSORS_HEADER = 1 << 16
 
 
@@ -30,8 +29,8 @@ def _tokens(values: ArrayLike, note: object, name: object) -> Tokens:
     except GIRError as error:
         raise GIRError(f"{name}: {error}") from None
     if note is None:
-        return Tokens(codes, arranged=False)
-    return Tokens(codes, Origin.from_note(note, name), arranged=codes.ndim == 3)
+        return Tokens(codes, axes=None)
+    return Tokens(codes, Origin.from_note(note, name), axes="ckt" if codes.ndim == 3 else None)
 
 
 def _choose_entry(keys: Collection[object], key: str | None, name: object) -> str:
@@ -43,9 +42,7 @@ def _choose_entry(keys: Collection[object], key: str | None, name: object) -> st
         usual = [entry for wanted in USUAL_KEYS for entry in entries if entry.strip().lower() == wanted]
         matches = usual[:1] or entries
     if len(matches) != 1:
-        raise GIRError(
-            f"{name} holds the entries {entries!s:.300}. Name the one with the codes with {option('key')}.",
-        )
+        raise Ambiguous(f"{name} holds the entries {entries!s:.300}.", f"Name that of the codes with {option('key')}.")
     return matches[0]
 
 
@@ -137,10 +134,6 @@ def _has_truth_values(values: object) -> bool:
 
 
 def _read_json(data: bytes, key: str | None, name: object) -> Tokens:
-    if len(data) > MAX_JSON_BYTES:
-        raise GIRError(
-            f"{name} is larger than {MAX_JSON_BYTES >> 20} MB, the limit for JSON. Save it as .npy.",
-        )
     text = decode_text(data)
     content = parse_json(text, name)
     note = None

@@ -1,94 +1,246 @@
-"""The packed .gir file: a 44-byte header, ceil(log2 V) bits for each code, and a CRC-32 of it all."""
+"""The packed .gir file: a header, then blocks that are checked one by one, so that damage costs only those it hits.
 
+docs/messages.md gives the bytes. A live message does not know its extent at first, and states it in a closing block.
+"""
+
+import logging
 import math
 import struct
 import zlib
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 import numpy as np
 
+from gir_hf.core.codes import MISSING, frame_depths
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import check_version
 from gir_hf.tokens.record import Origin, Tokens, check_size
 
+log = logging.getLogger(__name__)
+
 MAGIC = b"GIRP"
-VERSION = 1
-HEADER = struct.Struct("<4sBBBBQ8sIQd")
+VERSION = 2
+# Magic, version, bits in a code, channels, codebooks, frames in a block, frame rate, fingerprint, the source's rate.
+HEADER = struct.Struct("<4sBBBBBe8sI")
+EXTENT = struct.Struct("<IQf")  # frames, the source's length, its loudness
+BLOCK = struct.Struct("<BHB")  # MARK, the block's number, how many runs of one depth it has
 CHECKSUM = struct.Struct("<I")
+MARK = 0xB7
+NUMBERS = 1 << 16  # a block's number wraps round
 MAX_BITS = 16
-BLOCK = 1 << 18  # codes handled at once; a multiple of 8, so that blocks end on bytes
+MAX_BLOCK_SECONDS = 2
+MAX_BLOCK_FRAMES = 255
+# Version 1: magic, version, bits, channels, codebooks, frames, fingerprint, and the source's rate, length and loudness.
+FIRST_HEADER = struct.Struct("<4sBBBBQ8sIQd")
 
 
-class Header(NamedTuple):
-    """The fields of `HEADER`. An unknown rate or length is 0, and an unknown loudness is NaN."""
-
-    magic: bytes
-    version: int
-    bits: int
-    channels: int
-    codebooks: int
-    frames: int
-    fingerprint: bytes
-    sampling_rate: int
-    length: int
-    loudness: float
+def _to_bytes(codes: np.ndarray, bits: int) -> bytes:
+    digits = np.unpackbits(codes.astype(">u2").view(np.uint8)).reshape(-1, MAX_BITS)
+    return np.packbits(digits[:, -bits:]).tobytes()
 
 
-def pack(tokens: Tokens, size: int) -> bytes:
-    """Give the file's bytes. `size` is the number of codes in a codebook."""
-    origin = tokens.origin
-    assert origin.fingerprint is not None
-    channels, codebooks, frames = tokens.codes.shape
-    header = Header(
-        magic=MAGIC,
-        version=VERSION,
-        bits=max(1, (size - 1).bit_length()),
-        channels=channels,
-        codebooks=codebooks,
-        frames=frames,
-        fingerprint=bytes.fromhex(origin.fingerprint),
-        sampling_rate=origin.sampling_rate or 0,
-        length=origin.length or 0,
-        loudness=math.nan if origin.loudness is None else origin.loudness,
-    )
-    data = bytearray(HEADER.pack(*header))
-    flat = tokens.codes.transpose(2, 0, 1).astype(np.uint16, order="C").ravel()
-    shifts = np.arange(header.bits, dtype=np.uint16)[::-1]
-    for start in range(0, len(flat), BLOCK):
-        data += np.packbits((flat[start : start + BLOCK, None] >> shifts) & 1).tobytes()
-    return bytes(data + CHECKSUM.pack(zlib.crc32(data)))
+def _from_bytes(data: bytes, count: int, bits: int) -> np.ndarray:
+    digits = np.unpackbits(np.frombuffer(data, np.uint8), count=count * bits).reshape(count, bits)
+    return np.packbits(np.pad(digits, ((0, 0), (MAX_BITS - bits, 0)))).view(">u2").astype(np.int32)
 
 
-def _unpack_codes(body: np.ndarray, total: int, bits: int) -> np.ndarray:
-    flat = np.empty(total, np.int32)
-    place_values = 1 << np.arange(bits, dtype=np.int32)[::-1]
-    for start in range(0, total, BLOCK):
-        count = min(BLOCK, total - start)
-        digits = np.unpackbits(body[start * bits // 8 :], count=count * bits)
-        flat[start : start + count] = digits.reshape(-1, bits) @ place_values
-    return flat
+def _is_held(depths: np.ndarray, channels: int, codebooks: int) -> np.ndarray:
+    """Which of a block's (frames, channels, codebooks) are stored."""
+    return np.broadcast_to(np.arange(codebooks) < depths[:, None, None], (len(depths), channels, codebooks))
+
+
+def _extent(frames: int, origin: Origin) -> bytes:
+    return EXTENT.pack(frames, origin.length or 0, math.nan if origin.loudness is None else origin.loudness)
+
+
+def _origin(fingerprint: bytes, rate: int, length: int, loudness: float, name: object) -> Origin:
+    known_loudness = None if math.isnan(loudness) else loudness
+    return Origin(fingerprint.hex(), rate or None, length or None, known_loudness).checked(name)
+
+
+class Writer:
+    """Gives a message's bytes piece by piece: `header`, each `block`, and for a live one its `closing`.
+
+    `shape` is (channels, codebooks, frames), with 0 frames for a live message. `size` is the codes in a codebook.
+    """
+
+    def __init__(self, shape: tuple[int, ...], origin: Origin, size: int, frame_rate: float, block_frames: int) -> None:
+        assert origin.fingerprint is not None
+        channels, codebooks, frames = shape
+        self._bits = max(1, (size - 1).bit_length())
+        source = (frame_rate, bytes.fromhex(origin.fingerprint), origin.sampling_rate or 0)
+        fields = HEADER.pack(MAGIC, VERSION, self._bits, channels, codebooks, block_frames, *source)
+        fields += _extent(frames, origin)
+        self._seed = zlib.crc32(fields)  # of each block's checksum, so that another message's blocks do not fit
+        self._num_blocks = self._num_frames = 0
+        self.header = fields + CHECKSUM.pack(self._seed)
+
+    def _sealed(self, num_runs: int, body: bytes) -> bytes:
+        data = BLOCK.pack(MARK, self._num_blocks % NUMBERS, num_runs) + body
+        self._num_blocks += 1
+        return data + CHECKSUM.pack(zlib.crc32(data, self._seed))
+
+    def block(self, codes: np.ndarray) -> bytes:
+        """The next (channels, codebooks, frames). Only the last block may be short."""
+        depths = frame_depths(codes).min(axis=0)
+        runs = [bytes([len(list(frames)), depth]) for depth, frames in groupby(depths.tolist())]
+        held = codes.transpose(2, 0, 1)[_is_held(depths, *codes.shape[:2])]
+        self._num_frames += len(depths)
+        return self._sealed(len(runs), b"".join(runs) + _to_bytes(held, self._bits))
+
+    def closing(self, origin: Origin) -> bytes:
+        """End a live message, with the length and the loudness that are known by now."""
+        return self._sealed(0, _extent(self._num_frames, origin))
+
+
+def pack(tokens: Tokens, size: int, frame_rate: float) -> bytes:
+    """Give a whole message's bytes."""
+    step = min(int(MAX_BLOCK_SECONDS * frame_rate), MAX_BLOCK_FRAMES)
+    writer = Writer(tokens.codes.shape, tokens.origin, size, frame_rate, step)
+    starts = range(0, tokens.codes.shape[2], step)
+    return writer.header + b"".join(writer.block(tokens.codes[..., start : start + step]) for start in starts)
+
+
+class Reader:
+    """Reads a message of version 2 as its bytes arrive. Iterating gives (channels, codebooks, frames) pieces.
+
+    Frames that damage has cost come as `MISSING`, with a warning. `frames` is 0 until a live message has closed.
+    """
+
+    def __init__(self, chunks: Iterable[bytes], name: object) -> None:
+        self._chunks = iter(chunks)
+        self._buffer = bytearray()
+        self._name = name
+        header = self._checked(HEADER.size + EXTENT.size, seed=0)
+        if header is None:
+            raise GIRError(f"{name} is cut off or damaged in its header, or is not a .gir file. Get it again.")
+        magic, version, self._bits, self.channels, self._codebooks, *rest = HEADER.unpack_from(header)
+        check_version(version if magic == MAGIC else None, VERSION, name)
+        self._block_frames, self._frame_rate, self._fingerprint, self._rate = rest
+        if not (1 <= self._bits <= MAX_BITS and self.channels and self._codebooks and self._frame_rate > 0):
+            raise GIRError(f"{name} is damaged: its header makes no sense. Get it again.")
+        self._seed = zlib.crc32(header)
+        self._take_extent(header[HEADER.size :])
+        del self._buffer[: len(header) + CHECKSUM.size]
+
+    def _take_extent(self, data: bytes) -> None:
+        self.frames, length, loudness = EXTENT.unpack(data)
+        self.origin = _origin(self._fingerprint, self._rate, length, loudness, self._name)
+
+    def _has(self, count: int) -> bool:
+        """Wait for that many bytes, unless the input ends first."""
+        while len(self._buffer) < count and (chunk := next(self._chunks, b"")):
+            self._buffer += chunk
+        return len(self._buffer) >= count
+
+    def _checked(self, size: int, seed: int) -> bytes | None:
+        """The next `size` bytes, if their checksum follows them."""
+        if not self._has(size + CHECKSUM.size):
+            return None
+        data = bytes(self._buffer[:size])
+        return data if CHECKSUM.unpack_from(self._buffer, size) == (zlib.crc32(data, seed),) else None
+
+    def _next_block(self) -> tuple[int, int, np.ndarray | bytes] | None:
+        """The size, the number and the content of the block that begins here, if a whole one does."""
+        mark, number, num_runs = BLOCK.unpack_from(self._buffer)
+        start = BLOCK.size + 2 * num_runs
+        if mark != MARK or num_runs > self._block_frames or not self._has(start):
+            return None
+        if num_runs == 0:
+            data = self._checked(start + EXTENT.size, self._seed)
+            return None if data is None else (len(data), number, data[start:])
+        lengths, depths = np.frombuffer(self._buffer[BLOCK.size : start], np.uint8).reshape(-1, 2).T
+        if lengths.sum() > self._block_frames or depths.max() > self._codebooks:
+            return None
+        depths = np.repeat(depths, lengths)
+        count = self.channels * int(depths.sum())
+        data = self._checked(start + math.ceil(count * self._bits / 8), self._seed)
+        if data is None:
+            return None
+        codes = np.full((len(depths), self.channels, self._codebooks), MISSING, np.int32)
+        codes[_is_held(depths, self.channels, self._codebooks)] = _from_bytes(data[start:], count, self._bits)
+        return len(data), number, codes.transpose(1, 2, 0)
+
+    def _blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The first frame and the codes of each block that is whole, and in its place."""
+        number = num_stray_bytes = 0
+        while self._has(BLOCK.size):
+            block = self._next_block()
+            if block is None:  # go on at the next byte that could begin one
+                size = self._buffer.find(MARK, 1) if MARK in self._buffer[1:64] else min(64, len(self._buffer))
+                num_stray_bytes += size
+                del self._buffer[:size]
+                continue
+            size, found, content = block
+            del self._buffer[: size + CHECKSUM.size]
+            num_skipped = (found - number) % NUMBERS
+            if num_skipped >= NUMBERS // 2:  # it has come before
+                num_stray_bytes += size + CHECKSUM.size
+            elif isinstance(content, bytes):
+                self._take_extent(content)
+                number += num_skipped + 1
+            else:
+                yield (number + num_skipped) * self._block_frames, content
+                number += num_skipped + 1
+        if num_stray_bytes := num_stray_bytes + len(self._buffer):
+            log.warning("%s holds %d bytes that belong to no whole block of it.", self._name, num_stray_bytes)
+
+    def _lost(self, start: int, stop: int) -> np.ndarray:
+        shape = (self.channels, self._codebooks, stop - start)
+        check_size(shape, self._name)
+        first, last = (1 + frame // self._block_frames for frame in (start, stop - 1))
+        blocks = f"block {first}" if first == last else f"blocks {first} to {last}"
+        seconds = f"{start / self._frame_rate:.1f} to {stop / self._frame_rate:.1f} s"
+        log.warning("%s is damaged or cut off: it has lost %s (%s), which is concealed.", self._name, blocks, seconds)
+        return np.broadcast_to(np.int32(MISSING), shape)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        position = 0
+        for start, codes in self._blocks():
+            if start > position:
+                yield self._lost(position, start)
+            yield codes
+            position = start + codes.shape[2]
+        if position == 0:
+            raise GIRError(f"{self._name} is cut off or damaged: no block of it is whole. Get it again.")
+        if position < self.frames:
+            yield self._lost(position, self.frames)
+        elif not self.frames:
+            log.warning("%s was sent live, and breaks off after %.1f s.", self._name, position / self._frame_rate)
+
+
+def _unpack_version_1(data: bytes, name: object) -> Tokens:
+    """One run of codes after the header, and one checksum for it all."""
+    content = data[: -CHECKSUM.size]
+    if len(content) < FIRST_HEADER.size or CHECKSUM.pack(zlib.crc32(content)) != data[len(content) :]:
+        raise GIRError(f"{name} is cut off or damaged: its checksum is wrong. Get it again.")
+    _, _, bits, channels, codebooks, frames, fingerprint, rate, length, loudness = FIRST_HEADER.unpack_from(content)
+    shape = (frames, channels, codebooks)
+    check_size(shape, name)
+    body = content[FIRST_HEADER.size :]
+    if not 1 <= bits <= MAX_BITS or len(body) != math.ceil(math.prod(shape) * bits / 8):
+        raise GIRError(f"{name} is damaged: its header does not match its size. Get it again.")
+    codes = _from_bytes(body, math.prod(shape), bits).reshape(shape).transpose(1, 2, 0)
+    return Tokens(codes, _origin(fingerprint, rate, length, loudness, name))
+
+
+def is_live(start: bytes) -> bool:
+    """Whether these first bytes are those of a message that is sent before its end is known."""
+    return start.startswith(MAGIC + bytes([VERSION])) and start[HEADER.size : HEADER.size + 4] == bytes(4)
 
 
 def unpack(data: bytes, name: object) -> Tokens:
-    """Read a file's bytes. Errors call it `name`."""
-    content = data[: -CHECKSUM.size]
-    if len(content) < HEADER.size or CHECKSUM.pack(zlib.crc32(content)) != data[len(content) :]:
-        raise GIRError(
-            f"{name} is cut off or damaged, or not a .gir file: its checksum is wrong. Get it again.",
-        )
-    header = Header(*HEADER.unpack_from(content))
-    check_version(header.version if header.magic == MAGIC else None, VERSION, name)
-    shape = (header.frames, header.channels, header.codebooks)
-    check_size(shape, name)
-    total = math.prod(shape)
-    body = np.frombuffer(content, np.uint8)[HEADER.size :]
-    if not 1 <= header.bits <= MAX_BITS or len(body) != math.ceil(total * header.bits / 8):
-        raise GIRError(f"{name} is damaged: its header does not match its size. Get it again.")
-    origin = Origin(
-        fingerprint=header.fingerprint.hex(),
-        sampling_rate=header.sampling_rate or None,
-        length=header.length or None,
-        loudness=None if math.isnan(header.loudness) else header.loudness,
-    )
-    codes = _unpack_codes(body, total, header.bits).reshape(shape).transpose(1, 2, 0)
-    return Tokens(codes, origin.checked(name))
+    """Read a whole message of any version. Errors call it `name`."""
+    if data.startswith(MAGIC + b"\1"):
+        return _unpack_version_1(data, name)
+    if data.startswith(MAGIC) and len(data) > len(MAGIC):
+        check_version(data[len(MAGIC)], VERSION, name)
+    reader = Reader([data], name)
+    pieces = []
+    num_codes = 0
+    for piece in reader:
+        num_codes += piece.size
+        check_size([num_codes], name)
+        pieces.append(piece)
+    return Tokens(np.concatenate(pieces, axis=2), reader.origin)

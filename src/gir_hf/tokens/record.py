@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from gir_hf.audio.waveforms import MAX_RATE, MIN_RATE
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, printable
 from gir_hf.core.files import parse_json
 from gir_hf.core.schemas import Stored, check_stored
 
@@ -18,6 +18,13 @@ NOTE = "gir_hf"  # the key of what we record beside the codes
 MAX_CODES = 1 << 26  # a day of mono DAC with all nine codebooks
 MAX_AXES = 8
 MAX_BYTES = 8 * MAX_CODES + (1 << 20)
+
+
+class Ambiguous(GIRError):
+    """A file that could be read in several ways. The remedy names an option, which a prompt does not have."""
+
+    def __str__(self) -> str:
+        return printable(" ".join(self.args))
 
 
 def check_size(shape: Sequence[object], name: object) -> None:
@@ -53,7 +60,7 @@ class Origin:
     fingerprint: str | None = None
     sampling_rate: int | None = None
     length: int | None = None  # in samples at `sampling_rate`
-    loudness: float | None = None  # in LUFS, if the audio was brought to -16 before encoding
+    loudness: float | None = None  # in LUFS
 
     def as_note(self) -> dict[str, object]:
         """Give the values to store."""
@@ -82,14 +89,22 @@ class Chunks:
 
 @dataclass(frozen=True)
 class Tokens:
-    """`codes` are (channels, codebooks, frames) if `arranged`, and otherwise as they were found."""
+    """Codes, and what is known of them."""
 
     codes: np.ndarray
     origin: Origin = field(default_factory=Origin)
-    arranged: bool = True
+    axes: str | None = "ckt"  # channels, codebooks (k), time; `None` where the file does not say
     chunks: Chunks | None = None
 
     @property
     def is_timeline(self) -> bool:
         """Whether each frame follows the one before it, with no joins between chunks."""
         return self.chunks is None or (self.chunks.padded and self.chunks.frames >= self.codes.shape[2])
+
+    def without_stale_length(self, codec_rate: int, hop: int) -> Self:
+        """Forget the source's length if frames have been added or removed since it was noted."""
+        origin = self.origin
+        if self.chunks or not origin.length or not origin.sampling_rate:
+            return self
+        num_frames = -(-origin.length * codec_rate // (origin.sampling_rate * hop))
+        return self if num_frames == self.codes.shape[2] else replace(self, origin=replace(origin, length=None))

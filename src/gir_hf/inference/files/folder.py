@@ -1,21 +1,24 @@
-"""Restore a folder into a mirror of its tree."""
+"""Restore a folder into a mirror of its tree, with short files in batches."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from tqdm.auto import tqdm
 
 from gir_hf import audio
 from gir_hf.audio.folders import real_path
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
+from gir_hf.core.files import RECEIPTS, check_input, check_inputs_survive
 from gir_hf.core.locks import locked
 from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.job import Job, decode_together
-from gir_hf.inference.files.options import FileOptions
-from gir_hf.inference.files.targets import Receipts, check_inputs_survive, mirror
+from gir_hf.inference.files.job import FileOptions, Job
 from gir_hf.inference.request import Request
 from gir_hf.tokens import files as token_files
+from gir_hf.tokens import text
 
 MAX_BATCHED_FRAMES = 512
 FILES_PER_BATCH = 16
@@ -23,107 +26,162 @@ FILES_PER_BATCH = 16
 
 @dataclass
 class Outcome:
-    """What became of a folder's files."""
+    """What became of many inputs."""
 
     restored: Counter[str] = field(default_factory=Counter)  # by what was done
     kept: int = 0  # outputs that were there already
     failures: list[str] = field(default_factory=list)
 
+    def __add__(self, other: "Outcome") -> "Outcome":
+        return Outcome(self.restored + other.restored, self.kept + other.kept, self.failures + other.failures)
 
-@dataclass
-class FolderJob:
-    """Restores every audio and token file under `source` to a file with `suffix` under `target`.
 
-    Outputs are written atomically, so one that exists is finished, and is kept.
+class Receipts:
+    """Tells our results from a user's originals, in an output folder that lies among the inputs.
+
+    A hidden file there has a line for each result: its size, its time of writing and its name.
     """
 
-    source: Path
-    target: Path
-    suffix: str
-    models: Models
-    options: FileOptions
-    request: Request
-    outcome: Outcome = field(default_factory=Outcome)
-    _receipts: Receipts | None = None
-    _batches: dict[object, list[tuple[Job, Path]]] = field(default_factory=lambda: defaultdict(list))
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / RECEIPTS
+        self._lines = set(self.path.read_bytes().splitlines()) if self.path.is_file() else set()
 
-    def run(self) -> Outcome:
-        """Go through the folder. A bad file is noted, and the rest go on."""
-        if real_path(self.source) == real_path(self.target):
-            raise GIRError(f"{self.target} cannot hold its own results. Give -o another folder.")
-        with locked(self.target):
-            outputs = self._plan()
-            if self.models.name:
-                self.models.get()  # a bad model is one failure, not one for each file
-            for path, output in tqdm(outputs.items(), "Files", unit=" files", disable=None):
-                if output.exists() and not self.options.overwrite:
-                    self.outcome.kept += 1
-                elif job := self._load(path):
-                    self._submit(job, output)
-            for batch in self._batches.values():
-                self._write(batch)
-        return self.outcome
+    @staticmethod
+    def _line(file: Path) -> bytes:
+        status = file.lstat()
+        return f"{status.st_size} {status.st_mtime_ns} {file.name!a}".encode()
 
-    def _is_in_target(self, folder: Path) -> bool:
-        return real_path(folder).is_relative_to(real_path(self.target))
+    def __contains__(self, file: Path) -> bool:
+        return self._line(file) in self._lines
 
-    def _plan(self) -> dict[Path, Path]:
-        """Each input's output. Whatever lies in an output folder among the inputs is no input."""
-        listing = audio.scan_folder(self.source, [*audio.SUFFIXES, *token_files.SUFFIXES])
-        may_meet_results = not self._is_in_target(self.source)
-        receipts = Receipts(self.target)
-        inputs = []
-        in_target = []
-        for path in listing.files:
-            if path.name.startswith("."):
-                listing.passed_over["hidden file"].append(path)
-            elif may_meet_results and self._is_in_target(path.parent):
-                in_target.append(path)
-            else:
-                inputs.append(path)
-        if in_target or real_path(self.target).is_relative_to(real_path(self.source)):
-            self._receipts = receipts
-        originals = [path for path in in_target if path not in receipts]
-        if originals:
-            listing.passed_over["in the output folder"] = originals
-        listing.report()
-        if not inputs:
-            raise GIRError(f"{self.source} holds no audio and no token files. Check the path.")
-        outputs = mirror(inputs, self.source, self.target, self.suffix)
-        at_risk = originals if self.options.overwrite else []
-        check_inputs_survive(outputs.values(), [*inputs, *at_risk, self.request.prompt])
-        return outputs
+    def add(self, file: Path) -> None:
+        """Note a result that has just been written."""
+        with self.path.open("ab") as receipts:
+            receipts.write(b"\n" + self._line(file))
 
-    def _load(self, path: Path) -> Job | None:
+
+class Outputs:
+    """Writes many outputs. Each is written atomically, so one that exists is finished, and is kept."""
+
+    def __init__(self, *, overwrite: bool, receipts: Receipts | None = None) -> None:
+        self._overwrite = overwrite
+        self._receipts = receipts
+        self._outcome = Outcome()
+        self._batches: dict[object, list[tuple[Job, Path]]] = defaultdict(list)
+
+    def add(self, name: object, load: Callable[[], Job], output: Path) -> None:
+        """Write now, or later with other short inputs for the same model. A bad input is noted, and the rest go on."""
+        if output.exists() and not self._overwrite:
+            self._outcome.kept += 1
+            return
         try:
-            return Job.load(path, self.suffix, self.models, self.options, self.request)
+            job = load()
         except (GIRError, OSError) as error:
-            self.outcome.failures.append(str(error) if str(path) in str(error) else f"{path}: {error}")
-        if self.request.prompt is not None:  # a bad prompt is one failure too, and raises here
-            for gir in self.models.loaded.values():
-                gir.prepare_prompt(self.request.prompt)
-        return None
-
-    def _submit(self, job: Job, output: Path) -> None:
-        """Write now, or with other short files for the same model."""
+            self._outcome.failures.append(str(error) if str(name) in str(error) else f"{name}: {error}")
+            return
         is_short = job.tokens.codes.shape[2] <= MAX_BATCHED_FRAMES and job.tokens.is_timeline
         depends_on_batch = job.restoration.decoding == "sample"
-        if not is_short or depends_on_batch or self.suffix not in audio.WRITABLE:
+        if not is_short or depends_on_batch or output.suffix not in audio.WRITABLE:
             self._write([(job, output)])
             return
-        kind = (job.gir, job.restoration.num_given)
+        kind = (job.gir, job.restoration.num_given, job.tokens.codes.shape[1])
         self._batches[kind].append((job, output))
         if len(self._batches[kind]) == FILES_PER_BATCH:
             self._write(self._batches.pop(kind))
 
+    def finish(self) -> Outcome:
+        """Write what still waits for its batch."""
+        for batch in self._batches.values():
+            self._write(batch)
+        return self._outcome
+
     def _write(self, batch: list[tuple[Job, Path]]) -> None:
+        from gir_hf.inference.files.results import decode_together
+
         if len(batch) > 1:
-            decode_together([job for job, _ in batch])
+            sounds = decode_together(batch[0][0].restoration, [job.tokens for job, _ in batch])
+            for (job, _), sound in zip(batch, sounds, strict=True):
+                job.decoded = sound
         for job, output in batch:
             try:
                 job.write(output)
-                self.outcome.restored[job.note] += 1
+                self._outcome.restored[job.note] += 1
                 if self._receipts is not None:
                     self._receipts.add(output)
             except (GIRError, OSError) as error:
-                self.outcome.failures.append(str(error))
+                self._outcome.failures.append(str(error))
+
+
+def _mirror(inputs: list[Path], source: Path, target: Path, suffix: str) -> dict[Path, Path]:
+    """Name each input's output. Where a.flac and a.mp3 would collide, they become a.flac.wav and a.mp3.wav."""
+    outputs = {path: target / path.relative_to(source).with_suffix(suffix) for path in inputs}
+    while True:
+        uses = Counter(str(output).lower() for output in outputs.values())
+        longer = {
+            path: output.with_name(path.name + suffix)
+            for path, output in outputs.items()
+            if uses[str(output).lower()] > 1
+        }
+        if longer.items() <= outputs.items():  # what still collides differs only in letter case
+            return outputs
+        outputs |= longer
+
+
+def _is_other_text(path: Path) -> bool:
+    """Transcripts and tables lie in many folders of audio, and have the suffixes of codes as text."""
+    if path.suffix.lower() not in text.SUFFIXES:
+        return False
+    with suppress(GIRError, OSError), check_input(path).open("rb") as file:
+        return next(text.frames([file.read(text.MAX_LINE)], path), None) is None
+    return True
+
+
+def _plan(
+    source: Path, target: Path, suffix: str, *, overwrite: bool, prompt: object
+) -> tuple[dict[Path, Path], Receipts | None]:
+    """Each input's output, and the receipts if any are needed. What lies in the output folder is no input."""
+
+    def is_in_target(folder: Path) -> bool:
+        return real_path(folder).is_relative_to(real_path(target))
+
+    listing = audio.scan_folder(source, [*audio.SUFFIXES, *token_files.SUFFIXES])
+    inputs = []
+    in_target = []
+    for path in listing.files:
+        if path.name.startswith("."):
+            listing.passed_over["hidden file"].append(path)
+        elif _is_other_text(path):
+            listing.passed_over["text that is not codes"].append(path)
+        elif is_in_target(path.parent) and not is_in_target(source):
+            in_target.append(path)
+        else:
+            inputs.append(path)
+    receipts = Receipts(target)
+    originals = [path for path in in_target if path not in receipts]
+    if originals:
+        listing.passed_over["in the output folder"] = originals
+    listing.report()
+    if not inputs:
+        raise GIRError(f"{source} holds no audio and no token files. For a data set, name its {option('column')}.")
+    outputs = _mirror(inputs, source, target, suffix)
+    check_inputs_survive(outputs.values(), [*inputs, *(originals if overwrite else []), prompt])
+    lies_among_inputs = in_target or real_path(target).is_relative_to(real_path(source))
+    return outputs, receipts if lies_among_inputs else None
+
+
+def restore_folder(
+    source: Path, target: Path, suffix: str, models: Models, options: FileOptions, request: Request
+) -> Outcome:
+    """Restore every audio and token file under `source` to a file with `suffix` under `target`."""
+    if real_path(source) == real_path(target):
+        raise GIRError(f"{target} cannot hold its own results. Give -o another folder.")
+    with locked(target):
+        plan, receipts = _plan(source, target, suffix, overwrite=options.overwrite, prompt=request.prompt)
+        if models.name:
+            models.get()  # a bad model is one failure, not one for each file
+        outputs = Outputs(overwrite=options.overwrite, receipts=receipts)
+        for path, output in tqdm(plan.items(), "Files", unit=" files", disable=None):
+            outputs.add(path, partial(Job.load, path, suffix, models, options, request), output)
+            if request.prompt is not None and len(models.loaded) == 1:  # so is a bad prompt
+                next(iter(models.loaded.values())).prepare_prompt(request.prompt)
+        return outputs.finish()
