@@ -43,9 +43,10 @@ def _compare(gir: Resynthesizer, ways: dict[str, Way], options: argparse.Namespa
     first, *others = ways
     print(f"{len(scores.rows[first])} clips. The first row gives scores, and the others their difference to it.\n")
     print_header("Sound", *(METRICS[judge].label for judge in panel.names))
-    print_row([first, *(figure(scores.mean(first)[judge], DECIMALS) for judge in panel.names)])
-    for name in others:
-        print_row([name, *(figure(scores.difference(name, first)[judge], DECIMALS, "+") for judge in panel.names)])
+    rows = {first: scores.mean(first)} | {name: scores.difference(name, first) for name in others}
+    for name, row in rows.items():
+        sign = "" if name == first else "+"
+        print_row([name, *(figure(row[judge].model_dump(), DECIMALS, sign) for judge in panel.names)])
 
 
 def _plain(gir: Resynthesizer, keep: int) -> Way:

@@ -11,7 +11,7 @@ from pesq import pesq
 from pystoi import stoi
 from torch import Tensor
 
-from gir_hf.codecs.pocket_network import PocketConfig, PocketNetwork
+from gir_hf.codecs.pocket import PocketConfig, PocketNetwork
 from gir_hf.core.devices import has_fast_bf16
 from gir_hf.training.optimizer import Muon
 from gir_hf.training.spectral import reconstruction_loss

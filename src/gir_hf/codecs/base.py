@@ -100,6 +100,7 @@ class Codec(nn.Module):
     network_class: ClassVar[type[PreTrainedModel]]
     usual_codebooks: ClassVar[int | None] = None  # how many to tokenise unless told; None is all
     encodes_in_exact_chunks: ClassVar[bool] = True  # False if the encoder sees the whole clip
+    requantizes_as_encoder: ClassVar[bool] = False  # True if its input projections can read the decoder's input
     has_int8_decoder: ClassVar[bool] = False
 
     def __init__(
@@ -339,11 +340,8 @@ class Codec(nn.Module):
             return given_codes
         with true_fp32(latent.device):
             rest = latent.float() - self.codebooks.latent(given_codes)
-            return torch.cat([given_codes, self._quantize_rest(rest, num_given, count)], dim=1)
-
-    def _quantize_rest(self, rest: Tensor, start: int, stop: int) -> Tensor:
-        """The codes of codebooks start..stop for what the earlier ones left of a latent."""
-        return self.codebooks.quantize(rest, start=start, stop=stop)
+            codes = self.codebooks.quantize(rest, start=num_given, stop=count, as_encoder=self.requantizes_as_encoder)
+        return torch.cat([given_codes, codes], dim=1)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
         """(batch, frames * hop) -> (batch, count, frames), in one piece. Every adapter gives this."""

@@ -156,13 +156,10 @@ class MimiCodec(Codec):
 
     def _quantize(self, latent: Tensor, count: int) -> Tensor:
         """(batch, frames, latent) -> codes. Both halves of the quantiser read the whole latent."""
-        codebooks = self.codebooks
-        residuals = [latent @ weight.T for weight in codebooks.in_weight]
-        rows = []
-        for index, half in enumerate(codebooks.groups[:count]):
-            rows.append(codebooks.nearest(index, residuals[half]))
-            residuals[half] = residuals[half] - codebooks.table(index)[rows[-1]]
-        return torch.stack(rows, dim=1)
+        num_semantic = min(count, self.codebooks.groups.count(0))
+        halves = [(start, stop) for start, stop in [(0, num_semantic), (num_semantic, count)] if start < stop]
+        rows = [self.codebooks.quantize(latent.mT, start=start, stop=stop, as_encoder=True) for start, stop in halves]
+        return torch.cat(rows, dim=1)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
         """(batch, frames * hop) -> (batch, count, frames)."""

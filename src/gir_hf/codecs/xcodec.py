@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 from transformers import PreTrainedModel, XcodecModel
 
 from gir_hf.codecs.base import Codec
@@ -19,6 +18,7 @@ class XcodecCodec(Codec):
 
     network_class = XcodecModel
     encodes_in_exact_chunks = False
+    requantizes_as_encoder = True
 
     def __init__(self, network: PreTrainedModel) -> None:
         config = network.config
@@ -54,15 +54,3 @@ class XcodecCodec(Codec):
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
         """Samples in, codes out, in chunks long enough that most clips are encoded whole."""
         return super().encoder(count, step=step or round(SECONDS_ENCODED_WHOLE * self.frame_rate))
-
-    def _quantize_rest(self, rest: Tensor, start: int, stop: int) -> Tensor:
-        """Each codebook reads the residual through its own input projection."""
-        codebooks = self.codebooks
-        residual = rest.mT
-        rows = []
-        for index in range(start, stop):
-            group = codebooks.groups[index]
-            queries = F.linear(residual, codebooks.in_weight[group], codebooks.in_bias[group])
-            rows.append(codebooks.nearest(index, queries))
-            residual = residual - codebooks.project(index, codebooks.table(index)[rows[-1]])
-        return torch.stack(rows, dim=1)

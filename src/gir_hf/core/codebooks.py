@@ -229,13 +229,16 @@ class Codebooks(nn.Module):
             total += F.linear(sum(rows[1:], rows[0]), self.out_weight[group].float(), bias)
         return total.transpose(1, 2)
 
-    def quantize(self, latent: Tensor, *, start: int = 0, stop: int | None = None) -> Tensor:
+    def quantize(self, latent: Tensor, *, start: int = 0, stop: int | None = None, as_encoder: bool = False) -> Tensor:
         """Greedily find the codes whose sum is `latent`: the reverse of [`~Codebooks.latent`].
 
         Args:
             latent (`torch.Tensor` of shape `(batch_size, latent_size, frames)`): What the codes should add up to.
             start (`int`, *optional*, defaults to 0): The first codebook to use.
             stop (`int`, *optional*): The codebook after the last one to use. By default all are used.
+            as_encoder (`bool`, *optional*, defaults to `False`):
+                Follow the codec's encoder: read `latent` through the input projection, once for the codebooks that
+                share it. By default, a Euclidean codebook reads it through the inverse of the output projection.
 
         Returns:
             `torch.LongTensor` of shape `(batch_size, stop - start, frames)`: The codes.
@@ -243,14 +246,18 @@ class Codebooks(nn.Module):
         remainder = latent.float().transpose(1, 2)
         rows = []
         for index in range(start, stop or self.count):
-            codes = self.nearest(index, self._into_codebook(index, remainder))
-            remainder = remainder - self.project(index, self.table(index)[codes])
-            rows.append(codes)
+            shares_projection = index > start and self.groups[index] == self.groups[index - 1]
+            if not (as_encoder and shares_projection):
+                queries = self._into_codebook(index, remainder, as_encoder)
+            rows.append(self.nearest(index, queries))
+            vectors = self.table(index)[rows[-1]]
+            queries = queries - vectors
+            remainder = remainder - self.project(index, vectors)
         return torch.stack(rows, dim=1)
 
-    def _into_codebook(self, index: int, latent: Tensor) -> Tensor:
+    def _into_codebook(self, index: int, latent: Tensor, as_encoder: bool) -> Tensor:
         group = self.groups[index]
-        if self.distance == "cosine":
+        if as_encoder or self.distance == "cosine":
             return F.linear(latent, self.in_weight[group].float(), self.in_bias[group].float())
         # Mimi's input projection reads the encoder's space, which is not the decoder's.
         weight = self.out_weight[group]

@@ -254,17 +254,13 @@ class Restoration:
         stage: Windowed = Windowed(lambda codes: predict(codes, stage.start), live_grid or self._whole_passes)
         return stage
 
-    def stage(self, live_grid: Grid | None = None) -> Stage:
-        """As `latent_stage`, with sound out."""
-        return Chain(self.latent_stage(live_grid), self.codec.decoder(step=live_grid.step if live_grid else None))
-
     def _pieces(self, codes: Tensor) -> tuple[Tensor, ...]:
         return codes.cpu().split(frames_per_pass(self.model.device), dim=-1)
 
     @torch.no_grad()
     def sound(self, codes: Tensor) -> Iterator[Tensor]:
         """The (batch, samples) waveform piece by piece, in memory that does not grow with the length."""
-        for piece in run(self.stage(), self._pieces(codes)):
+        for piece in run(Chain(self.latent_stage(), self.codec.decoder()), self._pieces(codes)):
             yield piece.cpu()
 
     @torch.no_grad()
