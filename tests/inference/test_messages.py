@@ -14,7 +14,7 @@ import pytest
 import soundfile
 import torch
 
-from gir_hf import GIRError, decode_message, encode_message, read_message, write_message
+from gir_hf import GIRError, Resynthesizer, decode_message, encode_message, read_message, write_message
 from gir_hf.audio import to_pcm16
 from gir_hf.core.codes import MISSING, frame_depths
 
@@ -114,3 +114,16 @@ def test_a_live_message_is_heard_before_its_speaker_has_finished(pocket, talk):
     stream = pocket.stream(look_ahead=0.32)
     pieces = [stream.push(block) for block in torch.from_numpy(message.codes).split(33, dim=2)]
     np.testing.assert_allclose(sound, torch.cat([*pieces, stream.flush()], dim=1)[0], atol=2e-4)
+
+
+@pytest.mark.downloads
+def test_15_seconds_through_mimi_take_at_most_650_bytes_and_keep_their_level(speech):
+    try:
+        mimi = Resynthesizer.from_pretrained("mimi")
+    except GIRError:
+        pytest.skip("kyutai/mimi is not downloaded")
+    talk = np.resize(speech, 15 * RATE)
+    data = encode_message(mimi, (talk, RATE), keep=1, voice=2)
+    assert len(data) <= 650
+    assert (frame_depths(read_message(data).codes) == 8).sum() == 25
+    assert level_of(decode_message(mimi, data)[0][0].numpy()) == pytest.approx(level_of(talk), abs=2)

@@ -397,3 +397,11 @@ def test_a_quiet_prompt_is_used_and_quiet_noise_is_not(gir, pocket, speech, peak
     assert np.corrcoef(heard, voice)[0, 1] > 0.9
     soundfile.write("hiss.wav", np.random.default_rng(0).normal(0, 10 ** (peak / 20 - 1), 48_000), 16_000)
     assert "silent" in gir("restore", "quiet.wav", "-o", "x.wav", "--prompt", "hiss.wav", code=1).err
+
+
+def test_the_help_gives_the_true_limits_of_a_prompt_and_the_true_default_of_encode(gir, wav):
+    from gir_hf.inference.prompts import LONGEST_SECONDS, SHORTEST_SECONDS
+
+    assert f"{SHORTEST_SECONDS:.0f} to {LONGEST_SECONDS:.0f} s" in " ".join(gir("restore", "--help").out.split())
+    assert "all of any other codec's" in " ".join(gir("encode", "--help").out.split())
+    assert "9 codebooks" in gir("encode", wav, "-o", "a.gir").out

@@ -38,7 +38,9 @@ def test_each_row_is_restored_and_the_job_resumes(gir, pocket, clips):
     assert_restored(clips, pocket)
     assert "--overwrite" in gir(*COMMAND, "--keep", 1, code=1).err  # another job's outputs are not its own
     assert "5 written" in gir(*COMMAND, "--keep", 1, "--overwrite").err
-    assert "one of: codes, text" in gir(*COMMAND, "--column", "tokens", code=1).err
+    datasets.Dataset.from_dict({"codes": clips[::-1]}).to_parquet("data/train.parquet")
+    assert "--overwrite" in gir(*COMMAND, "--keep", 1, code=1).err
+    assert "one of: codes" in gir(*COMMAND, "--column", "tokens", code=1).err
     assert "one of: train" in gir(*COMMAND, "--split", "test", code=1).err
 
 

@@ -70,7 +70,7 @@ def _restore(options: argparse.Namespace) -> int:
         from gir_hf.inference.files.data_set import restore_data_set
 
         models.options["revision"] = None  # --revision is the data set's
-        rows = {"column": options.column, "subset": options.subset, "split": options.split}
+        rows = {"column": options.column, "split": options.split}
         return _report(restore_data_set(options.input, *job, **rows, hub=hub_options(options)))
     if target is not None:
         check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
@@ -181,7 +181,6 @@ def _add_restore(commands: Commands) -> None:
     add("--look-ahead", type=amount, metavar="MS", help="for live input (default: 320, or what the model needs)")
     add = parser.add_argument_group("data set input").add_argument
     add("--column", help="the column of (codebooks, frames) codes; IN is then a data set's folder or Hub id")
-    add("--subset", help="the data set's configuration, if it has several")
     add("--split", help="one split (default: all)")
     add_hardware(parser)
     add_hub(parser)

@@ -88,8 +88,8 @@ def check_codes(
         item, codebook, frame = np.unravel_index(outside.argmax(), codes.shape)
         raise GIRError(
             f"Code {codes[item, codebook, frame]} at [{item}, {codebook}, {frame}] (batch, codebook, frame) is "
-            f"outside 0..{size - 1}. If it is a generator's start, end or padding id, name the generator "
-            f"with {option('layout')}."
+            f"outside 0..{size - 1}. If these are a generator's ids, with special ones or in one interleaved "
+            f"sequence, name or describe it with {option('layout')}."
         )
     return codes
 

@@ -1,7 +1,6 @@
 """Restore a data set's column of codes into a folder, in one process or in several."""
 
 import json
-from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,8 +25,7 @@ from gir_hf.tokens.record import Origin, Tokens
 RECORD = ".gir-job.json"  # what the folder's outputs were made from, so that another job does not resume it
 
 
-def _open(name: str, column: str, subset: str | None, split: str | None, hub: HubOptions) -> dict[str, Any]:
-    splits = dict(load_dataset(name, streaming=False, hub=hub, subset=subset))
+def _chosen(splits: dict[str, Any], name: str, column: str, split: str | None) -> dict[str, Any]:
     if split is not None and split not in splits:
         raise GIRError(f"{name} has no split '{split}'. Give {option('split')} one of: {', '.join(splits)}.")
     for rows in splits.values():
@@ -41,7 +39,7 @@ def _file_name(index: int, suffix: str) -> str:
     return f"{index // 1000:04d}/{index:07d}{suffix}"  # the Hub takes at most 10,000 files in a folder
 
 
-def _claim(target: Path, record: dict[str, object], *, overwrite: bool) -> None:
+def _claim(target: Path, record: dict[str, str], *, overwrite: bool) -> None:
     """Refuse a folder that holds anything but an earlier run of this job."""
     if not (target / RECORD).is_file() or read_json(target / RECORD) != record:
         check_folder(target, overwrite=overwrite)
@@ -72,7 +70,6 @@ def restore_data_set(
     request: Request,
     *,
     column: str,
-    subset: str | None,
     split: str | None,
     hub: HubOptions,
 ) -> Outcome:
@@ -84,11 +81,12 @@ def restore_data_set(
     processes = start_processes(models.options.get("device", "auto"))
     models.options["device"] = str(processes.device)
     with processes.main_process_first():
-        splits = _open(name, column, subset, split, hub)
-    gir = models.for_tokens(Tokens(as_integers([0]), Origin(fingerprint)), name)
-    how = {**asdict(replace(options, overwrite=False)), **vars(request), "model": gir.model.digest()}
-    source = str(Path(name).resolve()) if Path(name).exists() else name
-    record = {"data": source, "subset": subset, "column": column, **{key: str(value) for key, value in how.items()}}
+        all_splits = load_dataset(name, streaming=False, hub=hub)
+    splits = _chosen(all_splits, name, column, split)
+    gir = models.for_tokens(Tokens(as_integers([]), Origin(fingerprint)), name)
+    content = [rows._fingerprint for rows in all_splits.values()]
+    recipe = {"data": content, "column": column, "model": gir.model.digest(), **vars(options), **vars(request)}
+    record = {key: str(value) for key, value in recipe.items() if value is not None and key != "overwrite"}
     if request.prompt is not None:
         gir.prepare_prompt(request.prompt)  # a bad prompt is one failure, not one for each row
 
