@@ -26,11 +26,12 @@ from gir_hf.audio import resample, to_pcm16
 from gir_hf.codecs.base import Codec
 from gir_hf.core.files import atomic, read_json, write_json
 from gir_hf.core.tables import Table, as_text, figure
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt, NoPrompt
+from gir_hf.evaluation.clips import FEWEST_GROUPS, EvaluationSet, Excerpt, NoPrompt
 from gir_hf.evaluation.contest import lose_frames
 from gir_hf.evaluation.report import Summaries
 from gir_hf.evaluation.scoring import ClipId, Hearing, Scores
 from gir_hf.evaluation.systems import System, open_systems, play_plain
+from gir_hf.inference.messages import decode_message, encode_message
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, LEVEL, METRICS, choose_judges
 
@@ -129,8 +130,6 @@ def _plain_message(count: int | None, clip: Excerpt) -> Message:
 
 
 def _our_message(system: System, clip: Excerpt) -> Message:
-    from gir_hf.inference.messages import decode_message, encode_message
-
     message = encode_message(system.gir, (clip.original, clip.codec.sampling_rate), keep=1, voice=VOICE_SECONDS)
     return decode_message(system.gir, message)[0][0].numpy(), len(message)
 
@@ -298,6 +297,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     clip_set = EvaluationSet(
         options.speech, gir.codec, gir.num_codebooks, clips=options.clips, seconds=MESSAGE_SECONDS, text=True
     )
+    if clip_set.grouped_by != "speaker":
+        raise SystemExit(f"The clips are of fewer than {FEWEST_GROUPS} named speakers. Give more, or raise --clips.")
     clips = list(clip_set.read())
 
     folder = options.output / f"scores-{gir.codec.codebooks.fingerprint}-{gir.num_codebooks}-{options.language}"
@@ -316,7 +317,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ]
     size = (
         f"{len(clips)} clips, {sum(clip.text is not None for clip in clips)} with true text. "
-        f"Student's 95% intervals over {len({clip.group for clip in clips})} {clip_set.grouped_by}s."
+        f"Student's 95% intervals over {len({clip.group for clip in clips})} speakers."
     )
     text = "\n\n".join([size, *clip_set.warnings(), *(as_text(table) for table in found if table.rows)])
     (options.output / "results.txt").write_text(text + "\n", encoding="utf-8")

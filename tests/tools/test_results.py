@@ -14,6 +14,7 @@ def run(tmp_path, speech, capsys, monkeypatch):
     """Two speakers with two clips of 1.5 s each, and messages to match."""
     for name, value in {"PROMPT_SECONDS": 1, "SHORTEST_MESSAGE": 2, "UNSCORED_SECONDS": 1, "VOICE_SECONDS": 1}.items():
         monkeypatch.setattr(results, name, value)
+    monkeypatch.setattr("gir_hf.evaluation.clips.FEWEST_GROUPS", 2)
     (tmp_path / "speech").mkdir()
     for number, name in enumerate(["a-1", "a-2", "b-1", "b-2"]):
         soundfile.write(tmp_path / "speech" / f"{name}.wav", speech[8000 + 24_000 * number :][:24_000], 16_000)
