@@ -12,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 PATIENCE_MS = 120_000
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+FAKE_MICROPHONE = "--use-fake-device-for-media-stream"
 LOCAL = ("http://127.0.0.1", "file:", "data:", "blob:")
 
 expect.set_options(timeout=PATIENCE_MS)
@@ -23,7 +24,7 @@ def chromium():
     if program is None and not os.environ.get("CI"):
         pytest.skip("Chromium is not on PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+        yield playwright.chromium.launch(executable_path=program, args=[*QUIET, FAKE_MICROPHONE])
 
 
 @pytest.fixture

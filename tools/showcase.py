@@ -5,18 +5,16 @@ Run `python -m tools.showcase` in a checkout, with the judges installed and Chro
 
 import io
 import shutil
-import tempfile
 from pathlib import Path
 
 import soundfile
 from playwright.sync_api import sync_playwright
 
 from gir_hf.core.errors import GIRError
-from gir_hf.demo.app import build_app, launch_options
-from gir_hf.demo.comparison import ORIGINAL, PLAIN, RESTORED
-from gir_hf.demo.examples import Examples
-from gir_hf.demo.result import Result
-from gir_hf.demo.service import BEST_MODEL, Service
+from gir_hf.demo.app import serve
+from gir_hf.demo.comparison import PLAIN
+from gir_hf.demo.result import PICTURE, Result
+from gir_hf.demo.service import BEST_MODEL, PROMPTED_SPEECH, Service
 from gir_hf.demo.shelf import Shelf
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -47,16 +45,16 @@ def write_samples(result: Result, prompt: Path) -> None:
     """Write docs/samples and docs/spectrograms.png."""
     folder = DOCS / "samples"
     folder.mkdir(exist_ok=True)
-    for sound in (PLAIN, RESTORED, ORIGINAL):
-        samples, rate = soundfile.read(io.BytesIO(result.sounds[sound]), dtype="int16")
+    for sound in result.heard:
+        samples, rate = soundfile.read(io.BytesIO(result.files[sound][1]), dtype="int16")
         soundfile.write(folder / f"{sound}.flac", samples, rate)
     shutil.copyfile(prompt, folder / "prompt.flac")
-    (DOCS / "spectrograms.png").write_bytes(result.picture)
-    table = result.table()
+    (DOCS / "spectrograms.png").write_bytes(result.files[PICTURE][1])
+    table = result.table
     rows = [table.header, ["---"] * len(table.header), *table.rows]
     page = SAMPLES_PAGE.format(
-        kilobits=result.kilobits[PLAIN],
-        verdict=result.verdict.sentence,
+        kilobits=result.comparison.kilobits(PLAIN),
+        verdict=result.verdict,
         table="\n".join(f"| {' | '.join(row)} |" for row in rows),
     )
     (folder / "README.md").write_text(page, encoding="utf-8")
@@ -64,15 +62,14 @@ def write_samples(result: Result, prompt: Path) -> None:
 
 def photograph(service: Service) -> None:
     """Write docs/demo.png."""
-    app = build_app(service)
-    _, address, _ = app.launch(server_name="127.0.0.1", prevent_thread_lock=True, quiet=True, **launch_options())
+    app = serve(service, server_name="127.0.0.1", prevent_thread_lock=True, quiet=True)
     try:
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
             page = browser.new_page(viewport={"width": 1280, "height": 800})
-            page.goto(address, timeout=120_000)
+            page.goto(app.local_url, timeout=120_000)
             page.wait_for_selector(".gir-verdict", timeout=120_000)
-            page.wait_for_timeout(4000)  # for the input's waveform to be drawn
+            page.wait_for_timeout(4000)  # for the sounds and the picture to load
             page.screenshot(path=DOCS / "demo.png", full_page=True)
     finally:
         app.close()
@@ -80,16 +77,15 @@ def photograph(service: Service) -> None:
 
 def main() -> None:
     """Restore the example once, and show that one result everywhere."""
-    with tempfile.TemporaryDirectory() as folder:
-        service = Service([], Shelf({}, {}), Examples.write(Path(folder)))
-        loading = service.shelf.request(BEST_MODEL)
-        loading.finished.wait()
-        if loading.failure or service.panel.missing:
-            raise GIRError(" ".join([loading.describe(), *service.panel.missing.values()]))
-        result = service.example(service.speech_example())
-        write_samples(result, service.examples.voice)
-        photograph(service)
-    print(result.verdict.sentence)
+    service = Service([BEST_MODEL], Shelf({}, {}))
+    service.shelf.request(BEST_MODEL).finished.wait()
+    service.start()
+    if service.panel.missing:
+        raise GIRError(" ".join(service.panel.missing.values()))
+    result = service.example(PROMPTED_SPEECH)
+    write_samples(result, service.voice)
+    photograph(service)
+    print(result.verdict)
 
 
 if __name__ == "__main__":

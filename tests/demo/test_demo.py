@@ -1,6 +1,7 @@
 """The demo below its page. test_demo_page.py drives the page, and test_space.py the downloads."""
 
 import io
+import os
 import re
 from pathlib import Path
 
@@ -9,16 +10,14 @@ import pyloudnorm
 import pytest
 import soundfile
 import soxr
-import torch
 
 from gir_hf import GIRError
+from gir_hf.core.locations import BUNDLED
 from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
-from gir_hf.demo.examples import Examples
-from gir_hf.demo.offline import write_demo
-from gir_hf.demo.service import Service
+from gir_hf.demo.result import CODES, MESSAGE, word_scores
+from gir_hf.demo.service import PROMPTED_SPEECH, SPEECH, Service, write_demo
 from gir_hf.demo.shelf import Shelf
-from gir_hf.demo.verdict import word_scores
-from gir_hf.metrics import Panel, lsd, si_sdr
+from gir_hf.metrics import Panel, si_sdr
 
 ROOT = Path(__file__).parents[2]
 RELEASED = ROOT / "tests" / "released"
@@ -26,24 +25,29 @@ CLIP = RELEASED / "speech.flac"
 
 
 @pytest.fixture(scope="module")
-def service(tmp_path_factory):
-    examples = Examples.write(tmp_path_factory.mktemp("examples"))
-    service = Service(["pocket"], Shelf({"device": "cpu"}, {}), examples, Panel(["lsd"]))
+def service():
+    service = Service(["pocket"], Shelf({"device": "cpu"}, {}), Panel(["lsd"]))
     service.start()
     return service
 
 
+def restore(service, source, **options):
+    return service.restore(Order.of(source=Path(source).absolute(), **options))
+
+
 def heard(result, sound):
-    return soundfile.read(io.BytesIO(result.sounds[sound]))
+    return soundfile.read(io.BytesIO(result.files[sound][1]))
 
 
-def codes_of(result, name="restored.npy"):
-    return torch.from_numpy(np.load(io.BytesIO(result.token_files[name])).astype(np.int64))
+def download(result, role):
+    name, data = result.files[role]
+    Path(name).write_bytes(data)
+    return Path(name)
 
 
 def refusal(service, source, **options):
     with pytest.raises(GIRError) as caught:
-        service.restore(Order(Path(source).absolute(), **options))
+        restore(service, source, **options)
     message = str(caught.value)
     assert not re.search(r"--[a-z]|\w=|/\w+/", message), "a flag, a keyword or a path"
     return message
@@ -52,57 +56,85 @@ def refusal(service, source, **options):
 def test_the_sounds_have_the_sources_rate_one_loudness_and_telling_names(service, speech, tmp_path):
     stereo = soxr.resample(speech[20_000:36_000], 16_000, 44_100)[:, None] * [1, 0.5]
     soundfile.write(tmp_path / "my talk.wav", stereo, 44_100)
-    result = service.restore(Order(tmp_path / "my talk.wav"))
+    result = restore(service, tmp_path / "my talk.wav", keep=2)
     sounds = [heard(result, sound) for sound in (ORIGINAL, FULL, PLAIN, RESTORED)]
     assert {(sound.shape, rate) for sound, rate in sounds} == {((44_100, 2), 44_100)}
     assert np.ptp([pyloudnorm.Meter(rate).integrated_loudness(sound) for sound, rate in sounds]) < 0.1
-    assert result.sound_name(PLAIN) == "my talk-plain.wav"
-    assert result.kilobits[PLAIN] == pytest.approx(2 * 10 * 16_000 / 192 / 1000)
+    names = [result.files[role][0].removeprefix("my talk-pocket-keep2-") for role in (PLAIN, MESSAGE, CODES)]
+    assert names == ["plain.wav", "message.gir", "restored.npy"]
+    assert result.comparison.kilobits(PLAIN) == pytest.approx(2 * 2 * 10 * 16_000 / 192 / 1000)
 
 
 @pytest.mark.parametrize(("decoding", "count"), [("nearest", 3), ("sample", None)])
 def test_picked_rows_download_as_exactly_what_was_heard(service, pocket, decoding, count):
-    result = service.restore(Order(CLIP, decoding=decoding, num_codebooks=count))
-    assert si_sdr(pocket.codec.decode(codes_of(result))[0].numpy(), heard(result, RESTORED)[0]) > 50
+    result = restore(service, CLIP, decoding=decoding, num_codebooks=count)
+    codes = np.load(io.BytesIO(result.files[CODES][1]))
+    assert si_sdr(pocket.codec.decode(codes)[0].numpy(), heard(result, RESTORED)[0]) > 50
 
 
-@pytest.mark.parametrize("prompted", [False, True])
-def test_a_soft_sound_downloads_quantised_again(service, pocket, prompted):
-    prompt = service.examples.voice if prompted else None
-    result = service.restore(Order(CLIP, decoding="soft", num_codebooks=2, prompt=prompt))
-    codes = codes_of(result)
-    assert codes.shape[1] == 9
-    papers_rule = pocket.model.generate(codes[:, :1])
-    restored = pocket.decode(codes[:, :1], decoding="soft", num_codebooks=2, prompt=prompt)[0].numpy()
-    assert si_sdr(restored, heard(result, RESTORED)[0]) > 50
-    ours, papers = (lsd(pocket.codec.decode(x)[0].numpy(), restored) for x in (codes, papers_rule))
-    assert ours < papers
-    assert any("example-voice.flac" in note for note in result.notes) == prompted
+@pytest.mark.parametrize("voice", [0, 1])
+def test_the_message_is_that_of_gir_encode_and_restores_to_what_was_heard(service, gir, voice):
+    result = service.example(SPEECH, voice=voice)
+    message = download(result, MESSAGE)
+    gir("encode", service.speech, "-o", "own.gir", "--keep", 1, *(["--voice", voice] if voice else []))
+    assert message.read_bytes() == Path("own.gir").read_bytes()
+    assert f"The message takes {message.stat().st_size:,} bytes." in result.notes
+    assert ("To carry the voice, 1.0 s keep 8 codebooks." in result.notes) == bool(voice)
+    gir("restore", message, "-o", "own.wav")
+    assert si_sdr(soundfile.read("own.wav")[0], heard(result, RESTORED)[0]) > 40
+    assert si_sdr(heard(restore(service, message), RESTORED)[0], heard(result, RESTORED)[0]) > 40
 
 
-def test_a_token_file_says_what_was_set_aside(service):
+def test_lost_frames_repeat_the_last_in_plain_and_are_concealed_in_restored(service, pocket):
+    result = restore(service, CLIP, keep=2, lost=20)
+    codes = result.comparison.sent.codes
+    is_lost = result.comparison.job.tokens.codes[0, 0] < 0
+    assert (is_lost.sum(), len(is_lost), is_lost[0]) == (10, 50, False)
+    assert any(note.startswith("10 of 50 frames were lost") for note in result.notes)
+    repeated = codes[:, :, np.maximum.accumulate(np.arange(50) * ~is_lost)]
+    assert si_sdr(pocket.codec.decode(repeated)[0].numpy(), heard(result, PLAIN)[0]) > 50
+    assert si_sdr(pocket.decode(codes, keep=2 * ~is_lost[None])[0].numpy(), heard(result, RESTORED)[0]) > 50
+
+
+def test_only_its_own_example_gets_the_examples_voice(service):
+    assert "Its voice follows the prompt example-voice.flac." in service.example(PROMPTED_SPEECH).notes
+    assert not any("prompt" in note for note in service.example(SPEECH).notes)
+    assert service.example(PROMPTED_SPEECH, voice=1).comparison.order.prompt is None
+    assert "Its voice follows the prompt speech.flac." in service.example(PROMPTED_SPEECH, prompt=service.speech).notes
+
+
+def test_a_token_file_says_what_stands_in_for_the_original(service):
     three = RELEASED / "tokens" / "speech.gir"
-    result = service.restore(Order(three))
+    result = restore(service, three)
     assert result.model == "pocket"
-    assert "holds 3 codebooks: 1 kept, and 2 set aside" in result.notes[0]
-    assert result.labels[FULL] == "All 3 codebooks"
-    assert all(cell for row in result.table().rows for cell in row)
-    assert result.verdict.metrics == ["lsd"]
+    assert "The file's 3 codebooks stand in for the original." in result.notes
+    assert result.table.title == "Scores against “All 3 codebooks”"
+    assert result.metrics == ["lsd"]
 
-    result = service.restore(Order(three, keep=3, decoding="soft", num_codebooks=4))
-    assert "no original to compare with" in result.notes[0]
-    assert result.verdict.sentence == "No verdict: there is nothing to score it against, so judge by ear."
+    result = restore(service, three, keep=3, decoding="soft", num_codebooks=4)
+    assert any("no original to compare with" in note for note in result.notes)
+    assert result.verdict == "No verdict: there is nothing to score it against, so judge by ear."
     assert "Lower “Codebooks to keep”" in refusal(service, three, keep=4)
 
 
+def test_another_codecs_file_names_the_control_and_auto_finds_its_model(gir, dac_model):
+    service = Service([str(dac_model)], Shelf({"device": "cpu"}, {}), Panel(["lsd"]))
+    for name in ("pocket", str(dac_model)):
+        service.shelf.request(name).wait()
+    gir("encode", CLIP, "-o", "other.gir", "--model", dac_model)
+    message = refusal(service, "other.gir", model="pocket")
+    assert message == "other.gir holds the codes of another codec than pocket's. Set “Model” to auto."
+    assert restore(service, "other.gir", model="auto").model == "dac"
+    assert restore(service, RELEASED / "tokens" / "speech.gir").model == "pocket"
+
+
 def test_doing_nothing_is_said_in_a_whole_sentence(service, tmp_path):
-    result = service.restore(Order(CLIP, keep=9))
-    assert result.verdict.sentence == "No change: with 9 codebooks kept, this model has none left to predict."
-    result = service.restore(Order(CLIP, keep=8, num_codebooks=8))
-    assert result.verdict.sentence == "No change: the settings ask for no more than the 8 codebooks kept."
-    assert codes_of(result).shape[1] == 8
+    verdict = restore(service, CLIP, keep=9).verdict
+    assert verdict == "No change: with 9 codebooks kept, this model has none left to predict."
+    verdict = restore(service, CLIP, keep=8, num_codebooks=8).verdict
+    assert verdict == "No change: the settings ask for no more than the 8 codebooks kept."
     soundfile.write(tmp_path / "silence.wav", np.zeros(4000), 8000)
-    assert service.restore(Order(tmp_path / "silence.wav")).verdict.sentence == "No verdict: the input is silent."
+    assert restore(service, tmp_path / "silence.wav").verdict == "No verdict: the input is silent."
 
 
 def test_a_refusal_names_a_control_and_no_path(service, tmp_path, monkeypatch):
@@ -120,6 +152,12 @@ def test_a_refusal_names_a_control_and_no_path(service, tmp_path, monkeypatch):
     assert "“Entry”" in refusal(service, "two.npz", model="pocket")
     assert "“Codebooks to end with”" in refusal(service, CLIP, num_codebooks=20)
     assert "“Codebooks to keep”" in refusal(service, CLIP, keep=10)
+    assert "“Codebooks to keep”" in refusal(service, CLIP, keep=1.5)
+    assert "“Frames to lose (%)”" in refusal(service, CLIP, lost=100)
+    assert "“Item”" in refusal(service, CLIP, item="first")
+    assert "Choose from pocket, mimi" in refusal(service, CLIP, model=str(RELEASED / "checkpoint"))
+    assert refusal(service, "swept.wav").startswith("swept.wav has expired")
+    assert refusal(service, CLIP, prompt=tmp_path / "voice.wav").startswith("voice.wav has expired")
     assert "too short" in refusal(service, CLIP, prompt=CLIP)
 
 
@@ -140,39 +178,58 @@ def test_a_long_input_is_told_its_length(service, tmp_path, seconds, channels, m
 def test_a_cut_file_is_not_a_silent_success(service, speech, tmp_path):
     soundfile.write(tmp_path / "cut.wav", speech[:32_000], 16_000)
     (tmp_path / "cut.wav").write_bytes((tmp_path / "cut.wav").read_bytes()[:20_000])
-    (warning,) = service.restore(Order(tmp_path / "cut.wav")).warnings
+    (warning,) = restore(service, tmp_path / "cut.wav").warnings
     assert warning.startswith("cut.wav")
 
 
-@pytest.mark.parametrize(
-    ("changes", "start", "end"),
-    [
-        ({"distill_mos": 1, "zimtohrli": 1, "lsd": 5}, "Better", "is cleaner and closer to the original."),
-        ({"zimtohrli": -1, "speaker_similarity": 0.01}, "Worse", "is further from the original."),
-        ({"distill_mos": 1, "speaker_similarity": -0.1}, "Mixed", "is cleaner, but less like the speaker."),
-        ({"distill_mos": 0.05, "lsd": -5}, "About the same", "no worse than the plain one."),
-        ({"lsd": -1, "si_sdr": -1}, "Better: by its spectrum alone", "closer to the original."),
-        ({"lsd": 1}, "Worse: by its spectrum alone", "further from the original."),
-    ],
-)
-def test_the_verdict_follows_the_judges(changes, start, end):
-    sentence = word_scores({PLAIN: dict.fromkeys(changes, 0.0), RESTORED: changes}, "the original").sentence
-    assert sentence.startswith(start)
-    assert sentence.endswith(end)
+@pytest.mark.parametrize(("similarity", "kind"), [(0.8, "better"), (0.6, "mixed")])
+def test_the_verdict_names_the_plain_decode_and_says_when_the_voice_is_not_the_speakers(similarity, kind):
+    plain = {"distill_mos": 1.5, "speaker_similarity": 0.4}
+    restored = {"distill_mos": 3.0, "speaker_similarity": similarity}
+    found, words = word_scores({PLAIN: plain, RESTORED: restored}, "the original")
+    assert found == kind
+    assert words.startswith(f"{kind.capitalize()}: next to the plain decode")
+    assert ("not the speaker's" in words) == (kind == "mixed")
+    assert ("closer to the voice" in words) == (kind == "better")
 
 
-def test_make_demo_writes_its_files(tmp_path):
-    assert "restored.wav" in write_demo(tmp_path)
-    assert len({soundfile.info(tmp_path / f"{name}.wav").frames for name in ("full", "plain", "restored")}) == 1
-    assert (tmp_path / "spectrograms.png").read_bytes().startswith(b"\x89PNG")
+def test_music_is_not_judged_as_speech(service, monkeypatch, tmp_path):
+    monkeypatch.setattr(service, "panel", Panel(["lsd", "stoi"]))
+    music, rate = soundfile.read(BUNDLED / "samples" / "music.flac")
+    soundfile.write(tmp_path / "mine.wav", music[: 3 * rate], rate)
+    assert list(restore(service, tmp_path / "mine.wav").scores[PLAIN]) == ["lsd"]
+    assert list(restore(service, service.voice).scores[PLAIN]) == ["lsd", "stoi"]
+
+
+def test_make_demo_plays_pocket_where_mimi_cannot_be_had(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "empty"))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    printed = write_demo(tmp_path)
+    assert printed.startswith("Speech, restored by pocket.")
+    assert len({soundfile.info(path).frames for path in printed.splitlines()[-3:]}) == 1
+    assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.downloads
+@pytest.mark.skipif(not os.environ.get("GIR_TEST_DOWNLOADS"), reason="GIR_TEST_DOWNLOADS=1 downloads kyutai/mimi")
+def test_make_demo_plays_mimi_and_a_strangers_voice_is_not_the_speakers(tmp_path):
+    assert write_demo(tmp_path).startswith("Speech, restored by mimi.\nBetter")
+    service = Service([], Shelf({}, {}))
+    service.shelf.request("mimi").wait()
+    voice, rate = soundfile.read(service.voice)
+    soundfile.write(tmp_path / "stranger.wav", voice, rate * 3 // 5)  # slowed down, a woman's voice is a man's
+    result = service.example(SPEECH, prompt=tmp_path / "stranger.wav")
+    assert result.kind != "better"
+    assert "its voice is not the speaker's" in result.verdict
 
 
 def test_the_space_pins_what_the_demo_needs_at_the_tested_versions():
     def names(lines):
         return {re.match(r"[\w-]+", line)[0].lower() for line in lines}
 
-    pins = (ROOT / "spaces_demo" / "requirements.txt").read_text().splitlines()[1:]
-    assert set(pins) <= set((ROOT / "constraints.txt").read_text().splitlines())
+    pins = re.findall(r"^\w.*", (ROOT / "spaces_demo" / "requirements.txt").read_text(), re.MULTILINE)
+    assert set(pins) - set((ROOT / "constraints.txt").read_text().splitlines()) == {"torch==2.11.0"}
     setup = (ROOT / "setup.py").read_text()
     for listed in (r"install_requires=\[(.*?)\]", r'"demo": \[(.*?)\]'):
-        assert names(re.findall(r'"(.+?)"', re.search(listed, setup, re.DOTALL)[1])) <= names(pins)
+        assert names(re.findall(r'"(.+?)"', re.search(listed, setup, re.DOTALL)[1])) - names(pins) <= {"pydantic"}

@@ -1,7 +1,10 @@
 """Chromium drives the demo. One server, which is offline, serves all the tests."""
 
+import base64
 import os
+import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 import soundfile
 from browser import chromium, look, new_page, tab_to  # noqa: F401
 from gradio_client import Client, handle_file
+from gradio_client.exceptions import AppError
 from playwright.sync_api import expect
 from recordings import encode
 from serving import free_port, serving
@@ -16,21 +20,31 @@ from serving import free_port, serving
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
 RELEASED = Path(__file__).parents[1] / "released"
-# Keeps every player that was ever started, since Gradio's own are not in the document.
+# Keeps every player that was ever started, since one may have left the document.
 WATCH_PLAYERS = """
 window.players = new Set();
 const play = HTMLMediaElement.prototype.play;
 HTMLMediaElement.prototype.play = function () { players.add(this); return play.call(this); };
 window.playing = () => [...players].filter(player => !player.paused).map(player => player.id);
 """
+DROP = """async (box, [name, url]) => {
+  const dataTransfer = new DataTransfer();
+  dataTransfer.items.add(new File([await (await fetch(url)).blob()], name));
+  box.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
+}"""
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
+def served(tmp_path_factory):
+    return tmp_path_factory.mktemp("served")
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory, served):
     port = free_port()
-    command = [sys.executable, "-m", "gir_hf", "demo", "--port", port, "--cache-dir", folder, "--local-files-only"]
-    with serving(command, port, env=os.environ | {"GRADIO_TEMP_DIR": str(folder / "served")}) as address:
+    empty = tmp_path_factory.mktemp("cache")
+    command = [sys.executable, "-m", "gir_hf", "demo", "--port", port, "--cache-dir", empty, "--local-files-only"]
+    with serving(command, port, env=os.environ | {"GRADIO_TEMP_DIR": str(served)}) as address:
         yield address
 
 
@@ -44,12 +58,18 @@ def button(page, name):
     return page.get_by_role("button", name=name)
 
 
+def radio(page, name):
+    return page.get_by_role("radio", name=name, exact=True)
+
+
 def upload(page, box, file):
     clear = page.locator(f"#{box}").get_by_label("Clear")
     if clear.count():
         clear.click()
     page.locator(f"#{box} input[type=file]").set_input_files(file)
     expect(clear).to_be_visible()
+    if box == "source":
+        expect(radio(page, "Your own file")).to_be_checked()
 
 
 def restore(page):
@@ -63,6 +83,7 @@ def test_it_opens_ready_to_hear_and_works_by_keyboard(new_page, address):
     expect(page.locator("#notice")).to_contain_text("kyutai/mimi, which is not on this machine")
     expect(page.locator("#notice")).to_contain_text("using pocket")
     expect(page.locator(".gir-verdict")).to_be_in_viewport()
+    expect(page.locator(".if-outdated")).to_be_hidden()
     expect(button(page, "Plain")).to_contain_text("0.83 kbit/s")
     expect(page.locator("#result table")).to_be_hidden()
 
@@ -78,62 +99,112 @@ def test_it_opens_ready_to_hear_and_works_by_keyboard(new_page, address):
         page.keyboard.press("Enter")
     expect(page.locator("#result table")).to_contain_text("LSD")
 
-    tab_to(page, button(page, "Music example"))
+    tab_to(page, button(page, "What is sent"))
     page.keyboard.press("Enter")
-    expect(page.locator(".gir-source")).to_contain_text("music.flac")
-    expect(page.locator(".gir-verdict")).to_be_focused()
-    expect(page.get_by_label("It is speech")).not_to_be_checked()
-    assert page.evaluate("playing()") == []
-    button(page, "Plain").press("Enter")
-    tab_to(page, page.locator("#audio").get_by_label("Play", exact=True))
-    page.keyboard.press("Enter")
-    page.wait_for_function("playing().length == 1 && playing()[0] != 'plain'")
-
-    tab_to(page, button(page, "Settings"))
-    page.keyboard.press("Enter")
-    tab_to(page, page.get_by_label("Codebooks to keep"))
-    page.keyboard.press("ArrowUp")
+    for label, keys in (("Seconds of voice", "1"), ("Frames to lose", "15")):
+        tab_to(page, page.get_by_label(label))
+        page.keyboard.type(keys)
     tab_to(page, page.get_by_role("button", name="Restore", exact=True))
     page.keyboard.press("Enter")
-    expect(page.locator(".gir-notes")).to_contain_text("Plain is 2 codebooks")
+    expect(page.locator(".gir-notes")).to_contain_text("frames were lost")
+    expect(page.locator(".gir-notes")).to_contain_text("To carry the voice, 1.0 s")
+    expect(page.locator(".gir-verdict")).to_be_focused()
+    assert page.evaluate("playing()") == []
     page.get_by_text("Scores", exact=True).click()
     look(page, "demo", text=".gir-verdict")
     assert [url for url in new_page.outside if "analytics" in url or "api.gradio" in url] == []
 
 
-def test_token_files_and_refusals(new_page, address, tmp_path):
+def test_on_a_phone_progress_is_in_view_and_a_result_of_older_settings_says_so(new_page, address):
+    page = visit(new_page(viewport={"width": 390, "height": 700}), address)
+    page.get_by_text("Scores", exact=True).click()
+    table, column = (page.locator(part).bounding_box() for part in ("#result table", ".gir-result"))
+    assert table["x"] + table["width"] <= column["x"] + column["width"] + 1
+
+    held = []
+    page.route("**/queue/join*", lambda route: held.append(route), times=1)
+    upload(page, "source", RELEASED / "speech.flac")
+    restore(page)
+    expect(page.get_by_text("Restoring…")).to_be_in_viewport(ratio=1)
+    button(page, "What is sent").click()
+    page.get_by_label("Codebooks to keep").fill("2")
+    held[0].continue_()
+    expect(page.get_by_text("Restoring…")).to_be_hidden()
+    expect(page.locator(".gir-notes")).not_to_contain_text("prompt")
+    expect(page.locator(".if-outdated")).to_be_visible()
+    expect(page.get_by_label("Codebooks to keep")).to_be_focused()
+    page.get_by_label("Codebooks to keep").fill("1")
+    expect(page.locator(".if-outdated")).to_be_hidden()
+
+
+def test_examples_token_files_and_refusals(new_page, address, tmp_path):
     page = visit(new_page(), address)
+    radio(page, "Music").check()
+    expect(page.locator(".gir-source")).to_contain_text("music.flac")
+    expect(radio(page, "auto").first).to_be_checked()
+
+    packed = base64.b64encode((RELEASED / "tokens" / "speech.gir").read_bytes()).decode()
+    page.locator("#source button", has_text="Drop").evaluate(DROP, ["speech.gir", f"data:;base64,{packed}"])
+    expect(radio(page, "Your own file")).to_be_checked()
+    restore(page)
+    expect(button(page, "All 3 codebooks")).to_be_visible()
+
     np.save(tmp_path / "bare.npy", np.ones((1, 40), int))
-    button(page, "A token file").click()
-    upload(page, "tokens", tmp_path / "bare.npy")
-    expect(page.locator(".gir-outdated")).to_be_visible()
-    page.locator("#audio").get_by_label("Clear").click()
-    page.get_by_label("Item").scroll_into_view_if_needed()
+    upload(page, "source", tmp_path / "bare.npy")
+    expect(page.locator(".if-outdated")).to_be_visible()
     restore(page)
     expect(page.locator(".gir-verdict")).to_contain_text("bare.npy does not say which codec")
     expect(page.locator(".gir-verdict")).to_contain_text("“Model”")
     expect(page.locator(".gir-verdict")).to_be_in_viewport(ratio=1)
     expect(page.locator("gir-player")).to_have_count(0)
 
-    page.get_by_role("radio", name="pocket").check()
-    restore(page)
-    expect(page.locator(".gir-source")).to_have_text("bare.npy, restored by pocket")
-    expect(page.locator(".gir-outdated")).to_be_hidden()
-
-    upload(page, "tokens", RELEASED / "tokens" / "speech.gir")
-    restore(page)
-    expect(page.locator(".gir-notes")).to_contain_text("2 set aside")
-    expect(button(page, "All 3 codebooks")).to_be_visible()
-
     (tmp_path / "empty.wav").touch()
-    upload(page, "audio", tmp_path / "empty.wav")
-    expect(page.locator("#tokens")).not_to_contain_text("speech")
+    upload(page, "source", tmp_path / "empty.wav")
+    expect(page.locator(".gir-verdict")).to_be_hidden()
     restore(page)
-    expect(page.locator(".gir-verdict")).to_contain_text("Not restored. empty.wav is empty")
+    expect(page.get_by_text("empty.wav is empty")).to_be_visible()
 
     (tmp_path / "huge.npy").write_bytes(bytes(21 << 20))
-    page.locator("#tokens input[type=file]").set_input_files(tmp_path / "huge.npy")
+    page.locator("#source").get_by_label("Clear").click()
+    page.locator("#source input[type=file]").set_input_files(tmp_path / "huge.npy")
     expect(page.get_by_text("exceed").first).to_be_visible()
+
+
+def test_the_input_outlasts_a_network_cut_and_then_expires_in_words(new_page, address, served, tmp_path):
+    page = new_page()
+    page.clock.install()
+    visit(page, address)
+    upload(page, "source", shutil.copy(RELEASED / "speech.flac", tmp_path / "mine.flac"))
+    button(page, "What is sent").click()
+    page.get_by_label("Codebooks to keep").fill("2")
+    page.context.set_offline(True)
+    restore(page)
+    expect(page.get_by_text("Restoring…")).to_be_hidden()
+    expect(page.get_by_text("Connection").first).to_be_visible()
+    with page.expect_event("load"):  # Gradio's doing
+        page.context.set_offline(False)
+    expect(page.locator(".gir-source")).to_contain_text("mine.flac")
+    expect(page.locator(".gir-notes")).to_contain_text("Plain is 2 codebooks")
+    expect(page.locator("#source")).to_contain_text("mine")
+
+    expect(page.locator(".if-expired")).to_be_hidden()
+    page.clock.fast_forward("31:00")
+    expect(page.locator(".if-expired")).to_be_visible()
+    for path in served.rglob("mine.flac"):
+        path.unlink()
+    restore(page)
+    expect(page.locator(".gir-verdict")).to_contain_text("mine.flac has expired")
+
+
+def test_a_recording_becomes_the_input(new_page, address):
+    page = visit(new_page(permissions=["microphone"]), address)
+    button(page, "Record instead").first.click()
+    page.get_by_role("button", name="Record", exact=True).click()
+    page.wait_for_timeout(2000)
+    page.get_by_role("button", name="Stop", exact=True).click()
+    expect(radio(page, "Your own file")).to_be_checked()
+    restore(page)
+    expect(page.locator(".gir-source")).to_have_text("audio.wav, restored by pocket")
 
 
 def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
@@ -142,13 +213,12 @@ def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
     soundfile.write(tmp_path / "voice.wav", voice, 16_000)
     (tmp_path / "video.mkv").write_bytes(encode(voice, "matroska", "pcm_s16le", rate=16_000, video="mpeg4"))
     first = visit(new_page(), address)
-    upload(first, "audio", tmp_path / "it's <b>.wav")
+    upload(first, "source", tmp_path / "it's <b>.wav")
     button(first, "Voice prompt").click()
     expect(first.get_by_text("owner's consent")).to_be_visible()
-    upload(first, "voice", tmp_path / "voice.wav")
+    upload(first, "prompt", tmp_path / "voice.wav")
     second = visit(new_page(), address)
-    button(second, "A token file").click()
-    upload(second, "tokens", tmp_path / "video.mkv")
+    upload(second, "source", tmp_path / "video.mkv")
     for page in (first, second):
         restore(page)
     expect(first.locator(".gir-notes")).to_contain_text("follows the prompt voice.wav")
@@ -159,32 +229,29 @@ def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
         for sound in ("original", "full", "plain", "restored"):
             with page.expect_download() as download:
                 page.get_by_role("link", name=f"-{sound}.wav").click()
-            assert download.value.suggested_filename.endswith(f"-{sound}.wav")
+            assert download.value.suggested_filename.endswith(f"-pocket-keep1-{sound}.wav")
             found = soundfile.info(download.value.path())
             assert (found.frames, found.samplerate) == (samples, rate)
 
 
-def test_a_client_of_release_a2908c1(address):
-    client = Client(address, analytics_enabled=False, verbose=False)
-    route = client.view_api(return_format="dict")["named_endpoints"]["/restore"]
-    keywords = [parameter["parameter_name"] for parameter in route["parameters"]]
-    assert keywords == ["audio", "tokens", "model", "keep", "count", "decoding", "param_6", "param_7"]
-    assert len(route["returns"]) == 7
-
-    def restore(*arguments, **keywords):
-        """Players that the route shows or hides come as updates, with the file under `value`."""
-        *updates, summary = client.predict(*arguments, **keywords, api_name="/restore")
-        return [update.get("value") for update in updates], summary
-
+def test_a_program_gets_real_files_and_may_give_a_prompt(address, speech, tmp_path):
+    client = Client(address, analytics_enabled=False, verbose=False, download_files=tmp_path)
+    call = partial(client.predict, api_name="/restore")
     audio = handle_file(RELEASED / "speech.flac")
-    (*sounds, picture, codes), summary = restore(audio, None, "pocket", 1, 3, "nearest", "auto", "auto")
+    *sounds, picture, codes, summary = call(audio, None)  # as in the manual
     assert [soundfile.info(sound).frames for sound in sounds] == [9600] * 4
     assert Path(picture).read_bytes().startswith(b"\x89PNG")
-    assert [Path(file).name for file in codes] == ["kept.gir", "restored.npy"]
-    assert "restored from 1 to 3 codebooks" in summary
+    assert [Path(file).name for file in codes] == [
+        f"speech-pocket-keep1-{end}" for end in ("message.gir", "restored.npy")
+    ]
+    assert "restored from 1 to 3 codebooks" in call(audio, None, "pocket", 1, 3, "nearest", "auto", "auto")[-1]
 
-    tokens = handle_file(RELEASED / "tokens" / "speech.gir")
-    (original, _, plain, restored, _, _), _ = restore(audio=None, tokens=tokens, keep=2, count="auto", decoding="soft")
+    soundfile.write(tmp_path / "voice.wav", speech[60_000:92_000], 16_000)
+    tokens, prompt = handle_file(RELEASED / "tokens" / "speech.gir"), handle_file(tmp_path / "voice.wav")
+    original, _, plain, restored, _, _, summary = call(audio=None, tokens=tokens, keep=2, prompt=prompt)
     assert original is None
     assert soundfile.info(plain).frames == soundfile.info(restored).frames == 9600
-    assert "Not restored" in restore(None, None)[1]
+    assert "follows the prompt voice.wav" in summary
+    for mistake in (None, str(tmp_path / "voice.wav"), {"path": str(tmp_path / "voice.wav")}):
+        with pytest.raises(AppError, match=r"Give|cache"):
+            call(mistake, None)

@@ -1,45 +1,59 @@
-"""One input as the original, the full decode, the plain decode and the restoration."""
+"""Send one input through the codec, and decode what arrives with and without the model."""
 
 import math
-import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal, Self
 
 import numpy as np
-import torch
+from pydantic import BaseModel, Field, ValidationError
 
-from gir_hf.audio import AudioReader, resample
+from gir_hf.audio import AudioReader, loudness
+from gir_hf.core.codes import MISSING, frame_depths
 from gir_hf.core.errors import GIRError, option
+from gir_hf.evaluation.verdict import counted
+from gir_hf.inference.encoding import Depths
 from gir_hf.inference.files.choice import Models
 from gir_hf.inference.files.job import FileOptions, Job
-from gir_hf.inference.files.results import restored_tokens, save_tokens
+from gir_hf.inference.given import least_depth
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.tokens.files import SUFFIXES
 from gir_hf.tokens.record import Tokens
 
+MAX_SECONDS = 30
+AUTO = "auto"
+
 ORIGINAL = "original"
 FULL = "full"  # the decode of all the codebooks that there are
-PLAIN = "plain"  # the decode of the kept ones
+PLAIN = "plain"  # the decode of what arrived
 RESTORED = "restored"
 
 
-@dataclass(frozen=True)
-class Order:
-    """What to restore, and how. The options mean what those of `gir restore` do."""
+class Order(BaseModel, frozen=True):
+    """What to restore, and how. The options mean what those of `gir encode` and `gir restore` do."""
 
     source: Path
-    model: str | None = None
-    keep: int = 1
-    num_codebooks: int | None = None
-    decoding: str | None = None
-    prompt: Path | None = None
-    speech: bool = True  # whether the judges of speech apply
-    layout: str | None = None
-    axes: str | None = None
-    key: str | None = None
-    item: int | None = None
-    max_seconds: float = math.inf
+    model: str | None = Field(None, title="Model")
+    keep: int = Field(1, ge=1, title="Codebooks to keep")
+    voice: float = Field(0, ge=0, le=MAX_SECONDS, title="Seconds of voice to carry")
+    lost: float = Field(0, ge=0, le=90, title="Frames to lose (%)")
+    prompt: Path | None = Field(None, title="Voice prompt")
+    num_codebooks: int | None = Field(None, ge=1, title="Codebooks to end with")
+    decoding: Literal["soft", "nearest", "sample"] | None = Field(None, title="Decoding")
+    layout: str | None = Field(None, title="Generator")
+    axes: str | None = Field(None, title="Axes")
+    key: str | None = Field(None, title="Entry")
+    item: int | None = Field(None, ge=0, title="Item")
+
+    @classmethod
+    def of(cls, **values: object) -> Self:
+        """Check a visitor's values. One that is empty or `AUTO` is left to its default."""
+        try:
+            return cls.model_validate({name: value for name, value in values.items() if value not in (None, "", AUTO)})
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise GIRError(f"Correct “{CONTROLS[str(fault['loc'][0])]}”. {fault['msg']}.") from None
 
     @property
     def is_token_file(self) -> bool:
@@ -47,130 +61,126 @@ class Order:
         return self.source.suffix.lower() in SUFFIXES
 
 
+CONTROLS = {name: field.title or name for name, field in Order.model_fields.items()}  # the page's word for each
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The versions of one input."""
 
     order: Order
-    job: Job  # the kept codebooks, and how they are restored
-    num_held: int  # codebooks in the full decode
+    whole: Tokens  # all the codebooks that there are
+    sent: Tokens
+    job: Job  # what arrived, and how it is restored
     sounds: dict[str, np.ndarray]  # (channels, samples)
     rate: int  # the source's, where it is known
 
-    @property
-    def changes_sound(self) -> bool:
-        """Whether the restored sound is anything but the plain one."""
-        restoration = self.job.restoration
-        return restoration.num_codebooks > restoration.num_given or restoration.uses_prompt
-
-    def why_unchanged(self) -> str:
-        """Finish the sentence "No change: ..."."""
-        kept = _codebooks(self.order.keep)
-        if self.order.keep >= self.job.gir.num_codebooks:
-            return f"with {kept} kept, this model has none left to predict"
-        if self.order.num_codebooks is not None:
-            return f"the settings ask for no more than the {kept} kept"
-        return f"from {kept} this model does not beat the plain decode, so it predicts nothing"
-
     def label(self, sound: str) -> str:
         """A sound's name on the page."""
-        return f"All {self.num_held} codebooks" if sound == FULL else sound.capitalize()
+        return f"All {self.whole.codes.shape[1]} codebooks" if sound == FULL else sound.capitalize()
 
     def kilobits(self, sound: str) -> float:
         """The bitrate of the codes that a decoded sound is made from, in kbit/s."""
         codec = self.job.gir.codec
-        num_sent = self.num_held if sound == FULL else self.order.keep
-        bits_per_code = math.ceil(math.log2(codec.codebooks.size))
-        return len(self.job.tokens.codes) * num_sent * bits_per_code * codec.frame_rate / 1000
+        codes_per_frame = frame_depths((self.whole if sound == FULL else self.sent).codes).sum(axis=0).mean()
+        return float(codes_per_frame) * math.ceil(math.log2(codec.codebooks.size)) * codec.frame_rate / 1000
 
-    def mono(self) -> tuple[dict[str, np.ndarray], int]:
-        """The sounds as (samples,), in the band that both the source and the codec have, and their rate."""
-        rate = min(self.rate, self.job.gir.sampling_rate)
-        mixed = {name: sound.mean(axis=0, keepdims=True) for name, sound in self.sounds.items()}
-        return {name: resample(sound, self.rate, rate)[0] for name, sound in mixed.items()}, rate
+    def why_unchanged(self) -> str:
+        """Finish the sentence "No change: ...", for a restored sound that is the plain one."""
+        num_given = self.job.restoration.num_given
+        kept = counted(num_given, "codebook")
+        if num_given >= self.job.gir.num_codebooks:
+            return f"with {kept} kept, this model has none left to predict"
+        if self.order.num_codebooks == num_given:
+            return f"the settings ask for no more than the {kept} kept"
+        return f"from {kept} this model predicts nothing by default"
 
     def notes(self) -> list[str]:
-        """Say in sentences what was kept, left out and predicted."""
+        """Say in sentences what was kept, lost and predicted."""
         restoration = self.job.restoration
-        keep = self.order.keep
-        notes = []
-        if self.order.is_token_file and self.num_held > keep:
-            notes.append(
-                f"The file holds {self.num_held} codebooks: {keep} kept, "
-                f"and {self.num_held - keep} set aside to compare with."
-            )
-        elif self.order.is_token_file:
-            notes.append(f"The file holds only the {_codebooks(keep)} kept, so there is no original to compare with.")
-        notes.append(f"Plain is {_codebooks(keep)} decoded with no model.")
+        num_given = restoration.num_given
+        depths = frame_depths(self.sent.codes)[0]
+        arrived = frame_depths(self.job.tokens.codes)[0]
+        notes = [f"Plain is {counted(num_given, 'codebook')} decoded with no model."]
         if restoration.refines:
-            notes.append("Restored adds the model's estimate of all the other codebooks.")
-        elif (num_predicted := restoration.num_codebooks - keep) > 0:
+            notes.append("Restored adds the model's estimate of all the others.")
+        elif (num_predicted := restoration.num_codebooks - num_given) > 0:
             notes.append(f"Restored adds {num_predicted} more, predicted with “{restoration.decoding}” decoding.")
-        if restoration.uses_prompt:
-            notes.append(f"Its voice follows the prompt {Path(self.order.prompt or '').name}.")
+        if self.order.prompt and restoration.uses_prompt:
+            notes.append(f"Its voice follows the prompt {self.order.prompt.name}.")
         elif self.order.prompt:
-            notes.append("The voice prompt was not used: it holds no more codebooks than were kept.")
+            notes.append(f"The voice prompt was not used, since it adds nothing to {counted(num_given, 'codebook')}.")
+        if seconds := (depths > num_given).sum() / self.job.gir.codec.frame_rate:
+            notes.append(f"To carry the voice, {seconds:.1f} s keep {depths.max()} codebooks.")
+        if num_lost := (arrived == 0).sum():
+            notes.append(f"{num_lost} of {len(arrived)} frames were lost. In Plain, each repeats the one before.")
+        if self.order.is_token_file and FULL in self.sounds:
+            notes.append(f"The file's {self.whole.codes.shape[1]} codebooks stand in for the original.")
+        elif self.order.is_token_file:
+            notes.append("All that the file holds was used, so there is no original to compare with.")
         return notes
-
-    def token_files(self) -> dict[str, bytes]:
-        """The kept codes and the restored ones as files, by name."""
-        names = ("kept.gir", "restored.npy") if self.job.tokens.is_timeline else ("kept.dac", "restored.dac")
-        with tempfile.TemporaryDirectory() as folder:
-            for name, tokens in zip(names, (self.job.tokens, self._tokens_as_heard()), strict=True):
-                save_tokens(Path(folder, name), tokens, self.job.gir.codec)
-            return {name: Path(folder, name).read_bytes() for name in names}
-
-    def _tokens_as_heard(self) -> Tokens:
-        """Rows that the model picked are codes already. Anything else is quantised, with all the codec's codebooks."""
-        gir = self.job.gir
-        restoration = self.job.restoration
-        kept = self.job.tokens
-        if not self.changes_sound:
-            return kept
-        if restoration.decoding != "soft" and not restoration.uses_prompt:
-            return restored_tokens(gir.prepare(restoration.num_given, restoration.request), kept)
-        codes = torch.from_numpy(kept.codes).to(gir.codec.device)
-        timelines = codes.split(kept.chunks.frames, dim=2) if kept.chunks else [codes]
-        pieces = [gir.codec.requantize(restoration.latent(part), part, gir.codec.codebooks.count) for part in timelines]
-        return replace(kept, codes=torch.cat(pieces, dim=2).cpu().numpy())
 
 
 def compare(order: Order, models: Models) -> Comparison:
-    """Read or encode the source, keep its first codebooks, and decode them with and without the model."""
+    """Read or encode the source, send its first codebooks, and decode what arrives."""
     sounds = {}
     if order.is_token_file:
         whole = _read_tokens(order, models)
     else:
         whole, sounds[ORIGINAL] = _encode_audio(order, models)
-    num_held = whole.tokens.codes.shape[1]
-    kept = replace(whole.tokens, codes=whole.tokens.codes[:, : order.keep])
-    request = Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt)
-    job = Job.of(whole.gir, kept, ".wav", request)
+    sounds[FULL], rate = _decode_plainly(whole.gir, whole.tokens)
+    sent = _message(whole, order, loudness.Meter(rate, [sounds.get(ORIGINAL, sounds[FULL])]))
+    arrived = _lose_frames(sent, order.lost)
+    if np.array_equal(arrived.codes, whole.tokens.codes):
+        del sounds[FULL]
+    job = Job.of(whole.gir, arrived, ".wav", Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt))
+    sounds[PLAIN], _ = _decode_plainly(whole.gir, arrived)
+    sounds[RESTORED], _ = _decode(job)
+    return Comparison(order, whole.tokens, sent, job, sounds, rate)
 
-    sounds[RESTORED], rate = _render(job)
-    sounds[PLAIN], _ = _render(_plain_job(whole.gir, kept))
-    if num_held > order.keep:
-        sounds[FULL], _ = _render(_plain_job(whole.gir, whole.tokens))
-    return Comparison(order, job, num_held, sounds, rate)
+
+def _decode(job: Job) -> tuple[np.ndarray, int]:
+    blocks, rate = job.sound()
+    return np.concatenate(list(blocks), axis=1), rate
 
 
-def _codebooks(count: int) -> str:
-    return f"{count} codebook{'s' * (count != 1)}"
+def _decode_plainly(gir: Resynthesizer, tokens: Tokens) -> tuple[np.ndarray, int]:
+    return _decode(Job.of(gir, tokens, ".wav", Request(num_codebooks=least_depth(tokens.codes))))
+
+
+def _message(whole: Job, order: Order, meter: loudness.Meter) -> Tokens:
+    """The codes to send. `meter` has heard their sound. A file that carries its voice is a message already."""
+    codes = whole.tokens.codes
+    if least_depth(codes) < frame_depths(codes).max():
+        return whole.tokens
+    _check_keep(order, codes.shape[1], order.source.name)
+    depths = Depths(whole.gir.codec, order.keep, order.voice)
+    depths.most = min(depths.most, codes.shape[1])
+    sent = replace(whole.tokens, codes=depths.cut(codes, meter))
+    depths.report()
+    return sent
+
+
+def _lose_frames(tokens: Tokens, percent: float) -> Tokens:
+    """Lose that share of the frames at random, and the same ones each time."""
+    codes = tokens.codes.copy()
+    num_frames = codes.shape[2]
+    codes[:, :, np.random.default_rng(0).permutation(num_frames)[: int(num_frames * percent / 100)]] = MISSING
+    return replace(tokens, codes=codes)
 
 
 def _check_keep(order: Order, most: int, holder: str) -> None:
-    if order.keep < 1:
-        raise GIRError(f"{option('keep')} must be at least 1.")
     if order.keep > most:
-        raise GIRError(f"{holder} has {_codebooks(most)}, so {order.keep} cannot be kept. Lower {option('keep')}.")
+        held = counted(most, "codebook")
+        raise GIRError(f"{holder} has {held}, so {order.keep} cannot be kept. Lower {option('keep')}.")
 
 
 def _check_length(order: Order, seconds: float, channels: int) -> None:
-    limit = order.max_seconds / max(1, channels / 2)
+    limit = MAX_SECONDS / max(1, channels / 2)
     if seconds <= limit:
         return
     # Rounded so that the two never read the same.
-    lasts = f"more than {2 * order.max_seconds:g}" if seconds > 2 * order.max_seconds else math.ceil(seconds * 10) / 10
+    lasts = f"more than {2 * MAX_SECONDS}" if seconds > 2 * MAX_SECONDS else math.ceil(seconds * 10) / 10
     takes = f"{math.floor(limit * 10) / 10:g} s" + (f" of {channels} channels" if channels > 2 else "")
     raise GIRError(
         f"{order.source.name} lasts {lasts} s, and the demo takes at most {takes}. "
@@ -181,29 +191,15 @@ def _check_length(order: Order, seconds: float, channels: int) -> None:
 def _read_tokens(order: Order, models: Models) -> Job:
     options = FileOptions(layout=order.layout, axes=order.axes, key=order.key, item=order.item)
     whole = Job.load(order.source, ".wav", models, options, name=order.source.name)
-    channels, num_held, frames = whole.tokens.codes.shape
-    origin = whole.tokens.origin
-    seconds = frames / whole.gir.codec.frame_rate
-    if origin.length and origin.sampling_rate:  # the last frame's padding does not count
-        seconds = max(seconds - 2 / whole.gir.codec.frame_rate, min(seconds, origin.length / origin.sampling_rate))
-    _check_length(order, seconds, channels)
-    _check_keep(order, num_held, order.source.name)
+    channels, _, frames = whole.tokens.codes.shape
+    _check_length(order, (frames - 2) / whole.gir.codec.frame_rate, channels)  # an encoder pads by up to two frames
     return whole
 
 
 def _encode_audio(order: Order, models: Models) -> tuple[Job, np.ndarray]:
     reader = AudioReader(order.source, order.source.name)
-    _check_length(order, reader.length(limit=2 * order.max_seconds * reader.rate) / reader.rate, reader.channels)
+    _check_length(order, reader.length(limit=2 * MAX_SECONDS * reader.rate) / reader.rate, reader.channels)
     gir = models.get()
     _check_keep(order, gir.codec.codebooks.count, "This model's codec")
-    options = FileOptions(keep=max(order.keep, gir.num_codebooks))
+    options = FileOptions(keep=max(Depths(gir.codec, order.keep, order.voice).most, gir.num_codebooks))
     return Job.load(order.source, ".wav", models, options, name=order.source.name), reader.read()
-
-
-def _plain_job(gir: Resynthesizer, tokens: Tokens) -> Job:
-    return Job.of(gir, tokens, ".wav", Request(num_codebooks=tokens.codes.shape[1]))
-
-
-def _render(job: Job) -> tuple[np.ndarray, int]:
-    blocks, rate = job.sound()
-    return np.concatenate(list(blocks), axis=1), rate

@@ -1,23 +1,32 @@
-"""The demo's page. It answers one question: does the restored sound beat the plain decode?"""
+"""The demo's page. It answers one question: does the restored sound beat the plain decode?
 
-from collections.abc import Callable
+The server never sets a control. templates/demo.js keeps their values over a reload, and stamps each request with
+them, so that the page can tell when a result no longer fits.
+"""
+
+import tempfile
+import time
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import gradio as gr
 import jinja2
 
 from gir_hf.core.errors import GIRError
-from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
-from gir_hf.demo.controls import Controls, Values
-from gir_hf.demo.downloads import to_cache
-from gir_hf.demo.result import PICTURE, Result
-from gir_hf.demo.service import MAX_MEGABYTES, MAX_SECONDS, MAX_WAITING, OFFLINE_MODEL, Service
+from gir_hf.demo.comparison import AUTO, CONTROLS, MAX_SECONDS, Order
+from gir_hf.demo.result import SCORED_SECONDS, Result
+from gir_hf.demo.service import EXAMPLES, KEEP_MINUTES, OFFLINE_MODEL, Service
 from gir_hf.demo.shelf import NotReadyError
-from gir_hf.demo.verdict import JUDGE_WORDINGS, SCORED_SECONDS
 from gir_hf.metrics.registry import METRICS
+from gir_hf.tokens.files import AXES, SUFFIXES
+from gir_hf.tokens.layouts import LAYOUTS
 
+MAX_MEGABYTES = 20
+MAX_WAITING = 16
+OWN_FILE = "Your own file"
 TEMPLATES = Path(__file__).parents[1] / "templates"
 INTRODUCTION = """# Does it sound better?
 A neural codec stores sound in layers of detail, called codebooks. Keep only the first, and little is left.
@@ -26,10 +35,31 @@ SMALL_PRINT = f"""Up to {MAX_SECONDS} s and {MAX_MEGABYTES} MB, with {MAX_WAITIN
 within an hour. Method: Schmidt-Traub, Berdoz, Lanzendörfer and Wattenhofer, *Geometric Iterative Retrieval for Neural
 Audio Codec Resynthesis*. Examples (CC BY-SA 3.0, cut and resampled): speech by June Wallack from Asterisk's sounds,
 and "Awakening" by Max McCracken."""
-PRIVATE = {"api_visibility": "private"}
-AT_ONCE = {"queue": False, "show_progress": "hidden", **PRIVATE}
+QUIET: dict[str, Any] = {"show_progress": "hidden", "api_visibility": "private"}
 
 Updates = dict[object, object]  # new values, by component
+
+
+def _choice(keyword: str, choices: Iterable[str | tuple[str, str]], explanation: str) -> gr.Radio:
+    """Not a dropdown: Gradio's stay open when the Tab key passes through them."""
+    return gr.Radio([AUTO, *choices], value=AUTO, label=CONTROLS[keyword], info=explanation)
+
+
+def _text(keyword: str, explanation: str) -> gr.Textbox:
+    return gr.Textbox(label=CONTROLS[keyword], info=explanation)
+
+
+def _number(keyword: str, value: int, explanation: str) -> gr.Number:
+    return gr.Number(value, label=CONTROLS[keyword], info=explanation)
+
+
+def _file_box(label: str, elem_id: str) -> gr.File:
+    """It takes any file, which Gradio's audio box does not. A recording lands in it too."""
+    box = gr.File(label=label, elem_id=elem_id, height=160)
+    with gr.Accordion("Record instead", open=False):
+        recorder = gr.Audio(sources=["microphone"], type="filepath", editable=False, buttons=[], container=False)
+    recorder.change(None, [recorder, box], box, js="(recording, file) => recording ?? file")
+    return box
 
 
 class Page:
@@ -39,73 +69,109 @@ class Page:
         self.service = service
         self.templates = jinja2.Environment(loader=jinja2.FileSystemLoader(TEMPLATES), autoescape=True)
         gr.Markdown(INTRODUCTION)
+        gr.HTML('<p class="gir-progress" role="status">Restoring…</p>', elem_id="progress", js_on_load=None)
         with gr.Row():
             with gr.Column(scale=3):
                 self.notice = gr.HTML(elem_id="notice", visible=False, js_on_load=None)
                 self.try_best = gr.Button(visible=False, variant="primary")
                 self.result = gr.HTML(elem_id="result", min_height=200, js_on_load=None)
             with gr.Column(scale=2):
-                with gr.Row():
-                    self.speech_example = gr.Button("Speech example", size="md", min_width=120)
-                    self.music_example = gr.Button("Music example", size="md", min_width=120)
-                self.controls = Controls(service.names)
+                self.controls = self._add_controls()
         gr.Markdown(SMALL_PRINT, elem_id="small-print")
         self.timer = gr.Timer(1, active=False)
         self._connect(app)
 
+    def _add_controls(self) -> dict[str, Any]:
+        """The controls by their keywords in an `Order`, and the choice of an example under "sound"."""
+        controls: dict[str, Any] = {}
+        controls["sound"] = gr.Radio([*EXAMPLES, OWN_FILE], value=EXAMPLES[0], label="Sound")
+        controls["source"] = _file_box("Your own audio, video or token file", "source")
+        controls["model"] = _choice(
+            "model",
+            [(Path(name).name, name) for name in self.service.names],
+            "mimi is for speech. pocket is a small codec for trying any sound. "
+            "auto takes the first that is ready, or the one that fits a token file.",
+        )
+        self.restore = gr.Button("Restore", variant="primary")
+        with gr.Accordion("What is sent, and what is lost", open=False):
+            controls["keep"] = _number("keep", 1, "Each costs more bits, and leaves less to restore.")
+            controls["voice"] = _number(
+                "voice", 0, "The first seconds of speech keep more codebooks, so the rest needs no prompt. Try 2."
+            )
+            controls["lost"] = _number("lost", 0, "At random, as on a bad network. Try 15.")
+        with gr.Accordion(CONTROLS["prompt"], open=False):
+            gr.Markdown(
+                "Few codebooks say little about who is speaking. Another 3 to 60 s of the same speaker "
+                "help the model keep their voice. **Use a voice only with its owner's consent.**"
+            )
+            controls["prompt"] = _file_box("The speaker, as audio or a token file", "prompt")
+        with gr.Accordion("How to restore", open=False):
+            controls["num_codebooks"] = _text(
+                "num_codebooks", "The kept and the predicted together. Leave it empty for the model's own choice."
+            )
+            controls["decoding"] = _choice(
+                "decoding",
+                ("soft", "nearest", "sample"),
+                "soft blends the likely codes. nearest takes one, as the paper does. sample draws one at random.",
+            )
+        with gr.Accordion("How to read a token file", open=False):
+            gr.Markdown(f"A token file holds a codec's codes: {' '.join(SUFFIXES)}.")
+            controls["layout"] = _choice("layout", LAYOUTS, "If the file is a generator's raw output, its name.")
+            controls["axes"] = _choice("axes", AXES, "The order of batch (b), codebooks (k) and frames (t).")
+            controls["key"] = _text("key", "The name of the codes, in a file with several arrays.")
+            controls["item"] = _text("item", "One clip of a batch, counted from 0.")
+        return controls
+
     def _connect(self, app: gr.Blocks) -> None:
-        controls = self.controls
+        controls = list(self.controls.values())
+        sound, source = self.controls["sound"], self.controls["source"]
         of_notice = [self.notice, self.timer, self.try_best]
-        of_example = [self.result, *of_notice, *controls.inputs]
-        show_speech = partial(self._show_example, self.service.speech_example)
-        show_music = partial(self._show_example, self.service.music_example)
-        on_result = {"show_progress_on": self.result, **PRIVATE}
-        # An example is mostly remembered, so it need not wait behind uploads.
-        of_examples = {"outputs": of_example, "concurrency_limit": MAX_WAITING, **on_result}
+        recalled = app.load(None, controls, controls, js="(...values) => gir.recall(values)")
+        gr.on([control.change for control in controls], None, controls, js="(...values) => gir.note(values)")
+        source.change(None, [source, sound], sound, js=f"(file, sound) => gir.isNew(file) ? '{OWN_FILE}' : sound")
+        stamp = gr.Textbox(visible=False)
+        for trigger in (recalled.then, partial(gr.on, [sound.input, self.restore.click, self.try_best.click])):
+            trigger(
+                self._answer,
+                [stamp, *controls],
+                [self.result, *of_notice],
+                js="(stamp, ...values) => [gir.ask(values), ...values]",
+                trigger_mode="always_last",
+                concurrency_limit=MAX_WAITING,  # a remembered example need not wait behind uploads
+                **QUIET,
+            ).then(None, js="() => gir.answered()")
+        self.timer.tick(self._watch_models, None, of_notice, queue=False, **QUIET)
 
-        app.load(show_speech, **of_examples)
-        for event in (
-            gr.on([self.speech_example.click, self.try_best.click], show_speech, **of_examples),
-            self.music_example.click(show_music, **of_examples),
-            controls.restore.click(self._restore, controls.inputs, [self.result, *of_notice], **on_result),
-        ):
-            event.then(None, js="() => girShowResult()")
-        self.timer.tick(self._watch_models, None, of_notice, **AT_ONCE)
+    def _restore(self, sound: str, source: str | None, **settings: object) -> Result:
+        if sound != OWN_FILE:
+            return self.service.example(sound, **settings)
+        if source is None:
+            raise GIRError("Add or record a file of your own, or choose an example.")
+        return self.service.restore(Order.of(source=source, **settings))
 
-        new_audio = [controls.audio.upload, controls.audio.stop_recording]
-        gr.on(new_audio, lambda: None, None, controls.file, **AT_ONCE)
-        gr.on([*new_audio, controls.file.upload], self._drop_example_voice, controls.voice, controls.voice, **AT_ONCE)
-
-        boxes = (controls.audio, controls.voice, controls.file, controls.voice_file)
-        edits = [event for box in boxes for event in (box.upload, box.clear)]
-        edits += [controls.audio.stop_recording, controls.voice.stop_recording]
-        edits += [control.input for control in controls.inputs.difference(boxes)]
-        gr.on(edits, None, js="() => girMarkOutdated()")
-        # At the press and not at the answer, since a control may change between the two.
-        buttons = (controls.restore, self.speech_example, self.music_example, self.try_best)
-        gr.on([button.click for button in buttons], None, js="() => girMarkCurrent()")
-
-    def _show_example(self, choose: Callable[[], Order]) -> Updates:
-        order = choose()
-        shown = self._answer(lambda: self.service.example(order))
-        return shown | self.controls.showing(order, self.service.default_model)
-
-    def _restore(self, values: Values) -> Updates:
-        return self._answer(lambda: self.service.restore(self.controls.read_order(values)))
-
-    def _drop_example_voice(self, voice: str | None) -> object:
-        """A visitor's own recording must not come out in the example's voice."""
-        return None if voice and Path(voice).name == self.service.examples.voice.name else gr.skip()
-
-    def _answer(self, restore: Callable[[], Result]) -> Updates:
+    def _answer(self, stamp: str, *values: Any) -> Updates:
+        shown: dict[str, object]
         try:
-            html = self._render(restore())
+            result = self._restore(**dict(zip(self.controls, values, strict=True)))
+            links = {role: "gradio_api/file=" + quote(path) for role, path in self.serve(result).items()}
+            shown = {"result": result, "links": links, "missing": self.service.panel.missing}
         except NotReadyError as error:
-            advice = f"Press Restore again once it is ready, or choose {OFFLINE_MODEL} under “Model”."
-            html = self._render_error(f"{error} {advice}")
+            shown = {"error": f"{error} Press Restore again once it is ready, or choose {OFFLINE_MODEL} under “Model”."}
         except GIRError as error:
-            html = self._render_error(str(error))
+            shown = {"error": str(error)}
+        html = self.templates.get_template("demo-result.html").render(
+            shown, stamp=stamp, made=time.time(), minutes=KEEP_MINUTES, metrics=METRICS, seconds=SCORED_SECONDS
+        )
         return {self.result: html, self.try_best: gr.update(visible=False)} | self._report_models()
+
+    def serve(self, result: Result) -> dict[str, str]:
+        """Put a result's files in Gradio's cache, which deletes them in time, and give their paths there."""
+        paths = {}
+        with tempfile.TemporaryDirectory() as folder:
+            for role, (name, data) in result.files.items():
+                Path(folder, name).write_bytes(data)
+                paths[role] = str(self.result.move_resource_to_block_cache(Path(folder, name)))
+        return paths
 
     def _report_models(self) -> Updates:
         """Say which models are on their way or have failed, and keep watching the former."""
@@ -122,35 +188,5 @@ class Page:
         updates = self._report_models()
         if not self.service.shelf.unready():
             name = Path(self.service.default_model).name
-            updates[self.try_best] = gr.update(value=f"Ready: hear the example with {name}", visible=True)
+            updates[self.try_best] = gr.update(value=f"{name} is ready: restore again", visible=True)
         return updates
-
-    def _link(self, name: str, data: bytes) -> str:
-        return "gradio_api/file=" + quote(to_cache(self.result, name, data))
-
-    def _render_error(self, message: str) -> str:
-        return self.templates.get_template("demo-result.html").render(error=message)
-
-    def _render(self, result: Result) -> str:
-        links = {sound: self._link(result.sound_name(sound), data) for sound, data in result.sounds.items()}
-        players = [
-            {"id": sound, "label": result.labels[sound], "detail": _detail(result, sound), "url": links[sound]}
-            for sound in (PLAIN, RESTORED, ORIGINAL if ORIGINAL in links else FULL)
-            if sound in links
-        ]
-        return self.templates.get_template("demo-result.html").render(
-            result=result,
-            players=players,
-            sound_links={result.sound_name(sound): link for sound, link in links.items()},
-            token_links={name: self._link(name, data) for name, data in result.token_files.items()},
-            picture=self._link(PICTURE, result.picture),
-            table=result.table(),
-            metrics=[METRICS[name] for name in result.verdict.metrics],
-            wordings=JUDGE_WORDINGS,
-            scored_seconds=SCORED_SECONDS,
-            missing=[METRICS[name].label for name in self.service.panel.missing],
-        )
-
-
-def _detail(result: Result, sound: str) -> str:
-    return "before the codec" if sound == ORIGINAL else f"{result.kilobits[sound]:.2f} kbit/s"

@@ -1,107 +1,152 @@
-"""All that a visitor gets for one input: words, scores and files."""
+"""All that a visitor gets for one input: a verdict, scores and files."""
 
-import logging
+import math
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from logging.handlers import BufferingHandler
 from pathlib import Path
 
-from gir_hf.audio import loudness, write_audio
+import numpy as np
+
+from gir_hf.audio import loudness, resample, write_audio
 from gir_hf.core.tables import Table
-from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Comparison, Order, compare
-from gir_hf.demo.verdict import Verdict, judge
+from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Comparison
 from gir_hf.evaluation.pictures import png, spectrograms
-from gir_hf.inference.files.choice import Models
+from gir_hf.evaluation.verdict import clip_differences, word_verdict
+from gir_hf.inference.files.results import save_tokens
 from gir_hf.metrics import Panel
 from gir_hf.metrics.registry import METRICS
+from gir_hf.metrics.signals import is_silent, sounds_like_speech
 
-PICTURE = "spectrograms.png"
+# Word error rate is left out: it takes seconds, and needs a download.
+SHOWN_METRICS = ("distill_mos", "zimtohrli", "speaker_similarity", "lsd", "si_sdr")
+SCORED_SECONDS = 7.5  # each second more costs Distill-MOS as much as these do
+SAME_SPEAKER = 0.7  # the least speaker similarity at which a voice passes for the original's
+
+# A result's files, beside its sounds.
+MESSAGE = "message"
+CODES = "codes"
+PICTURE = "spectrograms"
+
+Scores = dict[str, dict[str, float]]  # by sound, then by metric
 
 
 @dataclass(frozen=True)
 class Result:
-    """A comparison, ready to show. Sounds are keyed by `PLAIN`, `RESTORED`, `ORIGINAL` and `FULL`."""
+    """A comparison, ready to show."""
 
-    source: Path
+    comparison: Comparison
     model: str
-    verdict: Verdict
-    notes: list[str]  # what was done, in sentences
+    kind: str  # of the verdict: better, worse, mixed, same or unknown
+    verdict: str
+    scores: Scores
     warnings: list[str]
-    summary: str  # what was done, as `gir restore` puts it
-    labels: dict[str, str]
-    kilobits: dict[str, float]  # a second, of the codes behind each decoded sound
-    sounds: dict[str, bytes]  # WAV files at one loudness
-    token_files: dict[str, bytes]  # by file name
-    picture: bytes
+    files: dict[str, tuple[str, bytes]]  # the name and the content of each sound, `MESSAGE`, `CODES` and `PICTURE`
 
+    @classmethod
+    def of(cls, comparison: Comparison, model: str, panel: Panel, warnings: list[str]) -> "Result":
+        """Score, judge and draw the sounds, in mono and in the band that both the source and the codec have."""
+        rate = min(comparison.rate, comparison.job.gir.sampling_rate)
+        mono = {
+            name: resample(sound.mean(axis=0, keepdims=True), comparison.rate, rate)[0]
+            for name, sound in comparison.sounds.items()
+        }
+        reference = _reference(comparison)
+        scores = _score(mono, rate, reference, panel)
+        if scores and np.array_equal(mono[PLAIN], mono[RESTORED]):
+            kind, verdict = "same", f"No change: {comparison.why_unchanged()}."
+        else:
+            kind, verdict = word_scores(scores, "the file's full decode" if reference == FULL else "the original")
+        shown = {comparison.label(name): mono[name][None] for name in (reference, PLAIN, RESTORED) if name}
+        panels = {label: sound[0] for label, sound in loudness.match(shown, rate).items()}
+        picture = png(spectrograms(panels, rate, columns=len(panels), width=3.6))
+        return cls(comparison, model, kind, verdict, scores, warnings, _files(comparison, model, picture))
+
+    @property
+    def heard(self) -> list[str]:
+        """The sounds that the player switches between."""
+        return [name for name in (PLAIN, RESTORED, _reference(self.comparison)) if name]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done, in sentences."""
+        return [*self.comparison.notes(), f"The message takes {len(self.files[MESSAGE][1]):,} bytes."]
+
+    @property
+    def metrics(self) -> list[str]:
+        """The metrics that gave a score."""
+        return [name for name in SHOWN_METRICS if any(name in scores for scores in self.scores.values())]
+
+    @property
     def table(self) -> Table:
         """A row for each metric, and a column for each sound that was scored."""
-        scores = self.verdict.scores
-        rows = [["kbit/s", *(f"{self.kilobits[sound]:.2f}" for sound in scores)]]
-        for metric in (METRICS[name] for name in self.verdict.metrics):
-            values = [scores[sound].get(metric.name) for sound in scores]
-            cells = ["undefined" if value is None else f"{value:.{metric.digits}f}" for value in values]
-            rows.append([metric.heading, *cells])
-        reference = self.labels.get(ORIGINAL) or self.labels.get(FULL)
-        title = f"Scores against “{reference}”" if reference else "Scores that need no reference"
-        return Table(title, ["", *(self.labels[sound] for sound in scores)], rows)
-
-    def sound_name(self, sound: str) -> str:
-        """A file name that says what a sound is, and where it came from."""
-        return f"{self.source.stem[:40]}-{sound}.wav"
+        comparison = self.comparison
+        rows = [["kbit/s", *(f"{comparison.kilobits(sound):.2f}" for sound in self.scores)]]
+        for metric in (METRICS[name] for name in self.metrics):
+            values = [scores.get(metric.name) for scores in self.scores.values()]
+            rows.append([metric.heading, *("none" if x is None else f"{x:.{metric.digits}f}" for x in values)])
+        reference = _reference(comparison)
+        title = f"Scores against “{comparison.label(reference)}”" if reference else "Scores that need no reference"
+        return Table(title, ["", *map(comparison.label, self.scores)], rows)
 
 
-def make_result(order: Order, models: Models, panel: Panel) -> Result:
-    """Restore, judge and draw one input."""
-    with _collecting_warnings() as warnings:
-        comparison = compare(order, models)
-    model = next(name for name, gir in models.loaded.items() if gir is comparison.job.gir)
-    return Result(
-        source=order.source,
-        model=Path(model).name,
-        verdict=judge(comparison, panel, speech=order.speech),
-        notes=comparison.notes(),
-        warnings=warnings,
-        summary=comparison.job.note,
-        labels={sound: comparison.label(sound) for sound in comparison.sounds},
-        kilobits={sound: comparison.kilobits(sound) for sound in comparison.sounds if sound != ORIGINAL},
-        sounds=_wav_files(comparison),
-        token_files=comparison.token_files(),
-        picture=_draw(comparison),
-    )
+def word_scores(scores: Scores, reference: str) -> tuple[str, str]:
+    """The verdict's kind and words. Coming closer to a voice is no gain while it is still another person's."""
+    if not scores:
+        return "unknown", "No verdict: the input is silent."
+    differences = clip_differences(scores[RESTORED], scores[PLAIN])
+    similarity = scores[RESTORED].get("speaker_similarity", 1)
+    warning = ""
+    if similarity < SAME_SPEAKER:
+        differences.pop("speaker_similarity", None)
+        warning = f" But its voice is not the speaker's (Speaker similarity {similarity:.3f}, under {SAME_SPEAKER})."
+    verdict = word_verdict(differences, reference)
+    if verdict.kind == "unknown":
+        return "unknown", "No verdict: there is nothing to score it against, so judge by ear."
+    if warning and verdict.kind == "better":
+        verdict = verdict._replace(kind="mixed")
+    words = f"{verdict.headline}: next to the plain decode, automatic scores find the restored sound {verdict.reason}."
+    return verdict.kind, words + warning
 
 
-@contextmanager
-def _collecting_warnings() -> Iterator[list[str]]:
-    """A warning, such as that a file was cut short, is the visitor's to see. The list is filled on exit."""
-    messages: list[str] = []
-    handler = BufferingHandler(capacity=1000)
-    handler.setLevel(logging.WARNING)
-    logger = logging.getLogger("gir_hf")
-    handler.addFilter(lambda record: not record.name.startswith("gir_hf.demo"))  # of other visitors' models
-    logger.addHandler(handler)
-    try:
-        yield messages
-    finally:
-        logger.removeHandler(handler)
-    messages += dict.fromkeys(record.getMessage() for record in handler.buffer)
+def _reference(comparison: Comparison) -> str | None:
+    return next((name for name in (ORIGINAL, FULL) if name in comparison.sounds), None)
 
 
-def _wav_files(comparison: Comparison) -> dict[str, bytes]:
-    files = {}
+def _score(sounds: dict[str, np.ndarray], rate: int, reference: str | None, panel: Panel) -> Scores:
+    stretch = _loudest_stretch(sounds[reference or PLAIN], round(SCORED_SECONDS * rate))
+    truth = sounds[reference or RESTORED][stretch]
+    if is_silent(truth):
+        return {}
+    against = panel.against(truth, sampling_rate=rate, speech=sounds_like_speech(truth, rate))
+    metrics = None if reference else ["distill_mos"]  # the one that needs no reference
+    scores = {}
+    for name in (PLAIN, RESTORED, FULL):
+        if name in sounds and name != reference:
+            found = against.score(sounds[name][stretch], metrics=metrics)
+            scores[name] = {metric: score for metric, score in found.items() if math.isfinite(score)}
+    return scores
+
+
+def _loudest_stretch(sound: np.ndarray, length: int) -> slice:
+    if len(sound) <= length:
+        return slice(None)
+    energy = np.square(sound, dtype=np.float64).cumsum()
+    start = int(np.argmax(energy[length:] - energy[:-length]))
+    return slice(start, start + length)
+
+
+def _files(comparison: Comparison, model: str, picture: bytes) -> dict[str, tuple[str, bytes]]:
+    """Each name says where the file came from, and what it is."""
+    job = comparison.job
+    stem = f"{comparison.order.source.stem[:40]}-{model}-keep{job.restoration.num_given}"
+    packed, unpacked = (".gir", ".npy") if job.tokens.is_timeline else (".dac", ".dac")
+    endings = {sound: f"{sound}.wav" for sound in comparison.sounds}
+    endings |= {MESSAGE: f"message{packed}", CODES: f"restored{unpacked}", PICTURE: "spectrograms.png"}
     with tempfile.TemporaryDirectory() as folder:
+        paths = {role: Path(folder, f"{stem}-{ending}") for role, ending in endings.items()}
         for name, sound in loudness.match(comparison.sounds, comparison.rate).items():
-            path = Path(folder, f"{name}.wav")
-            write_audio(path, [sound], rate=comparison.rate, channels=len(sound))
-            files[name] = path.read_bytes()
-    return files
-
-
-def _draw(comparison: Comparison) -> bytes:
-    sounds, rate = comparison.mono()
-    shown = [name for name in (ORIGINAL if ORIGINAL in sounds else FULL, PLAIN, RESTORED) if name in sounds]
-    matched = loudness.match({comparison.label(name): sounds[name][None] for name in shown}, rate)
-    panels = {label: sound[0] for label, sound in matched.items()}
-    return png(spectrograms(panels, rate, columns=len(panels), width=3.6))
+            write_audio(paths[name], [sound], rate=comparison.rate, channels=len(sound))
+        save_tokens(paths[MESSAGE], comparison.sent, job.gir.codec)
+        job.write(paths[CODES])
+        paths[PICTURE].write_bytes(picture)
+        return {role: (path.name, path.read_bytes()) for role, path in paths.items()}

@@ -1,125 +1,147 @@
-"""What the page and the `/restore` route share: the models, the judges, the examples and the limits."""
+"""What the page, the `/restore` route and `make demo` share: the models, the judges and the examples."""
 
 import logging
 import os
-import time
-from dataclasses import replace
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
-from gir_hf.core.errors import GIRError, naming_flags
-from gir_hf.core.locations import bundled
-from gir_hf.demo.comparison import Order
-from gir_hf.demo.examples import Examples
-from gir_hf.demo.result import Result, make_result
+from gir_hf.audio import AudioReader, write_audio
+from gir_hf.core.errors import GIRError, naming_flags, option
+from gir_hf.core.files import atomic
+from gir_hf.core.locations import BUNDLED, bundled
+from gir_hf.core.tables import as_text
+from gir_hf.demo.comparison import CONTROLS, Order, compare
+from gir_hf.demo.result import SHOWN_METRICS, Result
 from gir_hf.demo.shelf import Shelf
-from gir_hf.demo.verdict import SHOWN_METRICS
-from gir_hf.inference.files.choice import Models
-from gir_hf.inference.resynthesizer import Resynthesizer
+from gir_hf.inference.files.choice import Models, bundled_for
 from gir_hf.metrics import Panel
+from gir_hf.tokens.files import read_tokens
 
-log = logging.getLogger(__name__)
-
-MAX_SECONDS = 30
-MAX_MEGABYTES = 20
-MAX_WAITING = 16
 BEST_MODEL = "mimi"
 OFFLINE_MODEL = "pocket"
 START_PATIENCE = 5  # seconds that the start waits for the Hub
+KEEP_MINUTES = 30  # after which a visitor's files are deleted
 
-# The page's controls, by the keyword that error messages know each by.
-CONTROLS = {
-    "model": "Model",
-    "keep": "Codebooks to keep",
-    "num_codebooks": "Codebooks to end with",
-    "decoding": "Decoding",
-    "prompt": "Voice prompt",
-    "layout": "Generator",
-    "axes": "Axes",
-    "key": "Entry",
-    "item": "Item",
-}
-
-
-class _ShelvedModels(Models):
-    """Takes its models from the shelf, and so never waits for one."""
-
-    def __init__(self, shelf: Shelf, name: str | None) -> None:
-        super().__init__(name)
-        self.shelf = shelf
-
-    def get(self, name: str | None = None) -> Resynthesizer:
-        name = name or self.name or OFFLINE_MODEL
-        self.loaded[name] = self.shelf.get(name)
-        return self.loaded[name]
+PROMPTED_SPEECH, SPEECH, MUSIC = EXAMPLES = ("Speech with a voice prompt", "Speech", "Music")
+PAUSE_SECONDS = 2.85  # between the speech sample's two sentences
 
 
 class Service:
-    """Restores for any number of visitors, one at a time.
+    """Restores for any number of visitors, one at a time. `own_models` are offered before the bundled ones."""
 
-    Args:
-        own_models (`list[str]`): Models to offer before the bundled ones.
-        shelf (`Shelf`): Opens them.
-        examples (`Examples`): The example files.
-        panel (`Panel`, *optional*): The metrics. By default, those of the verdict that are installed.
-    """
-
-    def __init__(self, own_models: list[str], shelf: Shelf, examples: Examples, panel: Panel | None = None) -> None:
-        self.own_models = own_models
+    def __init__(self, own_models: list[str], shelf: Shelf, panel: Panel | None = None) -> None:
         self.names = list(dict.fromkeys([*own_models, BEST_MODEL, *bundled("models")]))
+        self.model_for_any_sound = (own_models or [OFFLINE_MODEL])[0]  # the bundled mimi knows only speech
+        self.own_models = own_models
         self.shelf = shelf
-        self.examples = examples
         self.panel = panel or Panel(SHOWN_METRICS)
-        self._example_results: dict[Order, Result] = {}
+        self._remembered = lru_cache(16)(self.restore)
+
+        # The speech sample's first sentence is the voice prompt for its second.
+        self._folder = tempfile.TemporaryDirectory()
+        self.voice = Path(self._folder.name, "example-voice.flac")
+        self.speech = Path(self._folder.name, "speech.flac")
+        reader = AudioReader(BUNDLED / "samples" / "speech.flac")
+        waveform = reader.read()
+        pause = round(PAUSE_SECONDS * reader.rate)
+        write_audio(self.voice, [waveform[:, :pause]], rate=reader.rate, channels=1)
+        write_audio(self.speech, [waveform[:, pause:]], rate=reader.rate, channels=1)
 
     def start(self) -> None:
         """Open the models that are on this machine, begin any downloads, and restore the first example."""
         for name in dict.fromkeys([OFFLINE_MODEL, *self.own_models, self.names[0]]):
             loading = self.shelf.request(name)
-            deadline = time.monotonic() + START_PATIENCE
-            while not loading.finished.wait(0.1):
-                if loading.repository and time.monotonic() > deadline:
-                    log.info("%s The demo starts meanwhile.", loading.describe())
-                    break
+            loading.wait(START_PATIENCE)
             if loading.failure and name != BEST_MODEL:
                 raise GIRError(loading.describe())
-        self.example(self.speech_example())
+        self.example(PROMPTED_SPEECH)
 
     @property
     def default_model(self) -> str:
         """The first model on offer if it is ready, and until then the one that needs no download."""
         return self.names[0] if self.shelf.request(self.names[0]).model else OFFLINE_MODEL
 
-    def speech_example(self) -> Order:
-        """The example that the page opens with."""
-        model = self.default_model
-        return Order(self.examples.speech, model=model, prompt=self.examples.prompt_for(model))
-
-    def music_example(self) -> Order:
-        """The bundled `mimi` knows only speech."""
-        return Order(self.examples.music, model=(self.own_models or [OFFLINE_MODEL])[0], speech=False)
-
-    def example(self, order: Order) -> Result:
-        """Restore an example the first time, and remember it."""
-        if order not in self._example_results:
-            self._example_results[order] = self.restore(order)
-        return self._example_results[order]
+    def example(self, name: str, **settings: object) -> Result:
+        """Restore an example. Its own model and prompt serve only where the settings give no model or voice."""
+        order = Order.of(source=BUNDLED / "samples" / "music.flac" if name == MUSIC else self.speech, **settings)
+        model = order.model or (self.model_for_any_sound if name == MUSIC else self.default_model)
+        if order.prompt:
+            return self.restore(order.model_copy(update={"model": model}))  # a visitor's voice is not remembered
+        prompt = self.voice if name == PROMPTED_SPEECH and not order.voice else None
+        return self._remembered(order.model_copy(update={"model": model, "prompt": prompt}))
 
     def restore(self, order: Order) -> Result:
-        """Restore one input. An error names the page's controls, and no folder of the server."""
-        if order.model is None and not order.is_token_file:
-            order = replace(order, model=self.default_model)
-        order = replace(order, max_seconds=MAX_SECONDS)
+        """Restore one input. A message names the page's controls, and no folder of the server."""
         labels = {keyword: f"“{label}”" for keyword, label in CONTROLS.items()}
-        with self.shelf.torch_lock, naming_flags(labels):
+        with self.shelf.torch_lock, naming_flags(labels), _collecting_warnings() as records:
             try:
-                result = make_result(order, _ShelvedModels(self.shelf, order.model), self.panel)
+                _check_files(order)
+                name = self._model_for(order)
+                comparison = compare(order, Models(name, loaded={name: self.shelf.get(name)}))
             except GIRError as error:
                 error.args = (_without_folders(str(error), order),)
                 raise
-        return replace(result, warnings=[_without_folders(warning, order) for warning in result.warnings])
+            warnings = dict.fromkeys(_without_folders(record.getMessage(), order) for record in records)
+            return Result.of(comparison, Path(name).name, self.panel, list(warnings))
+
+    def _model_for(self, order: Order) -> str:
+        if order.model not in (None, *self.names):
+            raise GIRError(f"There is no such {option('model')} here. Choose from {', '.join(self.names)}.")
+        if not order.is_token_file:
+            return order.model or self.default_model
+        tokens = read_tokens(order.source, key=order.key, name=order.source.name)
+        fingerprint = tokens.origin.fingerprint
+
+        def fits(name: str) -> bool:
+            return self.shelf.get(name).codec.codebooks.fingerprint == fingerprint
+
+        if order.model and fingerprint and not fits(order.model):
+            raise GIRError(
+                f"{order.source.name} holds the codes of another codec than {Path(order.model).name}'s. "
+                f"Set {option('model')} to auto."
+            )
+        return order.model or next(filter(fits, self.own_models), None) or bundled_for(tokens, order.source.name)
+
+
+def _check_files(order: Order) -> None:
+    for path in filter(None, (order.source, order.prompt)):
+        if not path.exists():
+            raise GIRError(f"{path.name} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again.")
 
 
 def _without_folders(message: str, order: Order) -> str:
     for path in filter(None, (order.source, order.prompt)):
-        message = message.replace(f"{Path(path).absolute().parent}{os.sep}", "")
+        message = message.replace(f"{path.absolute().parent}{os.sep}", "")
     return message
+
+
+@contextmanager
+def _collecting_warnings() -> Iterator[list[logging.LogRecord]]:
+    """A warning, such as that a file was cut short, is the visitor's to see."""
+    handler = BufferingHandler(capacity=1000)
+    handler.setLevel(logging.WARNING)
+    handler.addFilter(lambda record: not record.name.startswith("gir_hf.demo"))  # of other visitors' models
+    logger = logging.getLogger("gir_hf")
+    logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        logger.removeHandler(handler)
+
+
+def write_demo(output: Path, model: str | None = None) -> str:
+    """Write the first example's files into `output`, and describe them. By default it tries `mimi`, then `pocket`."""
+    service = Service([model] if model else [], Shelf({}, {}))
+    service.shelf.request(service.names[0]).wait()
+    service.start()
+    result = service.example(PROMPTED_SPEECH)
+    for name, data in result.files.values():
+        with atomic(output / name) as scratch:
+            scratch.write_bytes(data)
+    words = [f"Speech, restored by {result.model}.", result.verdict, *result.notes]
+    files = [str(output / result.files[sound][0]) for sound in result.heard]
+    return "\n".join([*words, "", as_text(result.table), "", "Listen to:", *files])

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import threading
 import time
 from dataclasses import dataclass, field
@@ -55,6 +56,14 @@ class Loading:
         """Whether the Hub has sent nothing for a while."""
         return self.repository is not None and time.monotonic() - self.last_progress > STALL_SECONDS
 
+    def wait(self, patience: float = math.inf) -> None:
+        """Wait for the model, but for a download only `patience` seconds, and only while it moves."""
+        deadline = time.monotonic() + patience
+        while not self.finished.wait(2):
+            log.info("%s", self.describe())
+            if self.has_stalled or (self.repository and time.monotonic() > deadline):
+                return
+
     def describe(self) -> str:
         """Say in a sentence how it stands."""
         name = Path(self.name).name
@@ -85,20 +94,12 @@ class _Progress(tqdm):
 
 
 class Shelf:
-    """Opens each model once, when it is first asked for.
-
-    Args:
-        hardware (`Hardware`): The device and precision.
-        hub (`HubOptions`): How to reach the Hub.
-
-    Attributes:
-        torch_lock: Hold it to run a model. Opening one changes settings of torch that all threads share.
-    """
+    """Opens each model once, when it is first asked for."""
 
     def __init__(self, hardware: Hardware, hub: HubOptions) -> None:
         self.hardware = hardware
         self.hub = hub
-        self.torch_lock = threading.RLock()
+        self.torch_lock = threading.RLock()  # held to run a model: opening one changes settings that threads share
         self._loadings: dict[str, Loading] = {}
         self._starting = threading.Lock()
 

@@ -72,13 +72,63 @@ customElements.define("gir-player", class extends HTMLElement {
   }
 });
 
-window.girMarkOutdated = () => { document.body.classList.add("gir-changed"); };
-window.girMarkCurrent = () => { document.body.classList.remove("gir-changed"); };
+// A stamp stands for the values of all the controls. Classes on the body say how the result on show relates to them.
+const stampOf = values => JSON.stringify(values.map(value => value?.path ?? value ?? ""));
+const mark = (name, isOn) => document.body.classList.toggle(`gir-${name}`, isOn);
+const SAVED = "gir-controls";
+let current = null; // the controls' stamp
+let shown = null; // the result's
+let lastFile = null;
+let expiry;
 
-window.girShowResult = () => {
-  setTimeout(() => { // once Gradio has drawn it
-    const verdict = document.querySelector(".gir-verdict");
-    verdict?.focus({ preventScroll: true });
-    verdict?.scrollIntoView({ block: "center" });
-  }, 100);
+window.gir = {
+  // Gradio reloads the page after a network cut, so the tab keeps the values. A browser may forbid that.
+  note(values) {
+    current = stampOf(values);
+    mark("outdated", shown !== null && shown !== current);
+    try { sessionStorage.setItem(SAVED, JSON.stringify(values)); } catch {}
+  },
+
+  recall(defaults) {
+    let values = defaults;
+    try { values = JSON.parse(sessionStorage.getItem(SAVED)) ?? defaults; } catch {}
+    lastFile = values[1]?.path;
+    return values;
+  },
+
+  isNew(file) {
+    const before = lastFile;
+    lastFile = file?.path;
+    return lastFile && lastFile !== before;
+  },
+
+  ask(values) {
+    this.note(values);
+    mark("working", true);
+    return current;
+  },
+
+  answered() {
+    mark("working", false);
+  },
 };
+
+// Each result, and each refusal, holds one of these.
+customElements.define("gir-stamp", class extends HTMLElement {
+  static observedAttributes = ["made"];
+
+  attributeChangedCallback() {
+    setTimeout(() => { // once Gradio has drawn the rest
+      const isFirst = shown === null;
+      shown = this.getAttribute("values");
+      mark("outdated", shown !== current);
+      mark("expired", false);
+      clearTimeout(expiry);
+      expiry = setTimeout(() => mark("expired", true), this.getAttribute("minutes") * 60_000);
+      if (isFirst || shown !== current) return; // whoever is changing a control keeps their place
+      const verdict = document.querySelector(".gir-verdict");
+      verdict.focus({ preventScroll: true });
+      verdict.scrollIntoView({ block: "center" });
+    });
+  }
+});
