@@ -21,10 +21,12 @@ The examples are run as tests. They use `torch`, `gir` (the `pocket` resynthesiz
 # Each class or function, with the methods to list.
 LISTED = {
     "gir_hf:Resynthesizer": (
-        "from_pretrained encode decode resynthesize prepare_prompt stream attach streamer save_pretrained push_to_hub"
+        "from_pretrained encode decode resynthesize prepare_prompt stream push_streams attach streamer save_pretrained push_to_hub"
     ),
     "gir_hf.inference.streaming:Stream": "push flush",
-    "gir_hf:Layout": "",
+    "gir_hf:Layout": "from_tokenizer",
+    "gir_hf:encode_message": "",
+    "gir_hf:decode_message": "",
     "gir_hf:load_model": "",
     "gir_hf:GIRForCodecResynthesis": "for_codebooks forward generate complete",
     "gir_hf:GIRConfig": "",

@@ -335,15 +335,8 @@ def calibrate(
 ) -> Calibration:
     """Test the model's defaults, and better ones. The model is not changed.
 
-    Args:
-        gir: The model and its codec.
-        sets: Validation clips, at least `MIN_CLIPS` in each.
-        judges: Those that decide. Where fewer than two apply, LSD joins in.
-        language: That of the speech, for word errors.
-        keep: The numbers of given codebooks to choose for. The default is all.
-        most_predicted: Try only this many predicted codebooks, such as the depth that was trained.
-        out_of_time: Asked between clips. Once it is true, what has not been tested stays as it is.
-        hub: For the download of a judge.
+    `keep` names the counts of given codebooks to choose for, and `most_predicted` the only depth to try. Once
+    `out_of_time` is true, what has not been tested stays as it is.
     """
     counts = sorted(set(range(1, gir.num_codebooks) if keep is None else keep))
     if counts and not 1 <= counts[0] <= counts[-1] < gir.num_codebooks:

@@ -105,14 +105,7 @@ def evaluate(
 ) -> Report:
     """Score systems beside the plain decode, and write report.json, clips.csv and report.html.
 
-    Args:
-        models: Each is MODEL with any of the options in `systems`.
-        protocol: The sets, and how to score them.
-        output: The folder to write, which is locked meanwhile.
-        loading: The keywords of `Resynthesizer.from_pretrained`.
-        hub: For downloads of corpora and judges.
-        overwrite: Whether the folder may hold files already, as a study's does when it resumes.
-        training: For a study, what each recipe's run spent.
+    `loading` has the keywords of `Resynthesizer.from_pretrained`, and `training` what each run of a study spent.
     """
     with locked(output):
         check_folder(output, overwrite=overwrite)

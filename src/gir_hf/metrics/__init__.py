@@ -15,22 +15,7 @@ __all__ = ["Panel", "fad", "lsd", "module_path", "pesq", "si_sdr", "stoi"]
 
 
 def module_path(name: str) -> str:
-    """Find a metric's module for Hugging Face's `evaluate` library.
-
-    Args:
-        name (`str`): `"lsd"`, `"si_sdr"` or `"fad"`.
-
-    Returns:
-        `str`: The path to give `evaluate.load`.
-
-    Example:
-
-    ```python
-    >>> import evaluate
-    >>> from gir_hf.metrics import module_path
-    >>> metric = evaluate.load(module_path("lsd"))
-    ```
-    """
+    """The path to give Hugging Face's `evaluate.load` for "lsd", "si_sdr" or "fad"."""
     if name not in ("lsd", "si_sdr", "fad"):
         raise GIRError(f"There is no metric module {name!r}. Choose lsd, si_sdr or fad.")
     return str(Path(__file__).with_name("modules") / f"{name}.py")

@@ -78,25 +78,7 @@ def frechet(first: Moments, second: Moments) -> float:
 
 
 def fad(estimates: ArrayLike, references: ArrayLike) -> float:
-    """Fréchet audio distance between two sets of embeddings. It warns when they are too few.
-
-    Args:
-        estimates (`ArrayLike` of shape `(vectors, width)`): The embeddings of the sounds to score.
-        references (`ArrayLike` of shape `(vectors, width)`): Those of the references, by the same embedder.
-
-    Returns:
-        `float`: The distance. Lower is better.
-
-    Example:
-
-    ```python
-    >>> import numpy as np
-    >>> from gir_hf.metrics import fad
-    >>> vectors = np.random.default_rng(0).normal(size=(100, 4))
-    >>> round(fad(vectors + 1, vectors))
-    4
-    ```
-    """
+    """Fréchet audio distance between two (vectors, width) sets of embeddings. It warns when they are too few."""
     first = Moments().add(estimates)
     second = Moments().add(references)
     if first.total.shape != second.total.shape:

@@ -79,16 +79,6 @@ def lsd(estimate: ArrayLike, reference: ArrayLike, *, band: float = 1.0) -> floa
 
     Returns:
         `float`: The distance in dB. Lower is better.
-
-    Example:
-
-    ```python
-    >>> import numpy as np
-    >>> from gir_hf.metrics import lsd
-    >>> noise = np.random.default_rng(0).normal(size=16_000)
-    >>> round(lsd(noise / 10, noise))
-    20
-    ```
     """
     estimate, reference = _pair(estimate, reference)
     num_bins = int(min(band, 1.0) * (FFT_SIZE // 2)) + 1
@@ -105,16 +95,6 @@ def si_sdr(estimate: ArrayLike, reference: ArrayLike) -> float:
 
     Returns:
         `float`: The ratio in dB, from -120 to 120, or NaN if either clip is silent. Higher is better.
-
-    Example:
-
-    ```python
-    >>> import numpy as np
-    >>> from gir_hf.metrics import si_sdr
-    >>> signal, noise = np.random.default_rng(0).normal(size=(2, 16_000))
-    >>> round(si_sdr(signal + noise / 10, signal))
-    20
-    ```
     """
     estimate, reference = (clip - clip.mean() for clip in _pair(estimate, reference))
     if not estimate.any() or not reference.any():
@@ -135,16 +115,6 @@ def stoi(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> fl
 
     Returns:
         `float`: From 0 to 1, or NaN for less than about 0.4 s of sound. Higher is better.
-
-    Example:
-
-    ```python
-    >>> import numpy as np
-    >>> from gir_hf.metrics import stoi
-    >>> noise = np.random.default_rng(0).normal(size=16_000)
-    >>> round(stoi(noise, noise, sampling_rate=16_000), 2)
-    1.0
-    ```
     """
     from pystoi import stoi as score
 
@@ -167,15 +137,6 @@ def pesq(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> fl
 
     Returns:
         `float`: From 1 to 4.6, or NaN if a clip is too short or holds no speech. Higher is better.
-
-    Example:
-
-    ```python
-    >>> import numpy as np
-    >>> from gir_hf.metrics import pesq
-    >>> pesq(np.zeros(16_000), np.zeros(16_000), sampling_rate=16_000)
-    nan
-    ```
     """
     from pesq import PesqError
     from pesq import pesq as score

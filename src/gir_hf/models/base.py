@@ -33,14 +33,7 @@ SAFE_LOADING = {"use_safetensors": True, "use_kernels": False}  # no pickle, and
 
 @dataclass
 class ResynthesisOutput(ModelOutput):
-    """What a model's `forward` returns.
-
-    Args:
-        loss (`torch.Tensor` of shape `()`):
-            The training loss.
-        predictions (`torch.Tensor` of shape `(batch_size, targets, frames, width)`):
-            The head's output, in the space of the model's own target.
-    """
+    """The training `loss`, and the head's (batch, targets, frames, width) `predictions`."""
 
     loss: Tensor | None = None
     predictions: Tensor | None = None
@@ -125,26 +118,7 @@ class ResynthesisModel(PreTrainedModel):
     @classmethod
     @no_transformers_bars()
     def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: object, **kwargs: object) -> Self:
-        """Open a checkpoint of this class. A damaged one is refused.
-
-        Args:
-            pretrained_model_name_or_path (`str` or `os.PathLike`):
-                A bundled name, a folder or a Hub id.
-            args:
-                As in transformers.
-            kwargs:
-                As in transformers: `revision`, `token`, `cache_dir`, `local_files_only`, fields to override, and
-                `dtype` (or `torch_dtype`), which defaults to fp32 and may be written `"bf16"`.
-
-        Returns:
-            The model, in eval mode.
-
-        Example:
-
-        ```python
-        >>> in_bf16 = GIRForCodecResynthesis.from_pretrained("pocket", dtype="bf16")
-        ```
-        """
+        """As in transformers, for a bundled name too. The `dtype` defaults to fp32, and damage is refused."""
         name = pretrained_model_name_or_path
         options: dict[str, Any] = dict(kwargs)
         where = {key: options.pop(key) for key in (*HUB_KEYWORDS, "subfolder") if key in options}

@@ -1,19 +1,25 @@
 """The configurations of the three kinds of model. Their defaults are the paper's, for DAC at 44.1 kHz."""
 
+import inspect
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from transformers import DebertaV2Config, LlamaConfig, PreTrainedConfig
 from typing_extensions import TypedDict
 
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_version
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model
+from gir_hf.core.schemas import describe_faults
 
 FORMAT_VERSION = 3  # a checkpoint without a refiner stays at 1
+REFINER_HEADS = 4
 
 Count = Annotated[int, Field(ge=1, le=256)]
 Width = Annotated[int, Field(ge=1, le=1 << 17)]
+OptionalCount = Annotated[int, Field(ge=0, le=255)]  # 0 is none
+OptionalWidth = Annotated[int, Field(ge=0, le=1 << 17)]
 NumGiven = Annotated[str, Field(pattern=r"^[1-9]\d{0,2}$")]  # a count of codebooks, as a key in JSON
 
 
@@ -37,36 +43,14 @@ class VoiceBlend(TypedDict):
     unprompted_weight: NotRequired[Annotated[float, Field(ge=0, le=1)]]  # of the mean, with no prompt; 1 if absent
 
 
-class _Schema(BaseModel):
-    """The type and range of each field, so that a damaged config.json is refused before anything is built."""
-
-    model_config = ConfigDict(strict=True, from_attributes=True, allow_inf_nan=False)
-
-    num_codebooks: Count
-    codebook_size: Width
-    codebook_dim: Width
-    latent_size: Width
-    distance: Literal["cosine", "euclidean"]
-    projection_groups: list[Annotated[int, Field(ge=0, le=255)]] | None
-    codec: str | None
-    codec_revision: str | None
-    codec_adapter: str | None
-    codec_fingerprint: str | None
-    hidden_size: Width
-    num_hidden_layers: Count
-    num_attention_heads: Count
-    intermediate_size: Width
-    dropout: Annotated[float, Field(ge=0, lt=1)]
-    initializer_range: Annotated[float, Field(ge=0)]
-    window: Annotated[int, Field(ge=1, le=1 << 14)]
-    window_margin: Annotated[int, Field(ge=0)]
-    waveform_defaults: dict[NumGiven, WaveformDefault] | None
-    conv_kernel_size: Annotated[int, Field(ge=0, le=255)] = 0
-    aggregator_heads: Count = 1
-    correction_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
-    voice_size: Annotated[int, Field(ge=0, le=1 << 17)] = 0
-    voice_layers: Annotated[int, Field(ge=0, le=256)] = 0
-    voice_blends: dict[NumGiven, VoiceBlend] | None = None
+@cache
+def _schema(config_class: type["ResynthesisConfig"]) -> type[BaseModel]:
+    """Our own fields with their ranges, so that a damaged config.json is refused before anything is built."""
+    ours = [base for base in reversed(config_class.__mro__) if issubclass(base, ResynthesisConfig)]
+    hints = {name: hint for base in ours for name, hint in inspect.get_annotations(base).items()}
+    fields: dict[str, Any] = {name: (hint, ...) for name, hint in hints.items() if hint is not ClassVar}
+    rules = ConfigDict(strict=True, from_attributes=True, allow_inf_nan=False)
+    return create_model("Schema", __config__=rules, **fields)
 
 
 class ResynthesisConfig(PreTrainedConfig):
@@ -76,31 +60,30 @@ class ResynthesisConfig(PreTrainedConfig):
     """
 
     keys_to_ignore_at_inference: ClassVar = ["predictions"]
-    choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values that each closed field may take
 
     format_version: int = 1
 
-    num_codebooks: int = 9
-    codebook_size: int = 1024
-    codebook_dim: int = 8
-    latent_size: int = 1024
-    distance: str = "cosine"
-    projection_groups: list[int] | None = None
+    num_codebooks: Annotated[int, Field(ge=2, le=256)] = 9
+    codebook_size: Width = 1024
+    codebook_dim: Width = 8
+    latent_size: Width = 1024
+    distance: Literal["cosine", "euclidean"] = "cosine"
+    projection_groups: list[Annotated[int, Field(ge=0, le=255)]] | None = None
     codec: str | None = "descript/dac_44khz"
     codec_revision: str | None = None
     codec_adapter: str | None = None
     codec_fingerprint: str | None = None
 
-    hidden_size: int = 1536
-    num_hidden_layers: int = 12
-    num_attention_heads: int = 24
-    intermediate_size: int = 6144
-    dropout: float = 0.1
-    initializer_range: float = 0.02
+    hidden_size: Width = 1536
+    num_hidden_layers: Count = 12
+    num_attention_heads: Count = 24
+    intermediate_size: Width = 6144
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
+    initializer_range: Annotated[float, Field(ge=0)] = 0.02
 
-    window: int = 128
-    window_margin: int = 8
-    waveform_defaults: dict[str, WaveformDefault] | None = None
+    window: Annotated[int, Field(ge=1, le=1 << 14)] = 128
+    window_margin: Annotated[int, Field(ge=0)] = 8
+    waveform_defaults: dict[NumGiven, WaveformDefault] | None = None
 
     def __post_init__(self, **kwargs: object) -> None:
         self.check()
@@ -120,25 +103,16 @@ class ResynthesisConfig(PreTrainedConfig):
         """Raise [`GIRError`] unless the fields are valid and fit together."""
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")
         try:
-            _Schema.model_validate(self)
+            _schema(type(self)).model_validate(self)
         except ValidationError as error:
-            fault = error.errors()[0]
-            field = ".".join(map(str, fault["loc"]))
-            raise GIRError(
-                f"The configuration's {field:.80} is {fault['input']!r:.60}: {fault['msg']}. Correct it."
-            ) from None
-        if self.num_codebooks < 2:
-            raise GIRError(
-                f"A model needs at least 2 codebooks, one given and one to predict, not {self.num_codebooks}."
-            )
+            raise GIRError(f"In the configuration, {describe_faults(error)}. Correct it.") from None
         if self.projection_groups and len(self.projection_groups) != self.num_codebooks:
             raise GIRError(f"projection_groups must name one projection for each of {self.num_codebooks} codebooks.")
-        for field, choices in self.choices.items():
-            if getattr(self, field) not in choices:
-                raise GIRError(f"{field} must be one of {', '.join(choices)}, not {getattr(self, field)!r:.60}.")
         for heads in (self.num_attention_heads, getattr(self, "aggregator_heads", 1)):
             if self.hidden_size % heads:
                 raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {heads} heads.")
+        if getattr(self, "voice_layers", 0) and self.voice_size % REFINER_HEADS:
+            raise GIRError(f"voice_size {self.voice_size} must be a multiple of {REFINER_HEADS}.")
         if 2 * self.window_margin >= self.window:
             raise GIRError(f"window ({self.window}) must be more than twice window_margin ({self.window_margin}).")
 
@@ -151,7 +125,7 @@ def _transformer_size(config: ResynthesisConfig) -> dict[str, float]:
 class EncoderConfig(ResynthesisConfig):
     """What the methods with a DeBERTa encoder share."""
 
-    conv_kernel_size: int = 0
+    conv_kernel_size: OptionalCount = 0
 
 
 def deberta_config(config: EncoderConfig) -> DebertaV2Config:
@@ -246,27 +220,22 @@ class GIRConfig(EncoderConfig):
     """
 
     model_type = "gir"
-    choices: ClassVar = {
-        "aggregator": ("attention", "additive"),
-        "objective": ("contrastive", "codebook", "cosine", "residual"),
-    }
 
-    aggregator: str = "attention"
-    aggregator_heads: int = 4
-    objective: str = "contrastive"
-    correction_size: int = 0
-    voice_size: int = 0
-    voice_layers: int = 0
-    voice_blends: dict[str, VoiceBlend] | None = None
+    aggregator: Literal["attention", "additive"] = "attention"
+    aggregator_heads: Count = 4
+    objective: Literal["contrastive", "codebook", "cosine", "residual"] = "contrastive"
+    correction_size: OptionalWidth = 0
+    voice_size: OptionalWidth = 0
+    voice_layers: OptionalCount = 0
+    voice_blends: dict[NumGiven, VoiceBlend] | None = None
 
 
 class OneStepConfig(EncoderConfig):
     """The one-pass baselines. `objective` is `cosine` (a vector for each codebook) or `mse` (their sum)."""
 
     model_type = "gir_one_step"
-    choices: ClassVar = {"objective": ("cosine", "mse")}
 
-    objective: str = "cosine"
+    objective: Literal["cosine", "mse"] = "cosine"
 
 
 class LlamaCEConfig(ResynthesisConfig):
@@ -274,7 +243,7 @@ class LlamaCEConfig(ResynthesisConfig):
 
     model_type = "gir_llama_ce"
 
-    num_hidden_layers: int = 9
+    num_hidden_layers: Count = 9
 
 
 def llama_config(config: LlamaCEConfig) -> LlamaConfig:

@@ -110,6 +110,7 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         self.config.format_version = FORMAT_VERSION
         self.config.voice_size = width
         self.config.voice_layers = layers
+        self.config.check()
         self.voice = Refiner(self.config).to(self.device).train(self.training)
         self.voice.start(restored, true)
 

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.core.codebooks import Codebooks, squared_distance
-from gir_hf.models.configuration import GIRConfig
+from gir_hf.models.configuration import REFINER_HEADS, GIRConfig
 
 # What `gir calibrate` tries for each count of given codebooks. The first value of each is the neutral one.
 GAIN_CHOICES = {
@@ -34,7 +34,6 @@ NUM_KERNELS = 4
 KEY_SIZE = 32
 KEY_GAIN = 0.2  # new keys then lie at distances where the kernel is neither flat nor a spike
 RIDGE_GAIN = 3.0  # lets the ridge move by a factor of ten within a short run
-NUM_HEADS = 4
 DROPOUT = 0.1
 CORRECTION_SIZE = 64
 
@@ -86,7 +85,7 @@ class _Attention(nn.Module):
         self.output = nn.Linear(width, width)
 
     def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
-        projected = self.query_key_value(self.norm(hidden)).unflatten(-1, (3, NUM_HEADS, -1))
+        projected = self.query_key_value(self.norm(hidden)).unflatten(-1, (3, REFINER_HEADS, -1))
         query, key, value = projected.permute(2, 0, 3, 1, 4)
         attended = F.scaled_dot_product_attention(query, key, value, attn_mask=mask[:, None, None])
         return self.output(attended.transpose(1, 2).flatten(2))
