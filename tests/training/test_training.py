@@ -39,12 +39,13 @@ def test_every_recipe_trains_saves_and_restores(recipe, train, speech):
     assert restored.std() > 1e-3
 
 
-def test_training_lowers_the_loss_logs_it_and_stores_defaults(train):
+def test_training_lowers_the_loss_logs_it_and_says_that_two_clips_decide_nothing(train):
     options = ["--decoder-share", 0, "--log-steps", 10, "--save-steps", 20, "--calibration-clips", 2]
-    train("run", "--report-to", "tensorboard", *options, steps=60)
+    printed = train("run", "--report-to", "tensorboard", *options, steps=60).err
     history = record("run")["history"]
     assert history[-1]["loss"] < history[0]["loss"] - 0.2
-    assert list(load_model("run").config.waveform_defaults) == ["1", "2"]
+    assert load_model("run").config.waveform_defaults is None
+    assert "Next: gir calibrate run" in printed
     assert b"validation/tokens_loss" in next(Path("run/logs").glob("events*")).read_bytes()
     assert "finished already" in train("run", steps=60).err
 
