@@ -78,7 +78,8 @@ def test_a_program_that_restores(tmp_path):
 
     sampling = {"num_codebooks": 3, "decoding": "sample", "seed": 1}
     sampled = gir.resynthesize(waveform, sampling_rate=rate, keep=1, **sampling)
-    assert_same_sound(sampled, gir.decode(first, **sampling))
+    decoded = gir.decode(first, **sampling)
+    assert_same_sound(sampled * decoded.norm() / sampled.norm(), decoded)  # it has the source's loudness
     mask = torch.arange(50) < torch.tensor([[50], [20]])
     padded = gir.decode(first.repeat(2, 1, 1), attention_mask=mask, decoding="soft", num_codebooks=2)
     assert_same_sound(padded[1:, : 20 * 192], gir.decode(first[..., :20], decoding="soft", num_codebooks=2))

@@ -6,8 +6,7 @@ import pytest
 
 from gir_hf import GIRError
 from gir_hf.core import files
-from gir_hf.core.files import atomic, is_vacant, write_text
-from gir_hf.core.locks import locked
+from gir_hf.core.files import atomic, is_vacant, locked, write_text
 from gir_hf.core.schemas import Count, Stored, read_stored
 
 

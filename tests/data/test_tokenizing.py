@@ -15,7 +15,7 @@ from fake_hub import running_hub
 
 from gir_hf import Codec, GIRError
 from gir_hf.audio import AudioReader
-from gir_hf.core.locks import locked
+from gir_hf.core.files import locked
 from gir_hf.data import encoding, shards, tokenizing
 from gir_hf.data.batches import Mix
 from gir_hf.data.format import Options

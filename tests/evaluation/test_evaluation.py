@@ -16,7 +16,7 @@ from zimtohrli import mos_from_signals
 from gir_hf import Codec, Resynthesizer
 from gir_hf.audio import resample
 from gir_hf.core.codebooks import Neighbours
-from gir_hf.core.locks import locked
+from gir_hf.core.files import locked
 from gir_hf.core.statistics import Mean
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.clips import EvaluationSet, choose

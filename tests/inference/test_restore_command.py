@@ -15,8 +15,8 @@ import soundfile
 import torch
 
 from gir_hf.audio import AudioReader
+from gir_hf.core.files import locked
 from gir_hf.core.locations import BUNDLED, bundled
-from gir_hf.core.locks import locked
 from gir_hf.inference.request import Request
 from gir_hf.tokens.files import read_tokens
 

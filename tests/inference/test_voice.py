@@ -162,7 +162,8 @@ def test_every_form_of_a_prompt_and_every_way_of_restoring_agree(either, prompt,
     forms = ["voice.wav", Path("voice.gir"), (prompt, RATE), {"array": prompt, "sampling_rate": 16000.0}]
     for form in (*forms, prompt_codes[0].tolist(), either.prepare_prompt("voice.wav")):
         close(either.decode(given, prompt=form), expected)
-    close(either.resynthesize(speech[48_000:72_000], sampling_rate=RATE, prompt="voice.wav"), expected)
+    at_its_level = either.resynthesize(speech[48_000:72_000], sampling_rate=RATE, prompt="voice.wav")
+    close(at_its_level * expected.norm() / at_its_level.norm(), expected)
     restore = transformers.pipeline("codec-resynthesis", model=either.model, codec=either.codec, device="cpu")
     for output in restore([{"audio_codes": codes}] * 2, keep=1, prompt="voice.gir", batch_size=2):
         close(torch.from_numpy(output["audio"]), expected)

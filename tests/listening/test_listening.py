@@ -16,7 +16,7 @@ import soundfile
 from scipy import stats
 
 from gir_hf import GIRError
-from gir_hf.core.locks import locked
+from gir_hf.core.files import locked
 from gir_hf.listening.analysis import analyze
 from gir_hf.listening.ratings import Rating, Study, parse_ratings, read_study
 from gir_hf.listening.records import ListeningTest

@@ -116,6 +116,8 @@ def test_a_frame_on_each_line_reads_the_same_however_it_was_saved(kind, encoding
         ("1 2\n\n3 x\n", "Line 3 of x is not one frame"),
         ("5,2\n3,,4\n", "Line 2"),
         ("284,0;905,0\n284,0;905,0", "no codes"),
+        ("a,b\nNaN,2\n3,4", "Line 2"),
+        ("5,2\n#DIV/0!,4", "Line 2"),
         ("1 2.5", "whole numbers"),
         ("frame,code\n" + "".join(f"{n},7\n" for n in range(20)), "counts the lines"),
         (" ".join("1" * 40), "Too many codebooks.*axes="),
@@ -161,9 +163,28 @@ def test_a_dac_file_that_is_cut_off_or_declares_a_huge_array_is_refused(tmp_path
     assert data.count(b"K\x02K\x03K(") == 1
     with pytest.raises(GIRError, match="past the limit"):
         parse_tokens(data.replace(b"K\x02K\x03K(", b"K\x02K\x03J" + struct.pack("<i", 2**31 - 1)), ".dac", name="x")
-    assert np.array_equal(
-        parse_tokens(data.replace(b"\x16numpy._core", b"\x15numpy.core"), ".dac", name="x").codes, CODES
-    )
+    pickled = pickle.dumps(np.load(tmp_path / "x.dac", allow_pickle=True), protocol=3)
+    from_numpy_1 = data[: data.index(b"\n") + 1] + pickled.replace(b"numpy._core", b"numpy.core")
+    assert np.array_equal(parse_tokens(from_numpy_1, ".dac", name="x").codes, CODES)
+
+
+def test_a_dac_file_may_hold_its_numbers_as_numpy_scalars():
+    metadata = {"input_db": np.float32([-20]), "original_length": np.int64(500), "sample_rate": np.int32(44_100)}
+    metadata |= {"chunk_length": np.int16(40), "channels": np.uint8(2), "padding": np.bool_(True)}
+    file = io.BytesIO()
+    np.save(file, {"codes": np.asfortranarray(CODES, ">u2"), "metadata": metadata})
+    tokens = parse_tokens(file.getvalue(), ".dac", name="x")
+    assert np.array_equal(tokens.codes, CODES)
+    assert tokens.origin == Origin(None, 44_100, 500, -20)
+
+
+def test_a_pickle_that_would_take_for_ever_or_all_the_memory_is_refused():
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "|O", "fortran_order": False, "shape": ()})
+    key_that_doubles = b"}K\x01" + b"2\x86" * 60 + b"Ns."
+    for bomb in (key_that_doubles, b"Nr\xff\xff\xff\x7f."):
+        with pytest.raises(GIRError, match="damaged"):
+            parse_tokens(header.getvalue() + bomb, ".dac", name="x")
 
 
 def test_stated_limits_are_refused_before_any_allocation(tmp_path):

@@ -11,7 +11,7 @@ from training_runs import QUICK, at_step, quick_training, record, stop_at_step, 
 
 from gir_hf import load_model
 from gir_hf.cli import main
-from gir_hf.core.locks import locked
+from gir_hf.core.files import locked
 from gir_hf.training import trainer
 from gir_hf.training.sound_check import SoundCheck
 

@@ -1,6 +1,6 @@
 """Read, resample and write audio, block by block. Waveforms are float32 (channels, samples)."""
 
-from gir_hf.audio.folders import SUFFIXES, find_files, scan_folder
+from gir_hf.audio.folders import SUFFIXES, scan_folder
 from gir_hf.audio.reading import AudioReader, read_audio, read_live
 from gir_hf.audio.waveforms import as_rate, as_waveform, limit_blocks, resample, resample_blocks, with_progress
 from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio, write_pipe
@@ -11,7 +11,6 @@ __all__ = [
     "AudioReader",
     "as_rate",
     "as_waveform",
-    "find_files",
     "limit_blocks",
     "read_audio",
     "read_live",

@@ -51,12 +51,7 @@ def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def scan_folder(
-    folder: Path,
-    suffixes: Iterable[str] = SUFFIXES,
-    *,
-    without: Path | None = None,
-) -> Listing:
+def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Path | None = None) -> Listing:
     """Walk `folder` for files with these suffixes, in any letter case.
 
     Links to folders are followed, and each real folder is read once. Hidden folders are passed
@@ -88,9 +83,7 @@ def scan_folder(
                 if path.suffix.lower() in wanted:
                     listing.files.append(path)
                 else:
-                    listing.passed_over[f"{path.suffix.lower() or 'no suffix'} is not read"].append(
-                        path,
-                    )
+                    listing.passed_over[f"{path.suffix.lower() or 'no suffix'} is not read"].append(path)
             elif path.name.startswith("."):
                 listing.passed_over["hidden folder"].append(path)
             elif path.is_symlink():
@@ -99,10 +92,3 @@ def scan_folder(
                 waiting.appendleft(path)
     listing.files.sort()
     return listing
-
-
-def find_files(folder: Path, suffixes: Iterable[str] = SUFFIXES) -> list[Path]:
-    """Give the files that `scan_folder` finds, and log what it passes over."""
-    listing = scan_folder(folder, suffixes)
-    listing.report()
-    return listing.files

@@ -15,8 +15,7 @@ import soundfile
 from av.audio.stream import AudioStream
 from av.container import InputContainer
 
-from gir_hf.audio.containers import READ_ERRORS, logging_into, open_container
-from gir_hf.audio.damage import TAGS, Damage, Evidence, find_damage
+from gir_hf.audio.ffmpeg import READ_ERRORS, TAGS, Damage, Evidence, find_damage, logging_into, open_container
 from gir_hf.audio.waveforms import MAX_AMPLITUDE, as_rate, as_waveform, check_format, check_samples
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import check_input
@@ -29,21 +28,11 @@ OPUS_RATES = (8_000, 12_000, 16_000, 24_000, 48_000)
 
 
 class AudioReader:
-    """An audio file, or the sound track of a video. Each iteration reads it from the start.
+    """An audio file, or the sound track of a video. Its content decides the format, and messages call it `name`.
 
     Iterating gives float32 blocks of (channels, samples). Where joined files differ in rate or
     channels, all are brought to the first one's. A FLAC or MP3 file that is shorter than its header
     states raises `GIRError` at its end. Any other damage is logged, and kept in `warning`.
-
-    Args:
-        source (`Path` or binary file): The file. Its content decides the format, not its name.
-        name (*optional*): What messages call it.
-
-    Attributes:
-        rate (`int`): Samples in a second.
-        channels (`int`): Rows in a block.
-        rough_length (`int`): The header's idea of the number of samples, or 0. For progress bars.
-        warning (`str` or `None`): What was wrong, once the file has been read to its end.
     """
 
     def __init__(self, source: Path | BinaryIO, name: object = None) -> None:
@@ -54,13 +43,11 @@ class AudioReader:
         with self._open(evidence) as (_, stream), logging_into(evidence.messages):
             first = next(_decode(stream, evidence), None)
             if first is None:
-                raise GIRError(
-                    f"{self.name} holds no samples, or is cut off. Record or export it again.",
-                )
+                raise GIRError(f"{self.name} holds no samples, or is cut off. Record or export it again.")
             self.rate = _recorded_rate(stream, first)
             self.channels = first.layout.nb_channels
             duration = cast(InputContainer, stream.container).duration or 0
-            self.rough_length = max(0, duration) * self.rate // av.time_base
+            self.rough_length = max(0, duration) * self.rate // av.time_base  # the header's, for progress bars
             self._layout = first.layout
         check_format(self.rate, self.channels, self.name)
 
@@ -104,13 +91,11 @@ class AudioReader:
             except READ_ERRORS:
                 raise GIRError(
                     f"{self.name} is not audio that can be read, or is cut off. "
-                    "Copy it again, or convert it to WAV or FLAC.",
+                    "Copy it again, or convert it to WAV or FLAC."
                 ) from None
             stream = cast("AudioStream | None", container.streams.best("audio"))
             if stream is None or stream.codec_context is None:
-                raise GIRError(
-                    f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.",
-                )
+                raise GIRError(f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.")
             yield file, stream
 
     def _blocks(self, stream: AudioStream, evidence: Evidence) -> Generator[np.ndarray, None, None]:
@@ -122,7 +107,7 @@ class AudioReader:
                 yield from map(self._as_block, converter.resample(None))
         except av.FFmpegError:
             raise GIRError(
-                f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again.",
+                f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again."
             ) from None
 
     def _as_block(self, frame: av.AudioFrame) -> np.ndarray:

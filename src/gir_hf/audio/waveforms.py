@@ -21,18 +21,14 @@ def as_rate(rate: object, name: object = "The waveform") -> int:
     """Give a sampling rate as an `int`. It may be a whole float, or a NumPy or torch scalar."""
     number = rate.item() if getattr(rate, "ndim", None) == 0 and hasattr(rate, "item") else rate
     if not isinstance(number, int | float) or not MIN_RATE <= number <= MAX_RATE or number % 1:
-        raise GIRError(
-            f"{name} has a sampling rate of {rate!r:.30}. It must be a whole {MIN_RATE} to {MAX_RATE} Hz.",
-        )
+        raise GIRError(f"{name} has a sampling rate of {rate!r:.30}. It must be a whole {MIN_RATE} to {MAX_RATE} Hz.")
     return int(number)
 
 
 def check_channels(channels: int, name: object) -> None:
     """Refuse no channels, or more than `MAX_CHANNELS`."""
     if not 1 <= channels <= MAX_CHANNELS:
-        raise GIRError(
-            f"{name} has {channels} channels, and the limit is {MAX_CHANNELS}. Split it, or mix it down.",
-        )
+        raise GIRError(f"{name} has {channels} channels, and the limit is {MAX_CHANNELS}. Split it, or mix it down.")
 
 
 def check_format(rate: object, channels: int, name: object) -> None:
@@ -71,7 +67,7 @@ def as_waveform(values: ArrayLike, rate: float, *, is_batch: bool = False) -> np
     if array.ndim not in (1, 2) or array.size == 0 or not is_samples:
         raise GIRError(
             "A waveform is a non-empty (channels, samples) array of floats, int16 or int32, "
-            f"and this is {array.dtype} of shape {array.shape}.",
+            f"and this is {array.dtype} of shape {array.shape}."
         )
     array = np.atleast_2d(array)
     if len(array) > max(array.shape[1], 8):  # up to eight rows are channels, however short they are

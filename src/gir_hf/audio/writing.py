@@ -57,29 +57,14 @@ class _CheckedFile:
     def check(self, path: Path) -> None:
         """Raise if any write has failed."""
         if self.failure:
-            raise GIRError(
-                f"{path} could not be written ({self.failure.strerror}). Check the free space.",
-            )
+            raise GIRError(f"{path} could not be written ({self.failure.strerror}). Check the free space.")
 
 
 @contextmanager
-def _encoder(
-    target: _CheckedFile,
-    suffix: str,
-    rate: int,
-    channels: int,
-) -> Iterator[Callable[[np.ndarray], None]]:
+def _encoder(target: _CheckedFile, suffix: str, rate: int, channels: int) -> Iterator[Callable[[np.ndarray], None]]:
     """libsndfile runs in a thread of its own. In the main one, its calls to `target` would swallow Ctrl-C."""
     with ThreadPoolExecutor(1) as thread:
-        opening = thread.submit(
-            soundfile.SoundFile,
-            target,
-            "w",
-            rate,
-            channels,
-            WRITABLE[suffix],
-            format=suffix[1:],
-        )
+        opening = thread.submit(soundfile.SoundFile, target, "w", rate, channels, WRITABLE[suffix], format=suffix[1:])
         file = opening.result()
         try:
             yield lambda samples: thread.submit(file.write, samples).result()
@@ -99,7 +84,7 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
     suffix = path.suffix.lower()
     if suffix == ".ogg" and rate > MAX_VORBIS_RATE:
         raise GIRError(
-            f"{path} cannot hold audio at {rate} Hz: Ogg Vorbis ends at {MAX_VORBIS_RATE}. Write .wav or .flac.",
+            f"{path} cannot hold audio at {rate} Hz: Ogg Vorbis ends at {MAX_VORBIS_RATE}. Write .wav or .flac."
         )
     if suffix == ".ogg" and channels in VORBIS_ORDER:
         blocks = (block[VORBIS_ORDER[channels]] for block in blocks)
@@ -114,14 +99,12 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
                         encode(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
                     target.check(path)
                     if suffix == ".wav" and raw.tell() >= MAX_WAV_BYTES:
-                        raise GIRError(
-                            f"{path} would pass 4 GB, the limit of WAV. Write .flac instead.",
-                        )
+                        raise GIRError(f"{path} would pass 4 GB, the limit of WAV. Write .flac instead.")
         except soundfile.LibsndfileError as error:
             target.check(path)
             raise GIRError(
                 f"{path} could not be written with {channels} channels at {rate} Hz "
-                f"({error.error_string.rstrip('.')}). Write .wav instead.",
+                f"({error.error_string.rstrip('.')}). Write .wav instead."
             ) from None
         target.check(path)
     return clipped

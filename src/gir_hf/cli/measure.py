@@ -62,7 +62,7 @@ def _calibrate(options: argparse.Namespace) -> None:
     if not options.data and not options.speech:
         options.usage_error("give --data or --speech: validation audio or a corpus, never the test set")
     require("train", "Calibrating")
-    from gir_hf.core.locks import locked
+    from gir_hf.core.files import locked
     from gir_hf.evaluation.calibration import calibrate
     from gir_hf.evaluation.clips import open_sets
     from gir_hf.inference.resynthesizer import Resynthesizer

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from gir_hf.core.locations import HubOptions
@@ -16,28 +17,16 @@ Dataclass = TypeVar("Dataclass", bound="DataclassInstance")
 
 DECODINGS = ("nearest", "soft", "sample")
 DTYPES = ("auto", "fp32", "bf16", "int8")
-MAX_SEED = (1 << 64) - 1
 
 
-def positive(text: str) -> int:
-    """Parse a whole number of at least 1."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not '{text}'")
+def _whole_number(text: str, least: int) -> int:
+    if not text.isdecimal() or not least <= int(text) < 1 << 64:  # torch takes no larger seed
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least {least} and below 2**64, not '{text}'")
     return int(text)
 
 
-def count(text: str) -> int:
-    """Parse a whole number of at least 0."""
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, not '{text}'")
-    return int(text)
-
-
-def seed(text: str) -> int:
-    """Parse a seed that torch can take."""
-    if not text.isdecimal() or int(text) > MAX_SEED:
-        raise argparse.ArgumentTypeError(f"must be a whole number from 0 to 2**64 - 1, not '{text}'")
-    return int(text)
+positive = partial(_whole_number, least=1)
+count = seed = partial(_whole_number, least=0)
 
 
 def amount(text: str) -> float:
@@ -48,11 +37,7 @@ def amount(text: str) -> float:
 
 
 def add_command(
-    commands: Commands,
-    name: str,
-    run: Callable[[argparse.Namespace], int | None],
-    summary: str,
-    more: str = "",
+    commands: Commands, name: str, run: Callable[[argparse.Namespace], int | None], summary: str, more: str = ""
 ) -> argparse.ArgumentParser:
     """Add a subcommand. `summary` shows in the list of commands, and `more` in its own help too."""
     description = f"{summary[0].upper()}{summary[1:]}. {more}"
@@ -71,10 +56,7 @@ def add_hardware(parser: argparse.ArgumentParser, *, dtype: bool = True) -> None
 
 def add_hub(parser: argparse.ArgumentParser) -> None:
     """Add the options that `hub_options` reads."""
-    add = parser.add_argument_group(
-        "Hub",
-        "The token comes from `hf auth login` or HF_TOKEN.",
-    ).add_argument
+    add = parser.add_argument_group("Hub", "The token comes from `hf auth login` or HF_TOKEN.").add_argument
     add("--revision", help="branch, tag or commit of the model or data set")
     add("--cache-dir", metavar="DIR", help="where downloads are kept")
     add("--local-files-only", action="store_true", help="use only what is downloaded already")
@@ -82,11 +64,7 @@ def add_hub(parser: argparse.ArgumentParser) -> None:
 
 def hub_options(options: argparse.Namespace) -> HubOptions:
     """Give the keywords of a download."""
-    return {
-        "revision": options.revision,
-        "cache_dir": options.cache_dir,
-        "local_files_only": options.local_files_only,
-    }
+    return {"revision": options.revision, "cache_dir": options.cache_dir, "local_files_only": options.local_files_only}
 
 
 def loading_options(options: argparse.Namespace) -> LoadingOptions:

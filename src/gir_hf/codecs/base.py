@@ -21,8 +21,7 @@ from gir_hf.core.codes import check_codes
 from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, read_json, write_json
-from gir_hf.core.locations import HubOptions
-from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.locations import HubOptions, no_transformers_bars
 from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
 
 SAMPLES_PER_CHUNK = 1 << 17

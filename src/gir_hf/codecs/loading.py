@@ -17,8 +17,7 @@ from gir_hf.codecs.base import ADAPTER_KEY, Codec
 from gir_hf.core.devices import as_dtype
 from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, check_input
-from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, bundled, downloading, find_local
-from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, bundled, downloading, find_local, no_transformers_bars
 from gir_hf.core.schemas import Schema, read_stored
 
 ENTRY_POINT_GROUP = "gir_hf.codecs"

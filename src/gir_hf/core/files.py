@@ -1,4 +1,4 @@
-"""Check paths, write files atomically, and read text as people save it."""
+"""Check paths, write files atomically, keep two jobs out of one folder, and read text as people save it."""
 
 import hashlib
 import json
@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,9 +42,7 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
     if path.is_dir():
         raise GIRError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise GIRError(
-            f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.",
-        )
+        raise GIRError(f"{path} exists already. Choose another name, or pass {option('overwrite')} to replace it.")
     return path
 
 
@@ -64,9 +62,7 @@ def check_inputs_survive(outputs: Iterable[Path], inputs: Iterable[object]) -> N
     protected = set(map(_identity, inputs)) - {None}
     for output in outputs:
         if _identity(output) in protected:
-            raise GIRError(
-                f"{output} is among the inputs, and an output never replaces one. Write somewhere else.",
-            )
+            raise GIRError(f"{output} is among the inputs, and an output never replaces one. Write somewhere else.")
 
 
 def check_target(path: Path, suffixes: tuple[str, ...], *, overwrite: bool, inputs: Iterable[object] = ()) -> None:
@@ -74,9 +70,7 @@ def check_target(path: Path, suffixes: tuple[str, ...], *, overwrite: bool, inpu
     check_inputs_survive([path], inputs)
     check_output(path, overwrite=overwrite)
     if path.suffix.lower() not in suffixes:
-        raise GIRError(
-            f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}",
-        )
+        raise GIRError(f"{path} has no suffix that can be written. End it in one of: {' '.join(suffixes)}")
 
 
 def contents(folder: Path) -> list[Path]:
@@ -93,7 +87,7 @@ def check_folder(folder: Path, *, overwrite: bool) -> None:
     """Refuse a folder that holds something, unless `overwrite` is set."""
     if not is_vacant(folder) and not (overwrite and folder.is_dir()):
         raise GIRError(
-            f"{folder} exists already. Choose a new folder, or pass {option('overwrite')} to replace its results.",
+            f"{folder} exists already. Choose a new folder, or pass {option('overwrite')} to replace its results."
         )
 
 
@@ -164,13 +158,48 @@ def atomic(path: Path) -> Iterator[Path]:
         raise GIRError(f"Another job is writing {path}. Wait for it, or choose another name.") from None
 
 
-def sweep(folder: Path) -> None:
+def _sweep(folder: Path) -> None:
     """Delete what killed writes left in `folder`. Writes that are still going on are spared."""
     for path in list(folder.glob(f"{PARTIAL}*")):
         lock_file = _scratch_lock(path)
         with suppress(Timeout), holding(lock_file):
             if path != lock_file:
                 remove(path)
+
+
+@contextmanager
+def locked(folder: Path, *, main_process: bool = True) -> Iterator[None]:
+    """Make `folder` this job's own, and clear what killed jobs left in it and in its subfolders.
+
+    A second job is refused at once, even in the same process. The folder is made if it is absent,
+    and removed again if the job leaves it empty. Look at what it holds only inside the block.
+    Of processes that were launched together, the main one holds the lock, and the others wait for it.
+    """
+    if not main_process:
+        yield
+        return
+    if folder.exists() and not folder.is_dir():
+        raise GIRError(f"{folder} is a file, and the output is a folder. Choose another name.")
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        stack.callback(_remove_if_empty, new_folders)
+        try:
+            stack.enter_context(holding(folder / FOLDER_LOCK))
+        except Timeout:
+            raise GIRError(
+                f"Another job is writing to {folder}. Wait for it to end, or choose another folder."
+            ) from None
+        for place in (folder, *contents(folder)):
+            if place is folder or not place.is_symlink():
+                _sweep(place)
+        yield
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    with suppress(OSError):
+        for folder in folders:
+            folder.rmdir()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -198,9 +227,7 @@ def parse_json(text: str, name: object) -> object:
     for token in re.finditer(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[][{}]', text):
         depth += (token[0] in "[{") - (token[0] in "]}")
         if depth > MAX_JSON_DEPTH:
-            raise GIRError(
-                f"{name} nests deeper than {MAX_JSON_DEPTH} levels, the limit. Is it the right file?",
-            )
+            raise GIRError(f"{name} nests deeper than {MAX_JSON_DEPTH} levels, the limit. Is it the right file?")
     try:
         return json.loads(text)
     except ValueError as error:
@@ -212,7 +239,7 @@ def check_version(found: object, newest: int, name: object) -> None:
     if type(found) is not int or not 1 <= found <= newest:
         raise GIRError(
             f"{name} has format version {found!r:.40}, and this gir_hf reads up to version {newest}. "
-            "Upgrade gir_hf, or check that it is the right file.",
+            "Upgrade gir_hf, or check that it is the right file."
         )
 
 

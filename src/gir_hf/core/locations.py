@@ -57,6 +57,18 @@ def downloading(name: PathLike) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def no_transformers_bars() -> Iterator[None]:
+    """Hide the bar that it draws for each load and save of weights. Download bars stay."""
+    from transformers.utils.logging import set_tqdm_hook
+
+    previous = set_tqdm_hook(lambda make, args, kwargs: make(*args, **kwargs | {"disable": True}))
+    try:
+        yield
+    finally:
+        set_tqdm_hook(previous)
+
+
 def locate_model(name: PathLike, *, subfolder: str = "", **hub: Unpack[HubOptions]) -> Path:
     """The folder of a checkpoint, downloaded if need be."""
     check_keywords(hub, HUB_KEYWORDS, "A loader")

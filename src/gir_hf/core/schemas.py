@@ -55,24 +55,8 @@ def describe_faults(error: ValidationError) -> str:
     return "; ".join(faults)
 
 
-def check_stored(
-    value: object,
-    schema: type[SchemaT],
-    name: object,
-    *,
-    remedy: str = REMEDY,
-) -> SchemaT:
-    """Check a parsed value against `schema`. The version comes first, if the schema has one.
-
-    Args:
-        value (`object`): What was parsed, usually a dictionary.
-        schema (`type`): A subclass of `Schema` or `Stored`.
-        name (`object`): What an error calls the value, usually its path.
-        remedy (`str`, *optional*): The sentence that ends an error.
-
-    Returns:
-        An instance of `schema`.
-    """
+def check_stored(value: object, schema: type[SchemaT], name: object, *, remedy: str = REMEDY) -> SchemaT:
+    """Check a parsed value against `schema`. The version comes first, if the schema has one."""
     if issubclass(schema, Stored):
         version = value.get("format_version") if isinstance(value, dict) else None
         check_version(version, schema.NEWEST_VERSION, name)

@@ -10,9 +10,8 @@ from tqdm.auto import tqdm
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import atomic, contents, remove, write_json, write_text
+from gir_hf.core.files import atomic, contents, locked, remove, write_json, write_text
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.schemas import read_stored
 from gir_hf.data.format import (

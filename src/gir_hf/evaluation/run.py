@@ -8,9 +8,8 @@ from tqdm.auto import tqdm
 
 from gir_hf.core.devices import processor_name
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import atomic, check_folder, write_json
+from gir_hf.core.files import atomic, check_folder, locked, write_json
 from gir_hf.core.locations import HubOptions, for_other_repository
-from gir_hf.core.locks import locked
 from gir_hf.core.tables import cell
 from gir_hf.core.version import __version__
 from gir_hf.evaluation.contest import Contest, Part, Protocol

@@ -41,21 +41,10 @@ class VoicePrompt:
     """A speaker's voice, checked and encoded. [`Resynthesizer.prepare_prompt`] makes one.
 
     What a restoration learns from it is kept with it, so each later call costs almost nothing more.
-
-    Args:
-        codes (`torch.LongTensor` of shape `(1, codebooks, frames)`): The prompt's codes.
-        fingerprint (`str`): The codec's.
-
-    Example:
-
-    ```python
-    >>> voice = gir.prepare_prompt("speech.wav")
-    >>> audio = gir.decode(codes[:, :1], prompt=voice)
-    ```
     """
 
     def __init__(self, codes: Tensor, fingerprint: str) -> None:
-        self.codes = codes
+        self.codes = codes  # (1, codebooks, frames)
         self.fingerprint = fingerprint
         self.learned: TensorCache[object] = TensorCache()
 

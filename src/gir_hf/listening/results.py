@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gir_hf.core.files import atomic, check_folder, write_json
-from gir_hf.core.locks import locked
+from gir_hf.core.files import atomic, check_folder, locked, write_json
 from gir_hf.core.tables import Table, as_text, figure
 from gir_hf.listening.analysis import MAX_SHARE_MISSED, PASS_SCORE, Analysis, ConditionResult, Mean, describe_listener
 from gir_hf.listening.ratings import write_csv

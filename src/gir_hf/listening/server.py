@@ -11,8 +11,7 @@ from pathlib import Path
 from socket import socket
 
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.files import parse_json
-from gir_hf.core.locks import locked
+from gir_hf.core.files import locked, parse_json
 from gir_hf.core.schemas import SchemaT, check_stored
 from gir_hf.listening.records import ListeningTest
 from gir_hf.listening.sessions import SaveRequest, Sessions, StaleAnswerError, StartRequest

@@ -15,8 +15,7 @@ from torch.nn import functional as F
 from gir_hf.audio import resample
 from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import check_input
-from gir_hf.core.locations import HubOptions, downloading
-from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.locations import HubOptions, downloading, no_transformers_bars
 
 DEFAULT_EMBEDDER = "openai/whisper-tiny"
 RATE = 16_000

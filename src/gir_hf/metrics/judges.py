@@ -14,8 +14,7 @@ from torch.nn import functional as F
 from transformers.audio_utils import mel_filter_bank
 
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.locations import HubOptions, downloading
-from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.locations import HubOptions, downloading, no_transformers_bars
 from gir_hf.metrics.signals import Scorer, Sound
 
 RATE = 16_000  # of all the networks

@@ -19,8 +19,7 @@ from gir_hf.core.codes import CodesLike, as_integers, check_padded_codes
 from gir_hf.core.devices import as_dtype, frames_per_pass, true_fp32
 from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, read_json
-from gir_hf.core.locations import HUB_KEYWORDS, locate_model
-from gir_hf.core.quiet import no_transformers_bars
+from gir_hf.core.locations import HUB_KEYWORDS, locate_model, no_transformers_bars
 from gir_hf.core.windows import Grid
 from gir_hf.models.batches import ClipWindow, Completion, Gather, Pass, WindowBatch, cut_out, no_gather, passes, paste
 from gir_hf.models.checkpoint import REMEDY, check_finite, check_shapes

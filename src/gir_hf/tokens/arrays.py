@@ -75,7 +75,7 @@ def _open_zip(data: bytes, name: object) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise GIRError(
-            f"{name} unpacks to more than {MAX_BYTES >> 20} MB, the limit. Save the codes alone, or split them.",
+            f"{name} unpacks to more than {MAX_BYTES >> 20} MB, the limit. Save the codes alone, or split them."
         )
     return archive
 
@@ -85,9 +85,7 @@ def _read_npz(data: bytes, key: str | None, name: object) -> Tokens:
     members = {member.removesuffix(".npy"): member for member in archive.namelist()}
     array, _ = _parse_npy(archive.read(members[_choose_entry(members, key, name)]), name)
     if array is None:
-        raise GIRError(
-            f"{name} holds pickled objects, which are never opened. Save a plain integer array.",
-        )
+        raise GIRError(f"{name} holds pickled objects, which are never opened. Save a plain integer array.")
     note = str(_parse_npy(archive.read(members[NOTE]), name)[0]) if NOTE in members else None
     return _tokens(array, note, name)
 
@@ -102,7 +100,7 @@ def _read_pt(data: bytes, key: str | None, name: object) -> Tokens:
     except pickle.UnpicklingError:
         raise GIRError(
             f"{name} is damaged, or holds more than tensors, and nothing in it was run. "
-            "Save the codes alone: torch.save(codes, path).",
+            "Save the codes alone: torch.save(codes, path)."
         ) from None
     note = None
     if isinstance(content, dict):
@@ -120,7 +118,7 @@ def _read_safetensors(data: bytes, key: str | None, name: object) -> Tokens:
     if header_size > MAX_SAFETENSORS_HEADER:
         raise GIRError(
             f"{name} declares a header of {header_size} bytes, past the limit of "
-            f"{MAX_SAFETENSORS_HEADER}. Is it a token file?",
+            f"{MAX_SAFETENSORS_HEADER}. Is it a token file?"
         )
     arrays = safetensors.numpy.load(data)
     array = arrays[_choose_entry(arrays, key, name)]
@@ -165,9 +163,7 @@ def unpack(data: bytes, suffix: str, key: str | None, name: object) -> Tokens:
     except GIRError:
         raise
     except Exception:  # each library has errors of its own for a broken file
-        raise GIRError(
-            f"{name} is cut off or damaged, or is not a {suffix} file. Save or copy it again.",
-        ) from None
+        raise GIRError(f"{name} is cut off or damaged, or is not a {suffix} file. Save or copy it again.") from None
 
 
 def pack(tokens: Tokens, suffix: str, size: int) -> bytes:

@@ -81,7 +81,7 @@ def _with_axes(tokens: Tokens, axes: str | None, most: int, name: object) -> tup
     if not 1 <= codes.ndim <= 3 or (axes and len(axes) != codes.ndim):
         raise GIRError(
             f"{name} is shaped {tokens.codes.shape}, which does not fit the axes {axes or ', '.join(AXES)}. "
-            f"Check the file, and {option('axes')}.",
+            f"Check the file, and {option('axes')}."
         )
     axes = axes or _guess_axes(codes.shape, most, name)
     missing = 3 - codes.ndim

@@ -32,7 +32,7 @@ def check_size(shape: Sequence[object], name: object) -> None:
     sizes = [size for size in shape if type(size) is int and 0 <= size <= MAX_CODES]
     if len(shape) > MAX_AXES or len(sizes) < len(shape) or math.prod(sizes) > MAX_CODES:
         raise GIRError(
-            f"{name} declares an array of shape {shape!s:.80}, past the limit of {MAX_CODES} codes. Split it.",
+            f"{name} declares an array of shape {shape!s:.80}, past the limit of {MAX_CODES} codes. Split it."
         )
 
 

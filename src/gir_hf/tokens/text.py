@@ -17,7 +17,7 @@ from gir_hf.tokens.record import Tokens
 SUFFIXES = (".txt", ".csv", ".tsv", ".jsonl")
 MAX_LINE = 1 << 16
 MAX_HEADINGS = 8
-NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def _lines(chunks: Iterable[bytes], name: object) -> Iterator[str]:
@@ -65,13 +65,13 @@ def frames(chunks: Iterable[bytes], name: object) -> Iterator[tuple[str, np.ndar
     num_headings = margin = 0
     has_begun = False
     for number, line in enumerate(_lines(chunks, name), 1):
-        line = line.partition("#")[0]
+        line = re.sub(r"#(\s.*)?$", "", line)
         cells = _cells(line)
         filled = [index for index, cell in enumerate(cells) if cell]
         if not filled:
             continue
         cells = cells[: filled[-1] + 1]
-        is_words = not NUMBER.fullmatch(cells[filled[0]]) and not line.lstrip().startswith(("[", "{"))
+        is_words = not any(map(NUMBER.fullmatch, cells)) and not line.lstrip().startswith(("[", "{"))
         is_numbering = "," in line and len(filled) > 1 and cells[filled[0] :] == list(map(str, range(len(filled))))
         is_heading = (is_words and "".join(cells).isprintable()) or is_numbering or cells == ["", "0"]
         if is_heading and not has_begun and num_headings < MAX_HEADINGS:

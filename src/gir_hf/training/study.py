@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from gir_hf.core.errors import option
+from gir_hf.core.files import locked
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord
 from gir_hf.core.schemas import read_stored

@@ -13,9 +13,8 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import is_hub_id
 from gir_hf.core.devices import processor_name
 from gir_hf.core.errors import GIRError, option, quoted
-from gir_hf.core.files import is_vacant
+from gir_hf.core.files import is_vacant, locked
 from gir_hf.core.locations import HubOptions, for_other_repository
-from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.batches import Mix

@@ -45,7 +45,7 @@ def unknown_codec(name: object) -> GIRError:
     """Make the error for codes that come with no fingerprint and no model."""
     return GIRError(
         f"{name} does not say which codec made it, and another codec's model would play noise. "
-        f"Name the model with {option('model')} (bundled: {', '.join(bundled('models'))}).",
+        f"Name the model with {option('model')} (bundled: {', '.join(bundled('models'))})."
     )
 
 
@@ -54,9 +54,7 @@ def bundled_for(tokens: Tokens, name: object) -> str:
     fingerprint = tokens.origin.fingerprint
     is_dac_file = tokens.chunks is not None
     if fingerprint is None and is_dac_file:
-        raise GIRError(
-            f"{name} holds DAC's codes, and no bundled model fits DAC. {_how_to_train(USUAL_DAC)}",
-        )
+        raise GIRError(f"{name} holds DAC's codes, and no bundled model fits DAC. {_how_to_train(USUAL_DAC)}")
     if fingerprint is None:
         raise unknown_codec(name)
     for model, folder in bundled("models").items():
@@ -99,7 +97,7 @@ def check_codec(tokens: Tokens, codec: "Codec", name: object) -> None:
     elif tokens.chunks is not None and codec.family != "dac":
         raise GIRError(
             f"Wrong codec: {name} holds DAC's codes, and the model is for {codec.name}, "
-            f"which would play them as noise. {_how_to_train(USUAL_DAC)}",
+            f"which would play them as noise. {_how_to_train(USUAL_DAC)}"
         )
 
 

@@ -11,9 +11,8 @@ from tqdm.auto import tqdm
 
 from gir_hf.core.codes import as_integers
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.files import check_folder, read_json, write_json, write_text
+from gir_hf.core.files import check_folder, locked, read_json, write_json, write_text
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.locks import locked
 from gir_hf.core.processes import start_processes
 from gir_hf.data.foreign import load_dataset
 from gir_hf.inference.files.choice import Models, unknown_codec, warn_of_misfit

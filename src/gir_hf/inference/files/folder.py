@@ -12,8 +12,7 @@ from tqdm.auto import tqdm
 from gir_hf import audio
 from gir_hf.audio.folders import real_path
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.files import RECEIPTS, check_input, check_inputs_survive
-from gir_hf.core.locks import locked
+from gir_hf.core.files import RECEIPTS, check_input, check_inputs_survive, locked
 from gir_hf.inference.files.choice import Models
 from gir_hf.inference.files.job import FileOptions, Job
 from gir_hf.inference.request import Request

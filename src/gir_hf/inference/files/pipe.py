@@ -13,7 +13,7 @@ import numpy as np
 
 from gir_hf import audio
 from gir_hf.core.errors import GIRError, option
-from gir_hf.inference.files.choice import FRAMES_JUDGED, Models, check_codec, unknown_codec, warn_of_misfit
+from gir_hf.inference.files.choice import Models, check_codec, unknown_codec, warn_of_misfit
 from gir_hf.inference.files.job import FileOptions, Job, write_sound
 from gir_hf.inference.request import Request
 from gir_hf.tokens import packed, text
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gir_hf.inference.resynthesizer import Resynthesizer
 
 NAME = "standard input"
+SECONDS_JUDGED = 4
 MESSAGE_LOOK_AHEAD = 320  # ms
 AUDIO = ".audio"  # stands for any suffix, since the content decides an audio file's format
 # NIST Sphere and PVF are audio, though they begin with lines of numbers.
@@ -119,7 +120,7 @@ def _steps(chunks: Iterator[bytes], gir: "Resynthesizer", options: FileOptions) 
         yield where, frame[..., None]
         if opening is not None:
             opening.append(frame[:, : options.keep])
-            if len(opening) == min(FRAMES_JUDGED, round(4 * gir.codec.frame_rate)):
+            if len(opening) == round(SECONDS_JUDGED * gir.codec.frame_rate):
                 warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
                 opening = None
     if opening:

@@ -37,18 +37,14 @@ def _timelines(tokens: Tokens) -> tuple[torch.Tensor, ...]:
 def _unpadded_span(codec: Codec, frames: int) -> slice:
     """The part of a chunk's ordinary decode that DAC's decoder gives with its padding turned off."""
     if codec.family != "dac":
-        raise GIRError(
-            f"This .dac file is in unpadded chunks, which only DAC can decode. Check {option('model')}.",
-        )
+        raise GIRError(f"This .dac file is in unpadded chunks, which only DAC can decode. Check {option('model')}.")
     start = OUTER_CONVOLUTION_LOSS
     length = frames - 2 * OUTER_CONVOLUTION_LOSS
     for stride in reversed(codec.network.config.downsampling_ratios):
         start = start * stride - math.ceil(stride / 2) + RESIDUAL_UNITS_LOSS
         length = (length + 1) * stride - 2 * RESIDUAL_UNITS_LOSS
     if length <= 2 * OUTER_CONVOLUTION_LOSS:
-        raise GIRError(
-            f"This .dac file has a chunk of {frames} frames, too short to decode. Compress it again.",
-        )
+        raise GIRError(f"This .dac file has a chunk of {frames} frames, too short to decode. Compress it again.")
     return slice(start + OUTER_CONVOLUTION_LOSS, start + length - OUTER_CONVOLUTION_LOSS)
 
 
@@ -69,9 +65,7 @@ def decode_together(restoration: Restoration, inputs: list[Tokens]) -> list[np.n
 
 
 def restored_sound(
-    restoration: Restoration,
-    tokens: Tokens,
-    decoded: np.ndarray | None = None,
+    restoration: Restoration, tokens: Tokens, decoded: np.ndarray | None = None
 ) -> tuple[Iterator[np.ndarray], int]:
     """Give the audio in blocks, and its rate. `decoded` is the codec's output, if it is made already."""
     codec = restoration.codec

@@ -1,14 +1,29 @@
-"""Decide, once a file has been decoded, whether all of its sound was there."""
+"""Have FFmpeg read a user's file and nothing else, and decide afterwards whether all of its sound was there."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import BinaryIO, NamedTuple
 
 import av
 import av.logging
 from av.audio.stream import AudioStream
+from av.container import InputContainer
 
-from gir_hf.audio.containers import Message
+# FFmpeg's readers of formats that hold their own sound. Playlists and scripts, which name other
+# files and addresses, are not among them.
+FORMATS = (
+    *("wav", "w64", "flac", "mp3", "ogg", "aiff", "mov", "matroska", "aac", "loas", "amr", "caf"),
+    *("asf", "avi", "flv", "mpeg", "mpegts", "mxf", "nut", "rm", "ac3", "eac3", "dts", "truehd"),
+    *("au", "nistsphere", "voc", "ircam", "iff", "sox", "avr", "epaf", "pvf", "sds", "wve", "xwma"),
+    *("wv", "ape", "tta", "tak", "shn", "mpc", "mpc8", "dsf", "qoa", "oma", "qcp"),
+)
+RESTRICTIONS = {"format_whitelist": ",".join(FORMATS), "protocol_whitelist": "none"}
+# Damage can also ask the file for an impossible position, or add a stream that PyAV does not expect.
+READ_ERRORS = (av.FFmpegError, OSError, ValueError, OverflowError, IndexError)
 
 # These state their length only after the last sample is written, so a shortfall is certainly a
 # loss. The number is how many samples a decoder may fall short all the same.
@@ -16,6 +31,42 @@ EXACT_FORMATS = {"flac": 0, "mp3": 4608}
 TOLERANCE = 0.15  # the same in seconds, for other compressed formats
 TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICS")  # found between joined files, and after the last frame
 MAX_OGG_PAGE = 65_307
+
+_log_lock = threading.RLock()
+
+
+class Message(NamedTuple):
+    """A line of FFmpeg's log. `source` is the name of a format or of a decoder."""
+
+    level: int
+    source: str
+    text: str
+
+
+def open_container(file: BinaryIO) -> InputContainer:
+    """Open `file` from its start. FFmpeg is not told its name, so the content decides the format."""
+    file.seek(0)
+    nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
+    return av.open(nameless, "r", container_options=RESTRICTIONS, metadata_errors="replace")
+
+
+@contextmanager
+def logging_into(messages: set[Message]) -> Iterator[None]:
+    """Collect FFmpeg's warnings and errors, its only word on much damage.
+
+    The log's settings belong to the whole process, so they are put back afterwards.
+    """
+    with _log_lock, av.logging.Capture() as lines:
+        level = av.logging.get_level()
+        skip_repeated = av.logging.get_skip_repeated()
+        av.logging.set_level(av.logging.WARNING)
+        av.logging.set_skip_repeated(False)
+        try:
+            yield
+        finally:
+            av.logging.set_level(level)
+            av.logging.set_skip_repeated(skip_repeated)
+            messages.update(Message(*line) for line in lines)
 
 
 class Damage(NamedTuple):
@@ -57,10 +108,7 @@ def find_damage(file: BinaryIO, stream: AudioStream, evidence: Evidence) -> Dama
         return Damage(f"is cut off, damaged or changes its format after {found:.2f} s")
     if missing:
         stated = found + missing
-        return Damage(
-            f"is cut off or damaged: it holds {found:.2f} s of a stated {stated:.2f} s",
-            is_exact,
-        )
+        return Damage(f"is cut off or damaged: it holds {found:.2f} s of a stated {stated:.2f} s", is_exact)
     if _ends_early(file, stream, evidence):
         return Damage(f"is cut off: it ends in mid-stream after {found:.2f} s")
     return Damage("is damaged in places") if _has_holes(stream, evidence) else None
