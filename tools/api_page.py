@@ -12,8 +12,8 @@ from gir_hf.core.files import write_text
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API
 
-Look up a class, a function or an argument. `python -m tools.api_page` makes this page from the docstrings. It lists what
-most programs need; the other pages show the rest where it is used.
+Look up a class, a function or an argument. `python -m tools.api_page` makes this page from the docstrings. It lists
+what most programs need; the other pages show the rest where it is used.
 
 The examples are run as tests. They use `torch`, `gir` (the `pocket` resynthesizer) with its `model`, `codec`,
 `codebooks` and `config`, a 16 kHz `waveform` with its `codes` and its file `speech.wav`, and an empty `folder`.
@@ -21,7 +21,8 @@ The examples are run as tests. They use `torch`, `gir` (the `pocket` resynthesiz
 # Each class or function, with the methods to list.
 LISTED = {
     "gir_hf:Resynthesizer": (
-        "from_pretrained encode decode resynthesize prepare_prompt stream push_streams attach streamer save_pretrained push_to_hub"
+        "from_pretrained encode decode resynthesize prepare_prompt stream push_streams attach streamer "
+        "save_pretrained push_to_hub"
     ),
     "gir_hf.inference.streaming:Stream": "push flush",
     "gir_hf:Layout": "from_tokenizer",
