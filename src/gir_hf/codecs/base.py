@@ -2,19 +2,17 @@
 
 import copy
 import math
-import os
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self, Unpack
+from typing import ClassVar, Self, Unpack
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from gir_hf.audio import AudioReader, as_waveform, resample
+from gir_hf.audio import as_waveform, read_audio, resample
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
@@ -30,34 +28,16 @@ ADAPTER_KEY = "gir_adapter"  # where a saved codec's config.json names its adapt
 MOST_ROUNDING = 2**-7
 
 
-@contextmanager
-def arithmetic(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
-    """Compute in `dtype`, whatever the caller's autocast. Around int8 weights, that is fp32."""
-    reduced = dtype if dtype in (torch.bfloat16, torch.float16) else None
-    with torch.autocast(device.type, reduced, enabled=reduced is not None):
-        yield
+def in_precision(function: Callable[..., Tensor], dtype: torch.dtype = torch.float32) -> Callable[..., Tensor]:
+    """Make a function take and give fp32, and compute in `dtype` whatever the caller's autocast."""
+    reduced = dtype if dtype in (torch.bfloat16, torch.float16) else None  # around int8 weights, it is fp32
 
+    def run(piece: Tensor, *others: object) -> Tensor:
+        with torch.autocast(piece.device.type, reduced, enabled=reduced is not None):
+            result = function(piece.float(), *others)
+        return result.float() if result.is_floating_point() else result
 
-class InPrecision:
-    """A `Stage` that computes in `dtype`, and takes and gives fp32."""
-
-    def __init__(self, stage: Stage, dtype: torch.dtype = torch.float32) -> None:
-        self.stage = stage
-        self.dtype = dtype
-        self.device = torch.device("cpu")
-
-    def _run(self, work: Callable[[], list[Tensor]]) -> list[Tensor]:
-        with arithmetic(self.device, self.dtype):
-            return [piece.float() if piece.is_floating_point() else piece for piece in work()]
-
-    def push(self, piece: Tensor) -> list[Tensor]:
-        """Take a piece, and return what is ready."""
-        self.device = piece.device
-        return self._run(lambda: self.stage.push(piece.float()))
-
-    def flush(self) -> list[Tensor]:
-        """Return the rest."""
-        return self._run(self.stage.flush)
+    return run
 
 
 def _same_but_for_rounding(first: Codebooks, second: Codebooks) -> bool:
@@ -72,18 +52,8 @@ def _same_but_for_rounding(first: Codebooks, second: Codebooks) -> bool:
 class Codec(nn.Module):
     """A frozen neural codec. Open one with `from_pretrained` or `wrap`.
 
-    It stays in eval mode and keeps its weights in fp32, whatever is done to a parent module.
-
-    An adapter is a subclass that sets `network_class`, passes the arguments below to `__init__`,
-    and gives `encode_frames` and `decode_latent`. If overlapping chunks cannot reproduce the
-    whole, it overrides `encoder` and `decoder` too.
-
-    Args:
-        network (`PreTrainedModel`): The codec's own model.
-        codebooks (`Codebooks`): Its quantiser's vectors and projections.
-        sampling_rate (`int`): Samples a second.
-        hop (`int`): Samples a frame.
-        context (`tuple[int, int]`): How many frames back and ahead the encoder or the decoder sees.
+    It stays in eval mode and keeps its weights in fp32, whatever is done to a parent module. An adapter is a
+    subclass that sets `network_class`, and gives `encode_frames` and `decode_latent`: see docs/codecs.md.
 
     Example:
 
@@ -115,8 +85,8 @@ class Codec(nn.Module):
         self.network = network
         self.codebooks = codebooks
         self.sampling_rate = sampling_rate
-        self.hop = hop
-        self.context = context
+        self.hop = hop  # samples a frame
+        self.context = context  # how many frames back and ahead the encoder or the decoder sees
         self.name: str | None = None  # what `from_pretrained` opens it by
         self.revision: str | None = None
         self.decoder_dtype = torch.float32  # of the arithmetic in `decode` and `decoder`
@@ -146,15 +116,6 @@ class Codec(nn.Module):
                 Encoding is always in fp32, so that it gives the same codes.
             torch_dtype (`str` or `torch.dtype`, *optional*): The older name of `dtype`.
             **hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
-
-        Returns:
-            `Codec`: On the CPU.
-
-        Example:
-
-        ```python
-        >>> codec = Codec.from_pretrained("pocket")
-        ```
         """
         from gir_hf.codecs.loading import load_codec
 
@@ -163,41 +124,14 @@ class Codec(nn.Module):
 
     @classmethod
     def wrap(cls, network: nn.Module) -> "Codec":
-        """Adapt a live model, in any precision. Called on a subclass, it uses that adapter.
-
-        The model is left as it is. Its fp32 weights are shared, and any others are copied.
-
-        Args:
-            network (`torch.nn.Module`):
-                A model that has an adapter, such as `DacModel`, `MimiModel` or `dac.DAC`.
-
-        Returns:
-            `Codec`: On the model's device.
-
-        Example:
-
-        ```python
-        >>> live = Codec.from_pretrained("pocket").network
-        >>> codec = Codec.wrap(live)
-        ```
-        """
+        """Adapt a live model, which is left as it is. Called on a subclass, it uses that adapter."""
         from gir_hf.codecs.loading import wrap_codec
 
         return wrap_codec(network, adapter=None if cls is Codec else cls)
 
     @no_transformers_bars()
     def save_pretrained(self, folder: PathLike) -> None:
-        """Write the network, and the name of its adapter.
-
-        Args:
-            folder (`str` or `os.PathLike`): Where to write them.
-
-        Example:
-
-        ```python
-        >>> Codec.from_pretrained("pocket").save_pretrained("my-codec")
-        ```
-        """
+        """Write the network, and the name of its adapter."""
         self.network.save_pretrained(folder)
         config_file = Path(folder) / "config.json"
         write_json(config_file, read_json(config_file) | {ADAPTER_KEY: self.adapter_name})
@@ -207,9 +141,7 @@ class Codec(nn.Module):
 
         A model in bf16, or one built with fewer quantisers, has a fingerprint of its own. Any other stays as it is.
         """
-        if codebooks.fingerprint == self.codebooks.fingerprint:
-            return self
-        if not _same_but_for_rounding(self.codebooks, codebooks):
+        if codebooks.fingerprint == self.codebooks.fingerprint or not _same_but_for_rounding(self.codebooks, codebooks):
             return self
         longer = codebooks if codebooks.count >= self.codebooks.count else self.codebooks
         matched = copy.deepcopy(self, {id(self.network): self.network})
@@ -281,31 +213,16 @@ class Codec(nn.Module):
 
         Returns:
             `torch.LongTensor` of shape `(batch, codebooks, frames)`, on the codec's device.
-
-        Example:
-
-        ```python
-        >>> codec = Codec.from_pretrained("pocket")
-        >>> codec.encode(torch.zeros(1920), num_codebooks=4).shape
-        torch.Size([1, 4, 10])
-        ```
         """
         count = self.default_codebooks if num_codebooks is None else num_codebooks
         if not 1 <= count <= self.codebooks.count:
-            raise GIRError(
-                f"{count} codebooks were asked for, and there are {self.codebooks.count}. "
-                f"Choose 1 to {self.codebooks.count}."
-            )
-        samples = self._samples(waveform, sampling_rate).to(self.device)
-        return run_whole(InPrecision(self.encoder(count)), samples.split(SAMPLES_PER_CHUNK, dim=-1))
-
-    def _samples(self, waveform: Any, sampling_rate: int | None) -> Tensor:
-        """Any form of sound -> (batch, samples) in fp32, at the codec's rate."""
-        if isinstance(waveform, str | os.PathLike):
-            reader = AudioReader(Path(waveform))
-            return torch.from_numpy(resample(reader.read(), reader.rate, self.sampling_rate))
+            most = self.codebooks.count
+            raise GIRError(f"{count} codebooks were asked for, and there are {most}. Choose 1 to {most}.")
         rate = self.sampling_rate if sampling_rate is None else sampling_rate
-        return torch.from_numpy(resample(as_waveform(waveform, rate, is_batch=True), rate, self.sampling_rate))
+        sound, rate = read_audio(waveform, "The audio") or (as_waveform(waveform, rate, is_batch=True), rate)
+        samples = torch.from_numpy(resample(sound, rate, self.sampling_rate)).to(self.device)
+        with true_fp32(self.device):
+            return run_whole(self.encoder(count), samples.split(SAMPLES_PER_CHUNK, dim=-1))
 
     @torch.no_grad()
     def decode(self, codes: Tensor | ArrayLike) -> Tensor:
@@ -317,19 +234,11 @@ class Codec(nn.Module):
 
         Returns:
             `torch.FloatTensor` of shape `(batch, frames * hop)`, on the codec's device.
-
-        Example:
-
-        ```python
-        >>> Codec.from_pretrained("pocket").decode([[[3, 14, 15]]]).shape
-        torch.Size([1, 576])
-        ```
         """
         checked = check_codes(codes, size=self.codebooks.size, most=self.codebooks.count)
         pieces = torch.from_numpy(checked).to(self.device).split(self._step(None), dim=-1)
-        decoder = InPrecision(self.decoder(), self.decoder_dtype)
         with true_fp32(self.device):
-            return run_whole(decoder, map(self.codebooks.latent, pieces))
+            return run_whole(self.decoder(), map(self.codebooks.latent, pieces))
 
     def requantize(self, latent: Tensor, given_codes: Tensor, count: int) -> Tensor:
         """The (batch, count, frames) codes that stand for a latent, of which the first are `given_codes`."""
@@ -352,16 +261,12 @@ class Codec(nn.Module):
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
         """A stage that takes (batch, samples) and gives (batch, count, frames), `step` frames at a time."""
-
-        def encode_piece(piece: Tensor) -> Tensor:
-            return self.encode_frames(piece, count)
-
-        return InPrecision(Windowed(encode_piece, self._grid(step), takes=self.hop))
+        encode = in_precision(lambda piece: self.encode_frames(piece, count))
+        return Windowed(encode, self._grid(step), takes=self.hop)
 
     def decoder(self, *, step: int | None = None) -> Stage:
         """A stage that takes (batch, latent, frames) and gives (batch, samples), `step` frames at a time."""
-        windowed = Windowed(self.decode_latent, self._grid(step), gives=self.hop)
-        return InPrecision(windowed, self.decoder_dtype)
+        return Windowed(in_precision(self.decode_latent, self.decoder_dtype), self._grid(step), gives=self.hop)
 
     def push_together(self, decoders: Sequence[Stage], latents: Sequence[Tensor]) -> list[list[Tensor]]:
         """Push a latent into each of this codec's decoders. An adapter may let them share the work."""

@@ -99,33 +99,9 @@ def check_adapter(
     own_encode: Callable[[Tensor], Tensor],
     own_decode: Callable[[Tensor], Tensor],
 ) -> None:
-    """Hold a registered adapter to its network's own results, and to what this package relies on.
+    """Hold an adapter to its network's own results, and raise `AssertionError` at the first promise that it breaks.
 
-    A narrow network with random weights and the real strides is enough.
-
-    Args:
-        codec (`Codec`): An instance of the adapter.
-        own_encode (`Callable`):
-            The network's own way from `(batch, samples)` to all its `(batch, codebooks, frames)`.
-        own_decode (`Callable`):
-            Its own way from the first few `(batch, codebooks, frames)` to `(batch, samples)`.
-
-    Raises:
-        `AssertionError`: Naming the first promise that is broken.
-
-    Example:
-
-    ```python
-    >>> from gir_hf import Codec
-    >>> from gir_hf.codecs.contract import check_adapter
-    >>> codec = Codec.from_pretrained("pocket")
-    >>> network = codec.network
-    >>> check_adapter(
-    ...     codec,
-    ...     own_encode=lambda waveform: network.quantizer(network.analyse(waveform).mT)[1],
-    ...     own_decode=lambda codes: network.synthesise(network.quantizer.from_codes(codes)[0].mT),
-    ... )
-    ```
+    `own_encode` is the network's way from (batch, samples) to all its codes, and `own_decode` from the first few back.
     """
     codebooks = codec.codebooks
     generator = torch.Generator().manual_seed(0)

@@ -6,13 +6,12 @@ Chunks are joined by overlapping the convolutions, and carrying the LSTM's state
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from transformers import EncodecModel
 
-from gir_hf.codecs.base import Codec, InPrecision
+from gir_hf.codecs.base import Codec, in_precision
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Chain, Grid, Stage, Windowed
@@ -47,19 +46,10 @@ class _Recurrence:
         return (output + steps).permute(1, 2, 0)
 
 
-class _Parts(NamedTuple):
-    before: nn.Module
-    recurrence: _Recurrence
-    after: nn.Module
-
-
-def _split_at_lstm(layers: nn.ModuleList) -> _Parts:
+def _split_at_lstm(layers: nn.ModuleList) -> tuple[nn.Module, _Recurrence, nn.Module]:
     middle = next(index for index, layer in enumerate(layers) if hasattr(layer, "lstm"))
-    return _Parts(
-        before=nn.Sequential(*layers[:middle]),
-        recurrence=_Recurrence(layers[middle].get_submodule("lstm")),
-        after=nn.Sequential(*layers[middle + 1 :]),
-    )
+    recurrence = _Recurrence(layers[middle].get_submodule("lstm"))
+    return nn.Sequential(*layers[:middle]), recurrence, nn.Sequential(*layers[middle + 1 :])
 
 
 class EncodecCodec(Codec):
@@ -112,20 +102,18 @@ class EncodecCodec(Codec):
         """Samples in, codes out, `step` frames at a time."""
         before, recurrence, after = _split_at_lstm(self.network.encoder.layers)
         grid = self._stack_grid(step)
-        chain = Chain(
-            Windowed(lambda piece: before(piece[:, None]), grid, takes=self.hop),
+        return Chain(
+            Windowed(in_precision(lambda piece: before(piece[:, None])), grid, takes=self.hop),
             Windowed(recurrence, Grid(0, grid.step, 0)),
-            Windowed(lambda piece: self.codebooks.quantize(after(piece), stop=count), grid),
+            Windowed(in_precision(lambda piece: self.codebooks.quantize(after(piece), stop=count)), grid),
         )
-        return InPrecision(chain)
 
     def decoder(self, *, step: int | None = None) -> Stage:
         """Latents in, samples out, `step` frames at a time."""
         before, recurrence, after = _split_at_lstm(self.network.decoder.layers)
         grid = self._stack_grid(step)
-        chain = Chain(
-            Windowed(before, grid),
+        return Chain(
+            Windowed(in_precision(before, self.decoder_dtype), grid),
             Windowed(recurrence, Grid(0, grid.step, 0)),
-            Windowed(lambda piece: after(piece)[:, 0], grid, gives=self.hop),
+            Windowed(in_precision(lambda piece: after(piece)[:, 0], self.decoder_dtype), grid, gives=self.hop),
         )
-        return InPrecision(chain, self.decoder_dtype)

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import torch
 from pydantic import ConfigDict
 from torch import Tensor, nn
-from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
 from gir_hf.codecs import descript
@@ -63,10 +62,7 @@ def register_codec(adapter: Adapter) -> Adapter:
     the entry point group `gir_hf.codecs` instead, which also reaches the command line.
 
     Args:
-        adapter (`type`): A subclass of `Codec`. Checkpoints record its class name.
-
-    Returns:
-        `type`: The adapter, so that this works as a decorator.
+        adapter (`type`): A subclass of `Codec`. Checkpoints record its class name. It is returned, as by a decorator.
 
     Example:
 
@@ -102,10 +98,8 @@ def _register_installed() -> list[str]:
     return faults
 
 
-def _find_adapter(wanted: str | type[Codec] | None, model_type: str | None, name: object) -> type[Codec]:
-    """The adapter that is `wanted`, by class or by name, or else the one for `model_type`."""
-    if isinstance(wanted, type):
-        return wanted
+def _registered(wanted: str | None, model_type: str | None, name: object) -> type[Codec]:
+    """The adapter of the class name `wanted`, or else the one for `model_type`."""
 
     def look_up() -> str | type[Codec] | None:
         return ADAPTERS.get((_key_of(wanted) if wanted else model_type) or "")
@@ -127,18 +121,16 @@ def _find_adapter(wanted: str | type[Codec] | None, model_type: str | None, name
     raise GIRError(" ".join([problem, *faults]))
 
 
-def _check_model_type(adapter: type[Codec], model_type: str | None, name: object) -> None:
+def _find_adapter(wanted: str | type[Codec] | None, model_type: str | None, name: object) -> Any:
+    """A subclass of `Codec` for that type of network. Its own `__init__` takes the network alone."""
+    adapter = wanted if isinstance(wanted, type) else _registered(wanted, model_type, name)
     expected = adapter.network_class.config_class.model_type
     if model_type != expected:
         raise GIRError(
             f"Wrong codec: {name} is of type {model_type!r}, and the adapter {adapter.__name__} is "
             f"for {expected!r}. Give a codec of that type."
         )
-
-
-def _build(adapter: Any, network: nn.Module) -> Codec:
-    """An adapter's own `__init__` takes the network alone."""
-    return adapter(network)
+    return adapter
 
 
 def _in_fp32(tensor: Tensor) -> Tensor:
@@ -163,49 +155,37 @@ def wrap_codec(network: nn.Module, adapter: type[Codec] | None = None) -> Codec:
         network = descript.from_live(network)
     config = getattr(network, "config", None)
     model_type = getattr(config, "model_type", None)
-    adapter = _find_adapter(adapter or getattr(config, ADAPTER_KEY, None), model_type, name)
-    _check_model_type(adapter, model_type, name)
-    return _build(adapter, _frozen_copy(network))
+    return _find_adapter(adapter or getattr(config, ADAPTER_KEY, None), model_type, name)(_frozen_copy(network))
 
 
-def _read_network(adapter: type[Codec], source: PathLike, hub: dict[str, Any]) -> PreTrainedModel:
+def _from_config(config_file: Path, source: PathLike, wanted: str | type[Codec] | None, **hub: Any) -> Codec:
+    """Open the folder or the Hub repository that this file describes."""
+    config = read_stored(config_file, CodecConfig)
+    adapter = _find_adapter(wanted or config.gir_adapter, config.model_type, source)
     network, report = adapter.network_class.from_pretrained(
         source, dtype=torch.float32, output_loading_info=True, **hub
     )
     if report["missing_keys"]:
         raise GIRError(f"The codec {source} lacks weights, such as {min(report['missing_keys'])}. Fetch it again.")
-    return network
-
-
-def _adapter_for(config_file: Path, wanted: str | type[Codec] | None, name: object) -> type[Codec]:
-    config = read_stored(config_file, CodecConfig)
-    adapter = _find_adapter(wanted or config.gir_adapter, config.model_type, name)
-    _check_model_type(adapter, config.model_type, name)
-    return adapter
+    return adapter(network)
 
 
 def _from_folder(folder: Path, wanted: str | type[Codec] | None) -> Codec:
-    adapter = _adapter_for(folder / "config.json", wanted, folder)
     try:
-        network = _read_network(adapter, folder, {})
+        return _from_config(folder / "config.json", folder, wanted)
     except GIRError:
         raise
     except Exception as error:
         raise GIRError(f"The codec {folder} is damaged ({first_line(error)}). Copy or download it again.") from error
-    return _build(adapter, network)
 
 
 def _from_hub(repository: str, wanted: str | type[Codec] | None, hub: HubOptions) -> Codec:
-    options = {key: value for key, value in hub.items() if value is not None}
+    options: dict[str, Any] = {key: value for key, value in hub.items() if value is not None}
     with downloading(repository):
         config_file = Path(cached_file(repository, "config.json", **options))
-    # The cache names the folder after the commit, which pins the codec from here on.
-    revision = config_file.parent.name
-    adapter = _adapter_for(config_file, wanted, repository)
-    with downloading(repository):
-        network = _read_network(adapter, repository, options | {"revision": revision})
-    codec = _build(adapter, network)
-    codec.revision = revision
+        options["revision"] = config_file.parent.name  # the cache names it after the commit, which pins the codec
+        codec = _from_config(config_file, repository, wanted, **options)
+    codec.revision = options["revision"]
     return codec
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import MimiModel
 
-from gir_hf.codecs.base import Codec, InPrecision, arithmetic
+from gir_hf.codecs.base import Codec, in_precision
 from gir_hf.codecs.causal import Layer, Memory, Transformer, chain, convert, in_short_pieces, upsampling
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
@@ -55,9 +55,8 @@ def _new_memories(batch: Tensor) -> list[Memory]:
 class _Decoder:
     """A `Stage` from latents to sound, which can share its steps with others."""
 
-    def __init__(self, layers: Layer, step: int, dtype: torch.dtype) -> None:
+    def __init__(self, layers: Layer, step: int) -> None:
         self.layers = layers
-        self.dtype = dtype
         self.steps = Windowed(lambda latent: latent, Grid(0, step, 0))  # only cuts the input
         self.memories: list[Memory] = []
 
@@ -78,10 +77,10 @@ def _decode_steps(decoders: Sequence[_Decoder], steps: Sequence[list[Tensor]]) -
                 decoder.memories = decoder.memories or _new_memories(step)
                 batches[step.shape][decoder] = step
         for batch in batches.values():
-            latent = torch.cat(list(batch.values())).float()
+            latent = torch.cat(list(batch.values()))
             memories = [memory for decoder in batch for memory in decoder.memories]
-            with torch.inference_mode(), arithmetic(latent.device, decoders[0].dtype):
-                sound = decoders[0].layers(latent.mT, memories)[..., 0].float()
+            with torch.inference_mode():
+                sound = decoders[0].layers(latent.mT, memories)[..., 0]
             for decoder, own_sound in zip(batch, sound.chunk(len(batch)), strict=True):
                 sounds[decoder].append(own_sound.clone())  # an ordinary tensor again
     return list(sounds.values())
@@ -178,12 +177,12 @@ class MimiCodec(Codec):
             memories[:] = memories or _new_memories(waveform)
             return self._quantize(layers(waveform[..., None], memories), count)
 
-        return InPrecision(Windowed(encode_piece, self._grid(step), takes=self.hop))
+        return Windowed(in_precision(encode_piece), self._grid(step), takes=self.hop)
 
     def decoder(self, *, step: int | None = None) -> Stage:
         """Latents in, samples out, `step` frames at a time."""
         layers = self.decoder_layers(int8=self.decoder_dtype == torch.int8)
-        return _Decoder(layers, self._step(step), self.decoder_dtype)
+        return _Decoder(in_precision(layers, self.decoder_dtype), self._step(step))
 
     def push_together(self, decoders: Sequence[Stage], latents: Sequence[Tensor]) -> list[list[Tensor]]:
         """The streams share each reading of the weights, which is most of a short step's time."""

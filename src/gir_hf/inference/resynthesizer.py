@@ -56,7 +56,7 @@ class DecodeOptions(TypedDict, total=False):
 def codec_for(model: ResynthesisModel, folder: Path, codec: PathLike | nn.Module | None, hub: HubOptions) -> Codec:
     """The codec that was asked for, else the one that the checkpoint in `folder` names or holds."""
     if isinstance(codec, nn.Module):
-        return codec if isinstance(codec, Codec) else Codec.wrap(codec)
+        return Codec.wrap(codec)
     if codec:
         return Codec.from_pretrained(codec, **for_other_repository(hub, None))
     config = model.config
@@ -102,7 +102,7 @@ class Resynthesizer(nn.Module):
         dtype: str | torch.dtype = "auto",
     ) -> None:
         super().__init__()
-        wrapped = (codec if isinstance(codec, Codec) else Codec.wrap(codec)).matched_to(model.codebooks)
+        wrapped = Codec.wrap(codec).matched_to(model.codebooks)
         check_same_codec(
             (f"the model for {model.config.codec}", model.codebooks.fingerprint),
             (f"the codec {wrapped.name or 'given'}", wrapped.codebooks.fingerprint),
@@ -137,14 +137,8 @@ class Resynthesizer(nn.Module):
                 A bundled name (`"mimi"`, `"pocket"`), a folder or a Hub id.
             codec (`str`, `os.PathLike`, [`Codec`] or `torch.nn.Module`, *optional*):
                 Where the codec is, if it has moved, or a live model of it that is loaded already.
-            device (`str` or `torch.device`, *optional*, defaults to `"auto"`):
-                Where to run.
-            dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
-                fp32, bf16 or int8, in any usual spelling. int8 reaches Mimi's decoder too.
-            torch_dtype (`str` or `torch.dtype`, *optional*):
-                transformers' older name for `dtype`.
-            hub:
-                `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
+            device, dtype (*optional*): As in the class. `torch_dtype` is transformers' older name for `dtype`.
+            hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
         """
         check_keywords(hub, (*HUB_KEYWORDS, "subfolder", "codec", "device", "dtype"), "from_pretrained")
         folder = locate_model(name, **hub)
@@ -154,11 +148,7 @@ class Resynthesizer(nn.Module):
         return cls(model, found, device=device, dtype=torch_dtype or dtype)
 
     def save_pretrained(self, folder: PathLike) -> None:
-        """Write a new folder that opens anywhere. A codec that is neither bundled nor on the Hub goes with it.
-
-        Args:
-            folder (`str` or `os.PathLike`): It must be absent or empty.
-        """
+        """Write a new folder that opens anywhere. A codec that is neither bundled nor on the Hub goes with it."""
         if not is_vacant(Path(folder)):
             raise GIRError(f"{folder} is not empty. Choose a new folder.")
         name = self.codec.name
@@ -182,17 +172,9 @@ class Resynthesizer(nn.Module):
         revision: str | None = None,
         commit_message: str | None = None,
     ) -> str:
-        """Upload the model, its codec or a pinned reference to it, and a card.
+        """Upload the model, its codec or a pinned reference to it, and a card. Returns the commit's address.
 
-        Args:
-            repo_id (`str`): `owner/name`. It is made if need be.
-            private (`bool`, *optional*, defaults to `False`): Whether the repository must be private.
-            token (`str`, *optional*): By default, that of `hf auth login` or `HF_TOKEN`.
-            revision (`str`, *optional*): The branch to commit to.
-            commit_message (`str`, *optional*): The commit's message.
-
-        Returns:
-            `str`: The address of the commit.
+        The arguments are those of transformers. With `private`, a repository that is public is refused.
         """
         from gir_hf.hub.publishing import push
 
@@ -370,20 +352,12 @@ class Resynthesizer(nn.Module):
         """Encode a waveform, keep its first codebooks, and restore it from those.
 
         Args:
-            waveform (`torch.Tensor` or array of shape `(samples,)`, `(channels, samples)` or `(samples, channels)`):
-                Floats within -1..1, or 16- or 32-bit integers.
-            sampling_rate (`int`): The waveform's rate.
+            waveform, sampling_rate: As in [`~Resynthesizer.encode`].
             keep (`int`, *optional*, defaults to 1): How many codebooks to start from.
             prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
             `torch.Tensor` of shape `(channels, samples)`: At the waveform's own rate, length and loudness.
-
-        Example:
-
-        ```python
-        >>> restored = gir.resynthesize(waveform, sampling_rate=16000, keep=2)
-        ```
         """
         rate = as_rate(sampling_rate)
         samples = as_waveform(waveform, rate)
