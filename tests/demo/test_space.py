@@ -27,6 +27,14 @@ from gir_hf import Codec
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 CLIP = ROOT / "tests" / "released" / "speech.flac"
+# ZeroGPU's package reads three names that a CPU build of torch lacks.
+RUN_APP = """
+import os, runpy, torch
+if os.environ.get("SPACES_ZERO_GPU") and not torch.version.cuda:
+    torch.version.cuda, torch._C._cuda_init, torch.cuda._is_in_bad_fork = "13.0", None, bool
+runpy.run_path("app.py", run_name="__main__")
+"""
+START = [sys.executable, "-c", RUN_APP]
 PIP = [sys.executable, "-m", "pip", "install", "--quiet"]
 
 
@@ -89,7 +97,7 @@ def space(tmp_path_factory):
         def start(**variables):
             port = free_port()
             variables |= {"GRADIO_SERVER_PORT": str(port), "GRADIO_TEMP_DIR": str(folder / "served"), "PYTHONPATH": ""}
-            with serving([sys.executable, "app.py"], port, cwd=folder / "app", env=environment | variables) as address:
+            with serving(START, port, cwd=folder / "app", env=environment | variables) as address:
                 yield address
 
         hub.start_space = start
