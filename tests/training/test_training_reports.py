@@ -19,7 +19,7 @@ from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.systems import System
 from gir_hf.training import presets, sound_check
 from gir_hf.training.fields import Job
-from gir_hf.training.loop import Budget, Stopwatch
+from gir_hf.training.loop import Budget
 from gir_hf.training.settings import resolve
 
 SMALL = ["--batch-size", 2, "--validation-batches", 1, "--calibration-clips", 8]
@@ -126,9 +126,9 @@ def test_calibration_fits_in_the_time_that_training_leaves(limit, clock, monkeyp
     while budget.progress(state) < 1:
         state.seconds = state.core_seconds = state.seconds + 1
     assert 240 < state.seconds < 280
-    out_of_time = budget.calibration_deadline(state, Stopwatch())
+    now = np.zeros(2)
+    monkeypatch.setattr("gir_hf.training.loop.clocks", now.copy)
+    out_of_time = budget.calibration_deadline(state)
     for total, expected in [(299, False), (301, True)]:
-        reading = [0, 0]
-        reading[clock] = total - state.seconds
-        monkeypatch.setattr(Stopwatch, "read", lambda _, reading=reading: reading)
+        now[clock] = total - state.seconds
         assert out_of_time() is expected

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from gir_hf.core.cards import Credits, read_credits, render
 from gir_hf.core.files import atomic
+from gir_hf.core.runs import SplitSize
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
 from gir_hf.data.integrity import Tally
 
@@ -63,18 +64,11 @@ class Problem(Schema):
     reason: str
 
 
-class SplitRecord(Schema):
-    """The size of a split."""
-
-    rows: Count
-    frames: Count
-
-
 class Splits(Schema):
     """Both sides of a corpus."""
 
-    train: SplitRecord
-    validation: SplitRecord
+    train: SplitSize
+    validation: SplitSize
 
 
 class Checksums(Schema):

@@ -16,7 +16,7 @@ from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.core.schemas import read_stored
 from gir_hf.data.corpus import CodeRows, Corpus
 from gir_hf.data.foreign import load_dataset, open_foreign, pinned
-from gir_hf.data.format import GEOMETRY, RECORD, SCHEMA, SPLITS, CorpusRecord, SplitRecord, as_table, read_arrow
+from gir_hf.data.format import GEOMETRY, RECORD, SCHEMA, SPLITS, CorpusRecord, as_table, read_arrow
 from gir_hf.data.integrity import Tally, check_not_zeroed, check_rows, file_checksum
 
 REMEDY = "Copy or tokenise it again."
@@ -45,7 +45,7 @@ def _shards(folder: Path, split: str, hub: HubOptions) -> Iterator[pa.Table]:
 
 
 def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, codebooks: Codebooks) -> None:
-    expected: SplitRecord = getattr(record.splits, split)
+    expected = getattr(record.splits, split)
     tally = Tally()
     for shard in shards:
         if not shard.schema.equals(SCHEMA):

@@ -37,27 +37,16 @@ def _list_files(folder: Path) -> str:
 
 @dataclass(frozen=True)
 class Destination:
-    """Where an upload goes.
-
-    Args:
-        repo_id: As owner/name.
-        private: Make a new repository private, and refuse one that is public already.
-        token: The default is the one from `hf auth login` or HF_TOKEN.
-        revision: The branch to commit to.
-        dry_run: List the files, and send nothing.
-        show_card: Give the card's text, and send nothing.
-        message: The commit's.
-        hardware: What a Space runs on. The default leaves it as it is.
-    """
+    """Where an upload goes."""
 
     repo_id: str
-    private: bool = False
-    token: str | bool | None = None
-    revision: str | None = None
-    dry_run: bool = False
-    show_card: bool = False
-    message: str | None = None
-    hardware: str | None = None
+    private: bool = False  # make a new repository private, and refuse one that is public already
+    token: str | bool | None = None  # by default, that of `hf auth login` or HF_TOKEN
+    revision: str | None = None  # the branch to commit to
+    dry_run: bool = False  # list the files, and send nothing
+    show_card: bool = False  # give the card's text, and send nothing
+    message: str | None = None  # the commit's
+    hardware: str | None = None  # what a Space runs on; None leaves it as it is
 
     def __post_init__(self) -> None:
         try:

@@ -32,18 +32,9 @@ def card_for(
     records: Path | None,
     report: Path | None,
     credits: Credits,
-    config: PreTrainedConfig | None = None,
+    config: PreTrainedConfig | None = None,  # as it is published, if that is not the model's own
 ) -> str:
-    """A model's card.
-
-    Args:
-        model: The model.
-        name: What it is published as.
-        records: Its run's folder. A report there is used only if it scored these very weights.
-        report: A report that must have scored them.
-        credits: Its licence and sources.
-        config: The config as it is published, if that is not the model's own.
-    """
+    """A card from the run in `records`, and from `report` or else one there that scored these very weights."""
     measured = cards.report_on_weights(model.digest(), records, report)
     return cards.model_card(name, config or model.config, run=cards.read_run(records), report=measured, credits=credits)
 

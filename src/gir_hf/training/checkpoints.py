@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -107,14 +107,17 @@ class Run:
         )
 
     def show_stage(self, stage: "Run") -> None:
-        """Copy a stage's model, page and record to the top, unless they are there. The record goes last."""
-        if self.record_path.exists() and self.record_path.read_bytes() == stage.record_path.read_bytes():
-            return
-        files = [path for path in contents(stage.folder) if path.is_file()]
-        with _writing("The model"):
-            for file in sorted(files, key=lambda path: (path == stage.record_path, path.name == "config.json")):
-                with atomic(self.folder / file.name) as scratch:
-                    shutil.copyfile(file, scratch)
+        """Copy a stage's model, page and record to the top, unless they are there."""
+        if not self.record_path.exists() or self.record_path.read_bytes() != stage.record_path.read_bytes():
+            with _writing("The model"):
+                self._put_at_top(stage.folder, shutil.copyfile)
+
+    def _put_at_top(self, source: Path, transfer: Callable[[Path, Path], object]) -> None:
+        """A loader looks for config.json first, and a resumed run for run.json, so those two go last."""
+        files = [path for path in contents(source) if path.is_file()]
+        for file in sorted(files, key=lambda path: (path.name == "run.json", path.name == "config.json")):
+            with atomic(self.folder / file.name) as scratch:
+                transfer(file, scratch)
 
     def checkpoints(self) -> dict[int, Path]:
         """The checkpoints by step, in order. Whatever else lies beside them is left alone."""
@@ -164,13 +167,11 @@ class Run:
         return state
 
     def save_model(self, model: ResynthesisModel) -> None:
-        """Put the model at the top. config.json goes last, since a loader looks for it first."""
+        """Put the model at the top."""
         scratch = self.folder / f"{PARTIAL}model"
         with _writing("The model"):
             try:
                 model.save_pretrained(scratch)
-                for file in sorted(scratch.iterdir(), key=lambda path: path.name == "config.json"):
-                    with atomic(self.folder / file.name) as target:
-                        file.rename(target)
+                self._put_at_top(scratch, Path.rename)
             finally:
                 remove(scratch)

@@ -7,12 +7,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 import torch
-from accelerate import Accelerator, DistributedDataParallelKwargs
+from accelerate import Accelerator
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
@@ -34,54 +34,32 @@ MIN_CALIBRATION_SECONDS = 20.0
 MAX_CALIBRATION_SECONDS = 600.0
 
 
-@dataclass
-class Stopwatch:
-    """Measures wall-clock and processor time together."""
-
-    began: float = field(default_factory=time.monotonic)
-    core_began: float = field(default_factory=time.process_time)
-
-    def read(self) -> tuple[float, float]:
-        """Seconds and core-seconds since it was made."""
-        return time.monotonic() - self.began, time.process_time() - self.core_began
+def clocks() -> np.ndarray:
+    """Wall-clock and processor time, in seconds."""
+    return np.array([time.monotonic(), time.process_time()])
 
 
-@dataclass(frozen=True)
 class Budget:
     """The limits of a run. Steps, validations, saves and the final calibration all count."""
 
-    settings: Settings
-
-    def _time_limits(self) -> tuple[float, float]:
-        """In seconds and in core-seconds."""
-        return 3600 * (self.settings.max_hours or math.inf), 60 * (self.settings.max_core_minutes or math.inf)
-
-    def _reserve(self, limit: float) -> float:
-        if not self.settings.calibration_clips:
-            return 0.0
-        return min(CALIBRATION_SHARE * limit, MAX_CALIBRATION_SECONDS)
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.time = np.array([3600 * (settings.max_hours or math.inf), 60 * (settings.max_core_minutes or math.inf)])
+        reserve = np.minimum(CALIBRATION_SHARE * self.time, MAX_CALIBRATION_SECONDS)
+        self.training_time = self.time - reserve if settings.calibration_clips else self.time
 
     def progress(self, state: State) -> float:
         """The share of the nearest limit that is used up. Training ends at 1."""
-        spent = (state.seconds, state.core_seconds)
-        shares = [used / (limit - self._reserve(limit)) for used, limit in zip(spent, self._time_limits(), strict=True)]
-        if self.settings.max_steps:
-            shares.append(state.step / self.settings.max_steps)
-        return max(shares)
+        of_time = np.array([state.seconds, state.core_seconds]) / self.training_time
+        return min(1.0, max(float(of_time.max()), state.step / (self.settings.max_steps or math.inf)))
 
-    def calibration_deadline(self, state: State, since: Stopwatch) -> Callable[[], bool]:
-        """Make a test of whether the final calibration, begun when `since` was, must stop."""
-        max_seconds, max_core_seconds = self._time_limits()
-        seconds_left = max_seconds - state.seconds
-        # A limit in steps names no time, so calibration gets its usual share of what the steps took.
-        usual = max(MIN_CALIBRATION_SECONDS, CALIBRATION_SHARE * state.core_seconds)
-        core_seconds_left = min(max_core_seconds - state.core_seconds, usual if self.settings.max_steps else math.inf)
-
-        def out_of_time() -> bool:
-            seconds, core_seconds = since.read()
-            return seconds > seconds_left or core_seconds > core_seconds_left
-
-        return out_of_time
+    def calibration_deadline(self, state: State) -> Callable[[], bool]:
+        """Make a test of whether the final calibration, begun now, must stop."""
+        left = self.time - [state.seconds, state.core_seconds]
+        if self.settings.max_steps:  # that names no time, so calibration gets its usual share of what the steps took
+            left[1] = min(left[1], max(MIN_CALIBRATION_SECONDS, CALIBRATION_SHARE * state.core_seconds))
+        deadline = clocks() + left
+        return lambda: bool((clocks() > deadline).any())
 
     def phase(self, state: State) -> str:
         """The phase that the run is in. It never goes back to an earlier one when a limit is raised."""
@@ -107,13 +85,6 @@ def gather_with_gradient(accelerator: Accelerator) -> Gather:
         return torch.cat(parts)
 
     return gather if accelerator.num_processes > 1 else no_gather
-
-
-def training_dtype(settings: Settings, device: torch.device) -> str:
-    """The arithmetic of the model's forward pass: `bf16` or `fp32`."""
-    if settings.dtype == "auto":
-        return "bf16" if has_fast_bf16(device) else "fp32"
-    return str(settings.dtype)
 
 
 @contextmanager
@@ -151,42 +122,33 @@ class Task(nn.Module):
         return self.phases[phase].loss(batch)
 
 
+@dataclass
 class Loop:
     """Steps through the phases until the budget is spent."""
 
-    def __init__(
-        self,
-        model: ResynthesisModel,
-        phases: dict[str, Phase],
-        optimizer: Optimizer,
-        settings: Settings,
-        state: State,
-        accelerator: Accelerator,
-        *,
-        is_new: bool,
-    ) -> None:
-        self.model = model
-        self.phases = phases
-        self.optimizer = optimizer
-        self.settings = settings
-        self.state = state
-        self.accelerator = accelerator
-        self.budget = Budget(settings)
-        self.stopwatch = Stopwatch()  # the time that `state` does not count yet
-        self.phase = self.budget.phase(state)  # of the newest step
-        self.stopping = False  # whether a signal has asked any process to stop
-        self.bf16 = training_dtype(settings, accelerator.device) == "bf16"
-        # Only a new model's token phase is sure to use every parameter.
-        some_unused = list(phases) != ["tokens"] or not is_new
-        accelerator.ddp_handler = DistributedDataParallelKwargs(find_unused_parameters=some_unused)
-        self.task = accelerator.prepare(Task(model, phases))
+    model: ResynthesisModel
+    phases: dict[str, Phase]
+    optimizer: Optimizer
+    settings: Settings
+    state: State
+    accelerator: Accelerator
+    stopping: bool = False  # whether a signal has asked any process to stop
+
+    def __post_init__(self) -> None:
+        self.budget = Budget(self.settings)
+        self.counted_until = clocks()
+        self.phase = self.budget.phase(self.state)  # of the newest step
+        self.dtype = self.settings.dtype
+        if self.dtype == "auto":
+            self.dtype = "bf16" if has_fast_bf16(self.accelerator.device) else "fp32"
+        self.task = self.accelerator.prepare(Task(self.model, self.phases))
 
     def _loss(self, split: str, step: int, batch_index: int) -> Tensor:
         own_size = self.settings.batch_size // self.accelerator.num_processes
         first_row = batch_index * self.settings.batch_size + self.accelerator.process_index * own_size
         rng = np.random.default_rng([self.settings.seed, step, batch_index])
         batch = self.phases[self.phase].draw(BatchRequest(split, step, range(first_row, first_row + own_size), rng))
-        with torch.autocast(self.accelerator.device.type, torch.bfloat16, enabled=self.bf16):
+        with torch.autocast(self.accelerator.device.type, torch.bfloat16, enabled=self.dtype == "bf16"):
             loss: Tensor = self.task(self.phase, batch)
         return loss
 
@@ -234,8 +196,9 @@ class Loop:
 
     def _count_time(self, stop: bool) -> None:
         """Advance the clocks. All processes must agree on them, and on whether to stop."""
-        shared = torch.tensor([*self.stopwatch.read(), stop], dtype=torch.float32, device=self.accelerator.device)
-        self.stopwatch = Stopwatch()
+        before, self.counted_until = self.counted_until, clocks()
+        spent = self.counted_until - before
+        shared = torch.tensor([*spent, stop], dtype=torch.float32, device=self.accelerator.device)
         seconds, core_seconds, stops = self.accelerator.reduce(shared, "sum").tolist()
         self.state.seconds += seconds / self.accelerator.num_processes
         self.state.core_seconds += core_seconds
@@ -251,9 +214,8 @@ class Loop:
         )
         self.state.history.append(entry)
         if self.accelerator.is_main_process:
-            shown = "no validation clips"
-            if entry.validation_loss is not None:
-                shown = f"validation {entry.validation_loss:.4f}"
+            loss = entry.validation_loss
+            shown = "no validation clips" if loss is None else f"validation {loss:.4f}"
             log.info("Step %d: loss %.4f, %s.", entry.step, entry.loss, shown)
             save()
         self.accelerator.wait_for_everyone()
@@ -261,16 +223,16 @@ class Loop:
     def run(self, save: Callable[[], None]) -> bool:
         """Train to the limit and return True, or save and return False when asked to stop."""
         state = self.state
-        progress = min(self.budget.progress(state), 1.0)
+        progress = self.budget.progress(state)
         hide_bar = None if self.accelerator.is_main_process else True
         losses = []
-        self.stopwatch = Stopwatch()
+        self.counted_until = clocks()
         bar = tqdm(total=1.0, initial=progress, bar_format=BAR_FORMAT, disable=hide_bar)
         with stop_requests() as stop_request, bar:
             while progress < 1 and not self.stopping:
                 losses.append(self.step())
                 self._count_time(stop_request.is_set())
-                progress = min(self.budget.progress(state), 1.0)
+                progress = self.budget.progress(state)
                 bar.set_postfix_str(f"step {state.step}, loss {losses[-1]:.3f}", refresh=False)
                 bar.update(progress - bar.n)
                 ends_phase = progress == 1 or self.budget.phase(state) != self.phase

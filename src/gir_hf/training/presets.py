@@ -72,6 +72,8 @@ def preset_values(
         values["decoder_depth"] = max(1, from_one["num_codebooks"] - 1)
     if "size" in chosen and "size" in values:  # a preset's rate is for the preset's size
         values.pop("learning_rate", None)
+    if "max_steps" in chosen:  # the warm-up then follows from that
+        values.pop("warmup_steps", None)
     if any(name in chosen for name in SHARES):  # the shares are one choice
         values = {key: value for key, value in values.items() if key not in SHARES}
     return values

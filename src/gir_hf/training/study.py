@@ -24,14 +24,6 @@ SPENT = {"step", "seconds", "core_seconds", "optimizer", "dtype", "hardware", "p
 PAPERS_BEST_COUNT = 3  # the number of codebooks at which the paper's metrics peak
 
 
-def _train_all(recipes: Sequence[str], values: Values, output: Path, hub: HubOptions) -> bool:
-    for number, recipe in enumerate(recipes, 1):
-        log.info("Recipe %d of %d: %s.", number, len(recipes), recipe)
-        if not train({**values, "recipe": recipe, "calibration_clips": 0}, output / "runs" / recipe, hub=hub):
-            return False
-    return True
-
-
 def _score(runs: Mapping[str, Path], job: Job, protocol: Protocol, output: Path, hub: HubOptions) -> Report:
     if not protocol.data and not protocol.speech:  # the validation splits serve, as in the paper
         protocol = replace(protocol, data=[split_weight(entry)[0] for entry in job.data])
@@ -49,13 +41,7 @@ def _score(runs: Mapping[str, Path], job: Job, protocol: Protocol, output: Path,
 def run_study(
     recipes: Sequence[str], values: Values, protocol: Protocol, output: Path, hub: HubOptions
 ) -> tuple[bool, Report | None]:
-    """Train each recipe into `output/runs`, and score them into `output/report`.
-
-    Finished runs are left alone, and an unfinished one resumes.
-
-    Returns:
-        Whether it reached the end, which a signal prevents, and in the main process the report.
-    """
+    """Train each recipe into `output/runs`, then score them. Gives whether it ended, and the main process's report."""
     job = Job.model_validate(check_values(values))
     if job.max_hours or job.max_core_minutes:
         log.warning(
@@ -64,7 +50,9 @@ def run_study(
         )
     is_main = start_processes(job.device).is_main_process
     with locked(output, main_process=is_main):
-        if not _train_all(recipes, values, output, hub):
-            return False, None
         runs = {recipe: output / "runs" / recipe for recipe in recipes}
+        for number, (recipe, run) in enumerate(runs.items(), 1):
+            log.info("Recipe %d of %d: %s.", number, len(runs), recipe)
+            if not train({**values, "recipe": recipe, "calibration_clips": 0}, run, hub=hub):
+                return False, None
         return True, _score(runs, job, protocol, output / "report", hub) if is_main else None

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import torch
-from accelerate import Accelerator
+from accelerate import Accelerator, DistributedDataParallelKwargs
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import is_hub_id
@@ -26,7 +26,7 @@ from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
 from gir_hf.training.checkpoints import Run, check_changes, differences
 from gir_hf.training.fields import Job
-from gir_hf.training.loop import Budget, Loop, Stopwatch, gather_with_gradient, training_dtype
+from gir_hf.training.loop import Budget, Loop, clocks, gather_with_gradient
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME, write_page
 from gir_hf.training.phases import PHASES
@@ -41,26 +41,17 @@ LONGER = 3  # times the limit, for a model that does not help yet
 
 
 def train(
-    chosen: Values | list[Values], output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None
+    chosen: Values | Sequence[Values], output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None
 ) -> bool:
-    """Train in the folder `output`, or go on with the run there.
-
-    Args:
-        chosen: The settings that were chosen, or a list with each stage's. A resumed run keeps the others.
-        output: The run's folder.
-        allow_changes: Resume although the data or the settings differ.
-        hub: How to reach the Hub.
-
-    Returns:
-        True at the end of the run, and False if a signal stopped it after a save.
-    """
+    """Train in `output` with the chosen settings, or each stage's, or resume there. False means a signal stopped it."""
     top = Run(output)
-    if isinstance(chosen, list):
+    if isinstance(chosen, Sequence):
         stages = {Run(top.stages / str(number)): check_values(values) for number, values in enumerate(chosen, 1)}
     else:
         stages = {top: check_values(chosen)}
     jobs = {run: Job.model_validate(values) for run, values in stages.items()}
-    _check_trackers([tracker for job in jobs.values() for tracker in job.report_to])
+    if missing := [tracker for job in jobs.values() for tracker in job.report_to if find_spec(tracker) is None]:
+        raise GIRError(f"A tracker is missing. Run `pip install {missing[0]}`, or leave out {option('report_to')}.")
     accelerator = start_processes(next(iter(jobs.values())).device)
     with locked(output, main_process=accelerator.is_main_process):
         accelerator.wait_for_everyone()
@@ -75,15 +66,6 @@ def train(
         if run is not top and accelerator.is_main_process:
             top.show_stage(run)
     return finished
-
-
-def _check_trackers(trackers: list[str]) -> None:
-    for tracker in trackers:
-        if find_spec(tracker) is None:
-            raise GIRError(
-                f"The tracker {tracker} is not installed. Run `pip install {tracker}`, "
-                f"or leave out {option('report_to')}."
-            )
 
 
 def _check_folder(top: Run, *, in_stages: bool) -> None:
@@ -124,7 +106,7 @@ class Trainer:
     def _defaults(self, job: Job, chosen: Values) -> dict[str, object]:
         """What a new run takes from the model that it starts from, and from the presets."""
         config = self.init.config if self.init else None
-        kept = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
+        kept: dict[str, object] = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
         is_laid_out = self.run is not self.top or chosen.get("voice_share")
         if is_laid_out or not RECIPES[job.recipe].suits_budget:
             return kept
@@ -157,7 +139,7 @@ class Trainer:
             return True
         self._check_no_later_stage()
         loop = self._set_up()
-        record = self._describe()
+        record = self._describe(loop.dtype)
         self.accelerator.wait_for_everyone()
         if self.accelerator.is_main_process:
             self.run.write_record(record)
@@ -220,8 +202,10 @@ class Trainer:
             log.info("Resuming %s from step %d.", self.run.folder, state.step)
         if accelerator.is_main_process:
             self._set_up_reporting()
-        is_new = settings.init is None and not self.earlier_stages
-        return Loop(self.model, phases, optimizer, settings, state, accelerator, is_new=is_new)
+        # Only a new model's token phase is sure to use every parameter.
+        some_unused = bool(list(phases) != ["tokens"] or settings.init or self.earlier_stages)
+        accelerator.ddp_handler = DistributedDataParallelKwargs(find_unused_parameters=some_unused)
+        return Loop(self.model, phases, optimizer, settings, state, accelerator)
 
     def _starting_model(self) -> ResynthesisModel:
         if self.checkpoint:
@@ -266,7 +250,7 @@ class Trainer:
             phase.prepare_model()
         return phases
 
-    def _describe(self) -> RunRecord[Settings]:
+    def _describe(self, dtype: str) -> RunRecord[Settings]:
         return RunRecord[Settings](
             format_version=RunRecord.NEWEST_VERSION,
             settings=self.settings,
@@ -274,7 +258,7 @@ class Trainer:
             hardware=processor_name(self.accelerator.device),
             processes=self.accelerator.num_processes,
             optimizer=self.settings.optimizer,
-            dtype=training_dtype(self.settings, self.accelerator.device),
+            dtype=dtype,
             parameters=self.model.num_parameters(),
             base_model=self.settings.init if is_hub_id(self.settings.init or "") else None,
             earlier_stages=[stage.as_finished_stage() for stage in self.earlier_stages],
@@ -307,29 +291,26 @@ class Trainer:
             self.accelerator.log(
                 {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
             )
-        self._write_page(state, f"Step {state.step}, {min(loop.budget.progress(state), 1):.0%} of the run.")
+        self._write_page(state, f"Step {state.step}, {loop.budget.progress(state):.0%} of the run.")
         if self.publisher is not None and loop.budget.progress(state) < 1:
             self.publisher.push(self.run.folder)
 
     def _calibrate(self, sound_check: SoundCheck, loop: Loop) -> Calibration | None:
-        stopwatch = Stopwatch()
-        calibration = None
+        self.run.save_model(self.model)  # in case Ctrl-C ends the calibration
+        out_of_time = loop.budget.calibration_deadline(loop.state)
         try:
             if not sound_check.examples:  # a resumed run that had no step left
                 sound_check.compare()
-            calibration = sound_check.calibrate(loop.budget.calibration_deadline(loop.state, stopwatch))
+            return sound_check.calibrate(out_of_time)
         except GIRError as error:
             log.warning("%s", error)
-        seconds, core_seconds = stopwatch.read()
-        loop.state.seconds += seconds
-        loop.state.core_seconds += core_seconds
-        return calibration
+            return None
 
     def _finish(self, record: RunRecord[Settings], loop: Loop) -> None:
-        calibration = None
-        if self.sound_check is not None:
-            self.run.save_model(self.model)  # in case Ctrl-C ends the calibration
-            calibration = self._calibrate(self.sound_check, loop)
+        calibration = self._calibrate(self.sound_check, loop) if self.sound_check else None
+        seconds, core_seconds = (clocks() - loop.counted_until).tolist()
+        loop.state.seconds += seconds
+        loop.state.core_seconds += core_seconds
         self.run.save_model(self.model)
         verdict, next_step = self._advice(calibration)
         summary = f"Finished after {loop.state.step} steps."
