@@ -403,7 +403,7 @@ class Resynthesizer(nn.Module):
     def push_streams(
         self, codes: Mapping[Stream, CodesLike], *, keep: Mapping[Stream, Keep] | None = None
     ) -> dict[Stream, Tensor]:
-        """Push into several streams at once, which with Mimi is about twice as fast as one by one.
+        """Push into several streams at once, which with Mimi is up to twice as fast as one by one.
 
         A stream joins by being named here, and leaves by its `flush`. Each gives the sound that it gives alone.
 
