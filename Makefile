@@ -30,8 +30,9 @@ $(VENV)/.torch:
 	sh scripts/install_torch.sh $(BIN)/python
 	touch $@
 
+# With no judge, the verdict would rest on the spectrum, which misleads for Mimi.
 $(VENV)/.demo: $(VENV)/.torch setup.py constraints.txt
-	$(INSTALL) . matplotlib
+	$(INSTALL) '.[distillmos]' matplotlib
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.torch setup.py constraints.txt scripts/peers.txt

@@ -37,10 +37,9 @@ from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.report import read_report
 from gir_hf.evaluation.tables import terminal_report
 from gir_hf.hub import cards
-from gir_hf.listening.analysis import analyze
+from gir_hf.listening.analysis import analyze, describe
 from gir_hf.listening.ratings import read_study
 from gir_hf.listening.records import ListeningTest
-from gir_hf.listening.results import describe
 from gir_hf.tokens.files import read_tokens
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.optimizer import Optimizer

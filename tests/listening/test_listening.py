@@ -17,10 +17,9 @@ from scipy import stats
 
 from gir_hf import GIRError
 from gir_hf.core.files import locked
-from gir_hf.listening.analysis import analyze
+from gir_hf.listening.analysis import analyze, plot
 from gir_hf.listening.ratings import Rating, Study, parse_ratings, read_study
 from gir_hf.listening.records import ListeningTest
-from gir_hf.listening.results import plot
 from gir_hf.listening.server import STATIC_FILES, make_server
 from gir_hf.listening.sessions import SaveRequest, Sessions, StaleAnswerError, StartRequest
 

@@ -1,7 +1,6 @@
 """gir listen prepare, serve, analyze."""
 
 import argparse
-import shlex
 from pathlib import Path
 
 from gir_hf.cli.options import (
@@ -16,7 +15,7 @@ from gir_hf.cli.options import (
     positive,
     seed,
 )
-from gir_hf.core.errors import require
+from gir_hf.core.errors import printable, quoted, require
 
 
 def _prepare(options: argparse.Namespace) -> None:
@@ -27,8 +26,8 @@ def _prepare(options: argparse.Namespace) -> None:
     check_new_test(options.output)  # before the models take their time to load
     checkpoints = open_systems(options.models, None, None, **loading_options(options))
     trials = prepare(options.audio, checkpoints, options.output, pick(options, Design)).trials
-    print(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}.")
-    print(f"Next: gir listen serve {shlex.quote(str(options.output))}")
+    print(printable(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}."))
+    print(f"Next: gir listen serve {quoted(options.output)}")
 
 
 def _serve(options: argparse.Namespace) -> None:
@@ -39,13 +38,12 @@ def _serve(options: argparse.Namespace) -> None:
         try:
             server.serve_forever()
         except KeyboardInterrupt:
-            print(f"Stopped. Next: gir listen analyze {shlex.quote(str(options.test))}")
+            print(f"Stopped. Next: gir listen analyze {quoted(options.test)}")
 
 
 def _analyze(options: argparse.Namespace) -> None:
-    from gir_hf.listening.analysis import analyze
+    from gir_hf.listening.analysis import analyze, describe, write_results
     from gir_hf.listening.ratings import read_study
-    from gir_hf.listening.results import describe, write_results
 
     if options.output:
         require("eval", "The plot")

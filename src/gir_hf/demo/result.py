@@ -14,7 +14,7 @@ from gir_hf.evaluation.pictures import png, spectrograms
 from gir_hf.evaluation.verdict import clip_differences, word_verdict
 from gir_hf.inference.files.results import save_tokens
 from gir_hf.metrics import Panel
-from gir_hf.metrics.registry import METRICS
+from gir_hf.metrics.registry import JUDGES, METRICS
 from gir_hf.metrics.signals import is_silent, sounds_like_speech
 
 # Word error rate is left out: it takes seconds, and needs a download.
@@ -104,7 +104,8 @@ def word_scores(scores: Scores, reference: str) -> tuple[str, str]:
         return "unknown", "No verdict: there is nothing to score it against, so judge by ear."
     if warning and verdict.kind == "better":
         verdict = verdict._replace(kind="mixed")
-    words = f"{verdict.headline}: next to the plain decode, automatic scores find the restored sound {verdict.reason}."
+    by = "automatic judges find" if differences.keys() & set(JUDGES) else "with no judge at hand, signal measures find"
+    words = f"{verdict.headline}: next to the plain decode, {by} the restored sound {verdict.reason}."
     return verdict.kind, words + warning
 
 

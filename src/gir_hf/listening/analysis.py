@@ -1,28 +1,39 @@
-"""Screen listeners, and compute the paper's table: means, paired differences, wins, losses, Wilcoxon."""
+"""Screen listeners, compute the paper's table of means and paired differences, and show it as text and as files."""
 
 from collections import defaultdict
-from typing import NotRequired, TypedDict
+from pathlib import Path
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 from scipy import stats
 
 from gir_hf.core.errors import GIRError, option
-from gir_hf.listening.ratings import Rating, Study
+from gir_hf.core.files import atomic, check_folder, locked, write_json
+from gir_hf.core.tables import Table, as_text, figure
+from gir_hf.listening.ratings import Rating, Study, write_csv
 from gir_hf.listening.records import ANCHOR_CUTOFFS, FORMAT_VERSION, REFERENCE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # MUSHRA's rule: a listener may score the hidden reference under 90 in at most 15% of trials.
 PASS_SCORE = 90
 MAX_SHARE_MISSED = 0.15
 
+TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
+CSV_HEADER = [
+    "condition",
+    "score",
+    "score_interval",
+    "difference",
+    "difference_interval",
+    "wins",
+    "losses",
+    "wilcoxon_p",
+]
+
+Mean = dict[str, float | None]  # a mean, the half-width of its 95% interval, and the count
 Scores = dict[tuple[str, str], float]  # one condition's, by listener and trial
-
-
-class Mean(TypedDict):
-    """A mean, the half-width of its 95% interval, and the number of values."""
-
-    mean: float | None
-    interval: float | None
-    count: int
 
 
 class ConditionResult(TypedDict):
@@ -59,16 +70,7 @@ def screen(ratings: list[Rating]) -> list[str]:
 
 
 def analyze(study: Study, *, against: str | None = None, screening: bool = True) -> Analysis:
-    """Compare the conditions. A pair is one listener's two scores in one trial.
-
-    Args:
-        study (`Study`): The ratings.
-        against (`str`, *optional*): The condition to pair the others with; by default the best system.
-        screening (`bool`, *optional*, defaults to `True`): Whether to drop those whom `screen` finds.
-
-    Returns:
-        `Analysis`: The conditions from best to worst, and who was dropped or did not finish.
-    """
+    """Pair each condition with `against`, or else the best system. A pair is one listener's scores in one trial."""
     dropped = screen(study.ratings) if screening else []
     scores: dict[str, Scores] = defaultdict(dict)
     for rating in study.ratings:
@@ -135,3 +137,70 @@ def _mean(values: np.ndarray) -> Mean:
     if count > 1:
         interval = float(stats.t.ppf(0.975, count - 1) * values.std(ddof=1) / count**0.5)
     return {"mean": float(values.mean()) if count else None, "interval": interval, "count": count}
+
+
+def describe(analysis: Analysis) -> str:
+    """The table, and below it each listener who was dropped or did not finish."""
+    count = analysis["listeners"]
+    title = f"{count} listener{'s' * (count != 1)}; differences are to {analysis['against']!r}"
+    rows = [_table_row(condition) for condition in analysis["conditions"]]
+    lines = [as_text(Table(title, TABLE_HEADER, rows))]
+    if analysis["dropped"]:
+        lines.append(
+            f"\nDropped, for scoring the hidden reference under {PASS_SCORE} "
+            f"in more than {MAX_SHARE_MISSED:.0%} of trials:"
+        )
+        lines += [f"  {describe_listener(listener, analysis['names'])}" for listener in analysis["dropped"]]
+    if analysis["unfinished"]:
+        lines.append("\nDid not finish; the trials that they finished count, unless they were dropped:")
+        for listener, finished in analysis["unfinished"].items():
+            lines.append(f"  {describe_listener(listener, analysis['names'])}: {finished} of {analysis['trials']}")
+    return "\n".join(lines)
+
+
+def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) -> None:
+    """Write `scores.png`, `scores.csv` and `scores.json` into `folder`."""
+    with locked(folder):
+        check_folder(folder, overwrite=overwrite)
+        with atomic(folder / "scores.png") as scratch:
+            plot(analysis["conditions"]).savefig(scratch, dpi=110)
+        write_csv(folder / "scores.csv", CSV_HEADER, map(_csv_row, analysis["conditions"]))
+        write_json(folder / "scores.json", analysis)
+
+
+def _table_row(condition: ConditionResult) -> list[str]:
+    p_value = condition.get("wilcoxon_p")
+    return [
+        condition["name"],
+        figure(condition["score"], 1),
+        figure(condition.get("difference"), 1, "+"),
+        str(condition.get("wins", "")),
+        str(condition.get("losses", "")),
+        "" if p_value is None else f"{p_value:.2g}",
+    ]
+
+
+def _csv_row(condition: ConditionResult) -> list[object]:
+    means = [condition["score"], condition.get("difference", {})]
+    figures = [mean.get(part) for mean in means for part in ("mean", "interval")]
+    return [condition["name"], *figures, *map(condition.get, ("wins", "losses", "wilcoxon_p"))]
+
+
+def plot(conditions: list[ConditionResult]) -> "Figure":
+    """Each condition's mean. An interval ends where the scale does."""
+    from matplotlib.figure import Figure  # of the `eval` extra, which the table alone does not need
+
+    from gir_hf.evaluation.pictures import as_text
+
+    bottom_up = conditions[::-1]
+    positions = range(len(bottom_up))
+    means = np.array([condition["score"]["mean"] or 0 for condition in bottom_up])
+    intervals = np.array([condition["score"]["interval"] or 0 for condition in bottom_up])
+    bars = np.minimum(intervals, [means, 100 - means])
+    picture = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
+    panel = picture.subplots()
+    panel.errorbar(means, positions, xerr=bars, fmt="o", capsize=4)
+    panel.set_yticks(positions, [as_text(condition["name"]) for condition in bottom_up])
+    panel.set(xlim=(-2, 102), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
+    panel.grid(axis="x", alpha=0.3)
+    return picture

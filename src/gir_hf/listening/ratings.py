@@ -4,14 +4,13 @@ import csv
 import io
 import logging
 import re
-import shlex
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, quoted
 from gir_hf.core.files import check_input, check_version, decode_text, write_text
 from gir_hf.core.tables import cell, uncell
 from gir_hf.listening.records import FORMAT_VERSION, PRACTICE, RATINGS_FILE, TEST_FILE, ListeningTest
@@ -64,7 +63,7 @@ def read_study(path: Path) -> Study:
             _warn_if_different(csv_path, study)
             return study
     if path.is_dir() and not csv_path.exists():
-        raise GIRError(f"{path} holds no ratings yet. Collect some with: gir listen serve {shlex.quote(str(path))}")
+        raise GIRError(f"{path} holds no ratings yet. Collect some with: gir listen serve {quoted(path)}")
     return Study.from_ratings(_read_csv(csv_path))
 
 
@@ -128,13 +127,12 @@ def parse_ratings(data: bytes, source: object) -> list[Rating]:
     Names that differ only in letter case or in a final full stop are the same name.
     """
     ratings: dict[tuple[str, str, str], Rating] = {}
-    listeners = _Spellings()
-    trials = _Spellings()
-    conditions = _Spellings()
+    spellings: dict[tuple[str, str], str] = {}  # the first of each name, by column
     for where, row in _rating_rows(decode_text(data), source):
-        listener = listeners.first(row["session_uuid"])
-        trial = trials.first(row["trial_id"])
-        condition = conditions.first(row["rating_stimulus"])
+        listener, trial, condition = (
+            spellings.setdefault((column, row[column].casefold().rstrip(".")), row[column].rstrip(".") or row[column])
+            for column in NEEDED_COLUMNS[:3]
+        )
         if (listener, trial, condition) in ratings:
             raise GIRError(
                 f"{where}: {listener!r} has rated {condition!r} in {trial!r} already. Remove one of the rows."
@@ -144,16 +142,6 @@ def parse_ratings(data: bytes, source: object) -> list[Rating]:
     if not ratings:
         raise GIRError(f"{source} holds no ratings yet.")
     return list(ratings.values())
-
-
-class _Spellings:
-    """Maps each way of writing a name to the first one that was seen."""
-
-    def __init__(self) -> None:
-        self.seen: dict[str, str] = {}
-
-    def first(self, text: str) -> str:
-        return self.seen.setdefault(text.casefold().rstrip("."), text.rstrip(".") or text)
 
 
 def _tidy(text: str) -> str:

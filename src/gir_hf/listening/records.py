@@ -86,11 +86,7 @@ class FinishedTrial(NamedTuple):
 
 
 class ListeningTest:
-    """A test's folder. `answers/` is the truth, and `ratings.csv` only a copy for spreadsheets.
-
-    Args:
-        folder (`Path`): What `gir listen prepare` made.
-    """
+    """A test's folder. `answers/` is the truth, and `ratings.csv` only a copy for spreadsheets."""
 
     def __init__(self, folder: Path) -> None:
         if not (folder / TEST_FILE).is_file():

@@ -58,11 +58,7 @@ class StaleAnswerError(GIRError):
 
 
 class Sessions:
-    """What the server does for listeners. An unknown listener, trial or sound raises `LookupError`.
-
-    Args:
-        test (`ListeningTest`): The test, which no other process may be writing.
-    """
+    """What the server does for listeners. An unknown listener, trial or sound raises `LookupError`."""
 
     def __init__(self, test: ListeningTest) -> None:
         self.test = test
