@@ -9,7 +9,7 @@ JUDGES = ["distillmos==0.9.1", ZIMTOHRLI_WHEEL]  # those that need no compiler; 
 EXTRAS = {
     "train": ["accelerate>=1.3", "datasets>=4.0", "pystoi>=0.4", *JUDGES],
     "eval": ["datasets>=4.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4", *JUDGES],
-    "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", ZIMTOHRLI_WHEEL],
+    "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", *JUDGES],
     "export": ["onnx>=1.17", "onnxruntime>=1.20", "onnxscript>=0.5"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
     # The judges. The fourth, word error rate, needs only transformers.

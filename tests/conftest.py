@@ -28,6 +28,18 @@ def pocket():
     return Resynthesizer.from_pretrained("pocket", device="cpu")
 
 
+@pytest.fixture(scope="session")
+def mimi():
+    from gir_hf import GIRError, Resynthesizer
+
+    try:
+        return Resynthesizer.from_pretrained("mimi", device="cpu")
+    except GIRError as error:
+        if "could not be loaded" not in str(error):
+            raise
+        pytest.skip("kyutai/mimi is not in the cache; with GIR_TEST_DOWNLOADS=1 it is downloaded")
+
+
 @pytest.fixture
 def gir(capsys, tmp_path, monkeypatch):
     """Run the command line in this process, inside tmp_path. A traceback would fail the test."""

@@ -30,7 +30,7 @@ ELSEWHERE = ("gir demo", "gir listen serve", "make ", "pip install", "python scr
 
 
 def blocks(page):
-    return re.findall(r"(<!-- not run -->\n)?```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(r"(<!-- not run -->\n|<!-- downloads -->\n)?```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def anchors(page):
@@ -95,3 +95,14 @@ def test_the_page_runs(page, tmp_path, audio_folder, speech, small_whisper):
             [sys.executable, "-c", setup + program(page)], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+@pytest.mark.downloads
+def test_the_readmes_first_program_restores_mimi(mimi, speech, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("speech.wav", speech[:48_000], 16_000)
+    (code,) = (code for mark, _, code in blocks(ROOT / "README.md") if "downloads" in mark)
+    exec(code, {})
+    sound, rate = soundfile.read("restored.wav")
+    assert (len(sound), rate) == (38 * 1920, 24_000)
+    assert 0.5 < sound.std() / speech[:48_000].std() < 2

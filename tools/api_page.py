@@ -28,6 +28,8 @@ LISTED = {
     "gir_hf:Layout": "from_tokenizer",
     "gir_hf:encode_message": "",
     "gir_hf:decode_message": "",
+    "gir_hf:read_message": "",
+    "gir_hf:write_message": "",
     "gir_hf:load_model": "",
     "gir_hf:GIRForCodecResynthesis": "for_codebooks forward generate complete",
     "gir_hf:GIRConfig": "",

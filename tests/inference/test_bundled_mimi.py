@@ -6,19 +6,9 @@ import soundfile
 import tiny
 import torch
 
-from gir_hf import GIRError, Resynthesizer, load_model
+from gir_hf import load_model
 from gir_hf.core.locations import BUNDLED
 from gir_hf.metrics import Panel, lsd, stoi
-
-
-@pytest.fixture(scope="module")
-def mimi():
-    try:
-        return Resynthesizer.from_pretrained("mimi", device="cpu")
-    except GIRError as error:
-        if "could not be loaded" not in str(error):
-            raise
-        pytest.skip("kyutai/mimi is not in the cache; with GIR_TEST_DOWNLOADS=1 it is downloaded")
 
 
 @pytest.mark.parametrize("given", range(1, 8))

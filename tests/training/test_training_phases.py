@@ -68,11 +68,11 @@ def test_a_phase_chooses_its_batches_and_parameters_and_a_corpus_may_store_more(
 
 
 def test_a_finished_run_takes_more_steps_and_stays_in_its_last_phase(train):
-    train("run", "--decoder-share", 0.1, "--save-steps", 1)
-    assert "Resuming run from step 2" in train("run", "--save-steps", 1, steps=4).err
-    assert (record("run")["step"], record("run")["finished"]) == (4, True)
+    train("run", "--decoder-share", 0.5, "--save-steps", 1)
+    assert "Resuming run from step 2" in train("run", "--save-steps", 1, steps=6).err
+    assert (record("run")["step"], record("run")["finished"]) == (6, True)
     assert {entry["phase"] for entry in record("run")["history"][1:]} == {"decoder"}
-    last = weights("run/checkpoints/step-00000004")
+    last = weights("run/checkpoints/step-00000006")
     torch.testing.assert_close(weights("run"), last, atol=0, rtol=0)
     assert "finished already" in train("run", steps=3).err
     assert "new --output" in train("run", "--learning-rate", 1, steps=9, code=1).err

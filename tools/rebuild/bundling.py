@@ -24,6 +24,8 @@ def bundle(name: str, run: Path) -> None:
         "data": [Path(path).name for path in settings["data"]],
         "init": settings["init"] and Path(settings["init"]).name,
     }
+    for stage in record.get("earlier_stages", []):
+        stage["corpora"] = [Path(corpus).name for corpus in stage["corpora"]]
     write_json(MODELS / name / "run.json", record)
 
 

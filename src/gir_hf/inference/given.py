@@ -51,7 +51,7 @@ def cut_to(values: object, keep: Keep, *, most: int) -> np.ndarray:
     The shape is checked first, since cutting transposed codes would hide their fault.
     """
     codes = check_shape(values, most=most)
-    if isinstance(keep, list | tuple) or np.ndim(keep) > 0:
+    if isinstance(keep, list | tuple) or getattr(keep, "ndim", 0) > 0:
         codes = np.where(np.arange(codes.shape[1])[:, None] < _depths(keep, codes)[:, None], codes, MISSING)
     elif keep is not None:
         count = keep.item() if isinstance(keep, Tensor | np.ndarray) else keep

@@ -22,7 +22,6 @@ from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.windows import run
 from gir_hf.inference.encoding import encode_waveform
-from gir_hf.inference.files.choice import check_codec
 from gir_hf.tokens import files as token_files
 from gir_hf.tokens.record import Ambiguous
 
@@ -111,7 +110,10 @@ def _from_file(path: Path, codec: Codec) -> Tensor:
         return _from_waveform(*audio, codec, name)
     try:
         tokens = token_files.read_tokens(path, name=name)
-        check_codec(tokens, codec, name)
+        if tokens.origin.fingerprint is not None:
+            check_same_codec((name, tokens.origin.fingerprint), ("the model", codec.codebooks.fingerprint))
+        elif tokens.chunks is not None and codec.family != "dac":
+            raise GIRError(f"Wrong codec: {name} holds DAC's codes, and the model is not for DAC. Give its audio.")
         codes = token_files.arrange(tokens, size=codec.codebooks.size, most=codec.codebooks.count, name=name).codes
     except Ambiguous as error:
         raise GIRError(

@@ -2,7 +2,7 @@
 
 import inspect
 from functools import cache
-from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self
+from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from transformers import DebertaV2Config, LlamaConfig, PreTrainedConfig
@@ -44,7 +44,7 @@ class VoiceBlend(TypedDict):
 
 
 @cache
-def _schema(config_class: type["ResynthesisConfig"]) -> type[BaseModel]:
+def _schema(config_class: type) -> type[BaseModel]:
     """Our own fields with their ranges, so that a damaged config.json is refused before anything is built."""
     ours = [base for base in reversed(config_class.__mro__) if issubclass(base, ResynthesisConfig)]
     hints = {name: hint for base in ours for name, hint in inspect.get_annotations(base).items()}
@@ -103,7 +103,7 @@ class ResynthesisConfig(PreTrainedConfig):
         """Raise [`GIRError`] unless the fields are valid and fit together."""
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")
         try:
-            _schema(type(self)).model_validate(self)
+            _schema(cast(type, type(self))).model_validate(self)
         except ValidationError as error:
             raise GIRError(f"In the configuration, {describe_faults(error)}. Correct it.") from None
         if self.projection_groups and len(self.projection_groups) != self.num_codebooks:
