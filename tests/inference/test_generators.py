@@ -306,6 +306,7 @@ def at_once(*users):
 
 def test_each_thread_hears_its_own_voice_and_the_first_may_leave_first():
     model, _, _, gir = setup("csm")
+    speak(model)  # transformers adds attributes of its own on first use
     before = own_state(model)
     first_is_in, both_are_in, first_is_out = (threading.Barrier(2, timeout=120) for _ in range(3))
 
@@ -381,6 +382,7 @@ def test_all_but_the_blocks_own_generate_is_stock():
 @pytest.mark.parametrize("by_name", [False, True])
 def test_a_streamer_takes_its_blocks_voice_into_another_thread_and_copies_nothing(by_name, monkeypatch):
     model, inputs, _, gir = setup("csm")
+    speak(model)  # transformers adds attributes of its own on first use
     before = own_state(model)
     with gir.attach(model, keep=2, prompt=voice(1)):
         monkeypatch.setattr(type(model), "__deepcopy__", None, raising=False)

@@ -5,7 +5,7 @@ import math
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import ClassVar, Self, Unpack
+from typing import ClassVar, Self, Unpack, cast
 
 import torch
 from numpy.typing import ArrayLike
@@ -219,7 +219,8 @@ class Codec(nn.Module):
             most = self.codebooks.count
             raise GIRError(f"{count} codebooks were asked for, and there are {most}. Choose 1 to {most}.")
         rate = self.sampling_rate if sampling_rate is None else sampling_rate
-        sound, rate = read_audio(waveform, "The audio") or (as_waveform(waveform, rate, is_batch=True), rate)
+        audio = read_audio(waveform, "The audio")
+        sound, rate = audio or (as_waveform(cast(ArrayLike, waveform), rate, is_batch=True), rate)
         samples = torch.from_numpy(resample(sound, rate, self.sampling_rate)).to(self.device)
         with true_fp32(self.device):
             return run_whole(self.encoder(count), samples.split(SAMPLES_PER_CHUNK, dim=-1))

@@ -64,14 +64,14 @@ def patched(hook: Hook, kind: type[_Patch] = _Patch) -> Iterator[None]:
     with _patching:
         if not isinstance(attributes.get(hook.name), _Patch):
             attributes[hook.name] = kind(hook)
-        patch = attributes[hook.name]
+        patch: _Patch = attributes[hook.name]
         patch.users += 1
     try:
         yield
     finally:
         with _patching:
             patch.users -= 1
-            if patch.users == 0 and attributes.get(hook.name) is patch:
+            if patch.users == 0 and patch is attributes.get(hook.name):
                 attributes[hook.name] = patch.__wrapped__
                 if not patch.was_own:
                     del attributes[hook.name]
