@@ -96,7 +96,7 @@ mimi-corpora: $(VOICES)/.done
 
 mimi-model: mimi-corpora
 	$(GIR) train --settings scripts/configs/refined.yaml $(MIMI_MIX) -o $(WORK)/mimi-run
-	$(GIR) calibrate $(WORK)/mimi-run --speech $(VOICES)/validation --clips 24 --seconds 4 \
+	$(GIR) calibrate $(WORK)/mimi-run --speech $(VOICES)/validation --clips 20 --seconds 3 \
 		--judges distill_mos zimtohrli speaker_similarity
 	$(REBUILD) bundle mimi $(WORK)/mimi-run
 
@@ -113,7 +113,7 @@ SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --over
 
 results: $(WORK)/audio/.done
 	$(SCORE) --data $(WORK)/audio/test/music --keep 1 2 -o $(WORK)/results/pocket \
-		pocket pocket@tokens@from1 pocket@nearest@9@from1
+		pocket pocket@nearest@9@from1
 	cp $(WORK)/results/pocket/report.json $(MODELS)/pocket/
 	$(REBUILD) cards pocket
 

@@ -30,7 +30,11 @@ ELSEWHERE = ("gir demo", "gir listen serve", "make ", "pip install", "python scr
 
 
 def blocks(page):
-    return re.findall(r"(<!-- not run -->\n|<!-- downloads -->\n)?```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(
+        r"(<!-- not run -->\n|<!-- downloads -->\n)?```(sh|python)\n(.*?)```",
+        page.read_text(encoding="utf-8"),
+        re.DOTALL,
+    )
 
 
 def anchors(page):

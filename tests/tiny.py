@@ -34,7 +34,7 @@ def with_refiner(books, codes):
     for parameter in refined.voice.parameters():
         parameter.data += 0.02 * torch.randn_like(parameter)
     refined.config.waveform_defaults = {
-        "1": {"decoding": "soft", "num_codebooks": 2, "gains": {"prompted_gain": 1.25, "copy_weight": 0.5}},
+        "1": {"decoding": "soft", "num_codebooks": 2, "gains": {"gain": 1.25, "copy_weight": 0.5}},
         "2": {"decoding": "soft", "num_codebooks": 3},
     }
     return refined

@@ -100,20 +100,20 @@ def test_token_output_is_worse_than_plain_for_no_judge(staged, stored, leads, co
     assert staged.run({"1": entry(2, **stored)}).defaults["1"] == entry(2, token_codebooks=count)
 
 
-def test_a_refiners_gains_give_the_closest_voice_that_costs_no_quality(staged, pocket, audio_folder, monkeypatch):
+def test_a_refiners_gains_give_the_closest_voice_that_costs_little_quality(staged, pocket, audio_folder, monkeypatch):
     refined = Resynthesizer(tiny.with_refiner(pocket.codec.codebooks, tiny.codes(1, 9, 200)), pocket.codec)
     refined.model.config.waveform_defaults = None
     monkeypatch.setattr(System, "prompt", lambda self, clip: None)
 
     def leads(usage):
         gains = usage.entry.get("gains", {})
-        quality = 1 - abs(gains.get("gain", 1) - 1.25)
+        quality = 1 - abs(gains.get("gain", 1) - 1.3)
         copied = gains.get("copy_weight", 0) if usage.prompt_seconds else 0
-        return {"distill_mos": quality - (copied > 0.25), "speaker_similarity": copied}
+        return {"distill_mos": quality - copied**2, "speaker_similarity": copied}
 
     staged.leads = leads
     found = calibrate(refined, [speech_set(audio_folder, refined)], judges=[*JUDGES, "speaker_similarity"], keep=[1])
-    assert found.defaults["1"]["gains"] == {"gain": 1.25, "copy_weight": 0.25}
+    assert found.defaults["1"]["gains"] == {"gain": 1.3, "copy_weight": 0.4}  # 0.55 would cost three margins
 
 
 def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):

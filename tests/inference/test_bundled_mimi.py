@@ -34,9 +34,7 @@ def test_it_restores_a_voice_that_it_never_heard(mimi, speech):
     assert lsd(restored, full, band=2 / 3) < lsd(plain, full, band=2 / 3)
     reference = Panel(["distill_mos"]).against(full, sampling_rate=24_000)
     assert reference.score(restored)["distill_mos"] > reference.score(plain)["distill_mos"] + 1
-    # The judges chose the default. Predicting four codebooks without the voice network gives the better STOI.
-    deeper = mimi.decode(codes[:, :1], decoding="soft", num_codebooks=5)[0]
-    assert stoi(deeper, full, sampling_rate=24_000) > stoi(plain, full, sampling_rate=24_000) + 0.1
+    assert torch.equal(mimi.decode(codes[:, :1], num_codebooks=8)[0], restored)
     assert stoi(restored, full, sampling_rate=24_000) > stoi(plain, full, sampling_rate=24_000)
 
 

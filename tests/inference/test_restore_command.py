@@ -59,13 +59,21 @@ def test_encode_then_restore_needs_no_model_name(gir, wav, suffix):
 
 
 def test_token_output_is_the_restored_latent_quantised_again(gir, wav, pocket):
-    assert "quantised to 9" in gir("restore", wav, "-o", "full.npy").err
+    assert "quantised to 9" in gir("restore", wav, "-o", "full.npy", "--codebooks", 9).err
     codes = torch.from_numpy(np.load("full.npy")).long()
     assert codes.shape[:2] == (2, 9)
     assert torch.equal(codes[:, :1], pocket.encode(soundfile.read(wav)[0], sampling_rate=22_050, keep=1))
     restored = pocket.prepare(1, Request()).latent(codes[:, :1])
     assert torch.equal(codes, pocket.codec.requantize(restored, codes[:, :1], 9))
     assert not torch.equal(codes, pocket.model.generate(codes[:, :1]))
+
+
+@pytest.mark.parametrize("keep", [1, 2, 3])
+def test_pockets_default_tokens_play_no_worse_than_the_plain_decode(gir, wav, pocket, keep):
+    """No further codes of its own pass calibration, so it writes the given ones."""
+    gir("restore", wav, "-o", "full.npy", "--keep", keep)
+    given = pocket.encode(soundfile.read(wav)[0], sampling_rate=22_050, keep=keep)
+    assert np.array_equal(np.load("full.npy"), given)
 
 
 def test_nearest_token_output_is_the_models_own_rows(gir, wav, pocket):

@@ -92,9 +92,8 @@ def test_each_gain_does_what_it_names(with_network, codes):
     def missing(voice, **gains):
         return model.complete(given, num_codebooks=2, decoding="soft", voice=voice, gains=gains).latent[0].T
 
-    close(missing(None, gain=1.5, prompted_gain=2.0, voice_gain=2.0, copy_weight=1.0), 1.5 * missing(None))
-    close(missing(voice, gain=2.0, prompted_gain=1.5) - missing(voice), 0.5 * missing(None))
-    close(missing(voice, voice_gain=0.0), missing(None))
+    close(missing(None, gain=1.5, copy_weight=1.0), 1.5 * missing(None))
+    close(missing(voice, gain=1.5) - missing(voice), 0.5 * missing(None))
     detail = missing(voice, copy_weight=1.0) - missing(voice)
     assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
 

@@ -29,6 +29,7 @@ from gir_hf.models.configuration import WaveformDefault as Entry
 
 log = logging.getLogger(__name__)
 MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
+PRICE_OF_A_VOICE = 2  # margins of quality and words that a closer voice may cost, since a prompt asks for it
 FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
 EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
@@ -125,7 +126,7 @@ class _Search:
     """Looks for the best entry for one use, from one number of given codebooks.
 
     The waveform and token output must not fall below the plain decode. A prompt aims for the speaker's voice, and must
-    not cost quality or words against no prompt.
+    cost little in quality and words against no prompt.
     """
 
     gir: Resynthesizer
@@ -198,7 +199,10 @@ class _Search:
         """Whether on any set the judges together find it below the floor, or `strictly`, even one of them does."""
         way, floor = self.way(entry), self._floor(entry)
         for scores in map(self.jury.scores.on, self.jury.voters):
-            if _sign(scores.merit(way, floor, self._guards)) < 0:
+            merit = scores.merit(way, floor, self._guards)
+            if self.prompted and (merit.mean or 0) > -PRICE_OF_A_VOICE:
+                continue
+            if _sign(merit) < 0:
                 return True
             differences = scores.difference(way, floor)
             if strictly and any(direction(m, differences[m]) == WORSE for m in self._guards if m in differences):

@@ -288,8 +288,11 @@ class Restoration:
         """How many codebooks `tokens` gives."""
         if self._asked.num_codebooks is not None:
             return self._asked.num_codebooks
-        if self._asked.decoding is None and "token_codebooks" in self._choice:
-            return self._choice["token_codebooks"]
+        if self._asked.decoding is None and not self.uses_prompt:
+            if "token_codebooks" in self._choice:
+                return self._choice["token_codebooks"]
+            if not self.predicts:  # further codes could only add noise
+                return self.num_given
         if self.quantizes_again and (self.predicts or self.uses_prompt):
             return self.codec.codebooks.count
         return max(self.model.codebooks.count, self.num_given)

@@ -153,7 +153,7 @@ class ResynthesisModel(PreTrainedModel):
         """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`]."""
         super().save_pretrained(save_directory, *args, **kwargs)
 
-    def push_to_hub(self, repo_id: str, **options: Any) -> str:  # noqa: ANN401
+    def push_to_hub(self, repo_id: str, **options: Any) -> str:
         """Upload the model with its codec and a card, which transformers' own method would leave out."""
         from gir_hf.hub.publishing import push
 

@@ -24,10 +24,8 @@ from gir_hf.models.configuration import REFINER_HEADS, GIRConfig
 
 # What `gir calibrate` tries for each count of given codebooks. The first value of each is the neutral one.
 GAIN_CHOICES = {
-    "gain": (1.0, 0.5, 1.25, 1.5),  # on the prediction, with no prompt
-    "prompted_gain": (1.0, 1.25, 1.5),  # on the same prediction, with one
-    "voice_gain": (1.0, 1.5),  # on what the prompt adds to it
-    "copy_weight": (0.0, 0.25, 0.5),  # on the detail of the prompt's nearest frame
+    "gain": (1.0, 0.5, 1.3),  # on what is predicted with no prompt
+    "copy_weight": (0.0, 0.25, 0.4, 0.55),  # on the detail of the prompt's nearest frame
 }
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
@@ -236,10 +234,8 @@ class Refiner(nn.Module):
         gains = {name: choices[0] for name, choices in GAIN_CHOICES.items()} | dict(gains)
         restored = self.without_lost(given + step, depths)
         mean, error = map(self.as_latent, self(restored, mask, depths, voice))
-        if voice is None:
-            missing = gains["gain"] * (step + mean)
-        else:
-            missing = gains["prompted_gain"] * (step + mean) + gains["voice_gain"] * (error - mean)
+        missing = gains["gain"] * (step + mean) + (error - mean)
+        if voice is not None:
             missing = missing + gains["copy_weight"] * nearest_detail(restored + error, mask, voice)
         return torch.where(depths[..., None] > 0, missing, restored + error - given)
 
