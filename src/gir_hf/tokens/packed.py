@@ -31,6 +31,7 @@ NUMBERS = 1 << 16  # a block's number wraps round
 MAX_BITS = 16
 MAX_BLOCK_SECONDS = 2
 MAX_BLOCK_FRAMES = 255
+MAX_LOST_CODES = 1 << 21  # over five hours of Mimi; a few bytes must not stand for any amount of silence
 # Version 1: magic, version, bits, channels, codebooks, frames, fingerprint, and the source's rate, length and loudness.
 FIRST_HEADER = struct.Struct("<4sBBBBQ8sIQd")
 
@@ -112,6 +113,7 @@ class Reader:
         self._chunks = iter(chunks)
         self._buffer = bytearray()
         self._name = name
+        self._num_lost_codes = 0
         header = self._checked(HEADER.size + EXTENT.size, seed=0)
         if header is None:
             raise GIRError(f"{name} is cut off or damaged in its header, or is not a .gir file. Get it again.")
@@ -188,12 +190,14 @@ class Reader:
 
     def _lost(self, start: int, stop: int) -> np.ndarray:
         shape = (self.channels, self._codebooks, stop - start)
-        check_size(shape, self._name)
         first, last = (1 + frame // self._block_frames for frame in (start, stop - 1))
         blocks = f"block {first}" if first == last else f"blocks {first} to {last}"
         seconds = f"{start / self._frame_rate:.1f} to {stop / self._frame_rate:.1f} s"
-        log.warning("%s is damaged or cut off: it has lost %s (%s), which is concealed.", self._name, blocks, seconds)
-        return np.broadcast_to(np.int32(MISSING), shape)
+        self._num_lost_codes += math.prod(shape)
+        is_kept = self._num_lost_codes <= MAX_LOST_CODES
+        fate = "concealed" if is_kept else "too long to conceal, and is left out"
+        log.warning("%s is damaged or cut off: it has lost %s (%s), which is %s.", self._name, blocks, seconds, fate)
+        return np.broadcast_to(np.int32(MISSING), shape if is_kept else (*shape[:2], 0))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         position = 0

@@ -1,6 +1,7 @@
 """A restoration as one function of tensors, with no loop and no branch on the data, so that it can be traced."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -51,7 +52,7 @@ class Graph(nn.Module):
 class ClipGraph(Graph):
     """Whole clips. It cuts them into the windows of `Grid.cover`, and runs those as one batch."""
 
-    def forward(self, codes: Tensor, voice: list[Tensor]) -> tuple[Tensor, ...]:
+    def forward(self, codes: Tensor, voice: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         """(batch, given, frames) -> (batch, latent, frames), and with the decoder (batch, frames * hop)."""
         grid = self.restoration.model.grid
         width = grid.left + grid.step + grid.right
@@ -97,7 +98,7 @@ class StreamGraph(Graph):
         self.parts = {"calls": torch.tensor(0), "frames": torch.tensor(0), "codes": held, **memory}  # for their shapes
         self.state_size = sum(part.numel() for part in self.parts.values())
 
-    def _step(self, codes: Tensor, state: Memory, voice: list[Tensor]) -> Tensor:
+    def _step(self, codes: Tensor, state: Memory, voice: Sequence[Tensor]) -> Tensor:
         """Take in the codes, and give the (1, step, latent) that is due, from the window that `Grid.window` has."""
         left, step, right = self.grid.left, self.grid.step, self.grid.right
         num_new = (codes[0, 0] >= 0).sum()
@@ -115,7 +116,7 @@ class StreamGraph(Graph):
         latent = self._latent(window, mask[None], voice)
         return latent[:, (due - start + torch.arange(step)).clamp(max=len(covered) - 1)]
 
-    def forward(self, codes: Tensor, state: Tensor, voice: list[Tensor]) -> tuple[Tensor, ...]:
+    def forward(self, codes: Tensor, state: Tensor, voice: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         """(1, given, step) and the state -> (1, latent, step), with the decoder (1, step * hop), and the next state."""
         pieces = zip(self.parts.items(), state.split([part.numel() for part in self.parts.values()]), strict=True)
         parts = {name: piece.view(part.shape).to(part.dtype) for (name, part), piece in pieces}

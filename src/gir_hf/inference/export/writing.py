@@ -76,11 +76,11 @@ def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
             "codes": _random_codes(restoration.codec, 2, restoration.num_given, restoration.model.config.window + 5)
         }
         free_axes = [{0: "batch", 2: "frames"}]
-    prompt_axes = [
-        {axis: "prompt_frames" for axis, size in enumerate(array.shape) if size == TRACED_PROMPT_FRAMES}
-        for array in voice.values()
-    ]
-    example = (*inputs.values(), [torch.tensor(array) for array in voice.values()])
+    example: tuple[object, ...] = tuple(inputs.values())
+    if voice:  # an empty list would cost the other axes their names
+        example += ([torch.tensor(array) for array in voice.values()],)
+        shapes = [enumerate(array.shape) for array in voice.values()]
+        free_axes.append([{axis: "prompt_frames" for axis, size in s if size == TRACED_PROMPT_FRAMES} for s in shapes])
     graph.eval()(*example)  # fills the caches, with real tensors
     try:
         with _quiet_exporter():
@@ -89,7 +89,7 @@ def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
                 example,
                 input_names=[*inputs, *voice],
                 output_names=output_names,
-                dynamic_shapes=(*free_axes, prompt_axes),
+                dynamic_shapes=tuple(free_axes),
                 opset_version=OPSET,
                 verbose=False,
             )
