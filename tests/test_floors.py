@@ -34,7 +34,7 @@ def floors():
         runpy.run_path(ROOT / "setup.py")
     declared = setup.call_args.kwargs
     lines = declared["install_requires"] + [line for extra in EXTRAS for line in declared["extras_require"][extra]]
-    requirements = map(Requirement, lines)
+    requirements = [Requirement(line) for line in lines if "==" not in line]  # a pinned one has no older version
     return {one.name: next(bound.version for bound in one.specifier if bound.operator == ">=") for one in requirements}
 
 
