@@ -5,6 +5,7 @@ LIBRISPEECH ?= LibriSpeech
 COMMON_VOICE ?= common-voice
 ENGLISH ?= common-voice-english
 TEST_SPEECH ?= common-voice-test
+TEST_READERS ?= $(WORK)/audio/test/speech
 MODELS = src/gir_hf/bundled/models
 GIR = OMP_NUM_THREADS=1 $(BIN)/gir
 REBUILD = $(BIN)/python scripts/rebuild.py
@@ -119,3 +120,7 @@ results: $(WORK)/audio/.done
 
 mimi-results: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m tools.results mimi --speech $(TEST_SPEECH) -o $(WORK)/results/mimi
+	$(GIR) evaluate mimi mimi@prompt3 --speech $(TEST_READERS) --keep 1 2 --clips 20 --seconds 5 --no-progression \
+		--judges distill_mos zimtohrli speaker_similarity --embedder none --overwrite -o $(WORK)/results/readers
+	cp $(WORK)/results/readers/report.json $(MODELS)/mimi/
+	$(REBUILD) cards mimi
