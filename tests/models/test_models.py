@@ -226,7 +226,7 @@ def test_bad_requests_and_checkpoints_are_refused(tmp_path):
         model.generate(codes[:, :2], num_codebooks=5)
     with pytest.raises(GIRError, match="pad on the right"):
         model.generate(codes, torch.arange(20).expand(2, -1) > 3)
-    with pytest.raises(GIRError, match="'objective' is 'typo'.*'contrastive'"):
+    with pytest.raises(GIRError, match=r"'objective' is 'typo'.*'contrastive'"):
         GIRConfig(objective="typo")
     tiny.model("llama-ce").save_pretrained(tmp_path)
     with pytest.raises(GIRError, match="load_model"):

@@ -31,7 +31,7 @@ class Graph(nn.Module):
         self.given_codebooks = restoration.codec.codebooks.first(restoration.num_given)
         self.with_decoder = with_decoder
 
-    def _latent(self, windows: Tensor, mask: Tensor, tensors: list[Tensor]) -> Tensor:
+    def _latent(self, windows: Tensor, mask: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         """(windows, given, frames), padded on the right -> (windows, frames, latent)."""
         restoration = self.restoration
         inputs = iter(tensors)
