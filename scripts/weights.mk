@@ -95,11 +95,13 @@ mimi-corpora: $(VOICES)/.done
 	for part in $(MIMI_PARTS); do $(GIR) tokenize $(VOICES)/train/$${part%:*} -o $(WORK)/mimi/$${part%:*} \
 		--codec kyutai/mimi --codebooks 32 --split-by prefix --validation 0.02 || exit; done
 
+# If the run beats the bundled model, `scripts/rebuild.py bundle mimi RUN` puts it in that one's place.
 mimi-model: mimi-corpora
 	$(GIR) train --settings scripts/configs/refined.yaml $(MIMI_MIX) -o $(WORK)/mimi-run
 	$(GIR) calibrate $(WORK)/mimi-run --speech $(VOICES)/validation --clips 20 --seconds 3 \
 		--judges distill_mos zimtohrli speaker_similarity
-	$(REBUILD) bundle mimi $(WORK)/mimi-run
+	OMP_NUM_THREADS=1 $(BIN)/python -m tools.results $(WORK)/mimi-run --baseline mimi \
+		--speech $(TEST_SPEECH) -o $(WORK)/results/mimi
 
 STUDY = $(GIR) study --size tiny --max-steps 3000 --batch-size 4 --crop-frames 32 --save-steps 1000 \
 	$(TEST) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression

@@ -1,4 +1,4 @@
-# The recipe of the bundled `mimi`. Nothing in it names a codec: that comes from the corpora, which should store all
+# A model with a refiner, from nothing. The codec comes from the corpora, which should store all
 # the codec's codebooks and keep each speaker in one group.
 recipe: gir-plus
 size: small
