@@ -1,3 +1,4 @@
+import itertools
 import json
 import logging
 from pathlib import Path
@@ -100,20 +101,35 @@ def test_token_output_is_worse_than_plain_for_no_judge(staged, stored, leads, co
     assert staged.run({"1": entry(2, **stored)}).defaults["1"] == entry(2, token_codebooks=count)
 
 
-def test_a_refiners_gains_give_the_closest_voice_that_costs_little_quality(staged, pocket, audio_folder, monkeypatch):
+@pytest.mark.parametrize(
+    ("voice", "costs", "noise", "chosen", "tried"),
+    [
+        (0.2, {}, 0, 0.55, [0, 0.25, 0.4, 0.55]),
+        (0.2, {"distill_mos": -0.2}, 0, 0.4, [0, 0.25, 0.4, 0.55]),  # 0.55 would cost 0.11
+        (0.2, {"distill_mos": -0.3}, 1, 0.25, [0, 0.25, 0.4]),  # a loss far within its interval
+        (0.2, {"zimtohrli": -0.3, "distill_mos": 1}, 0, 0, [0, 0.25]),  # no judge's gain pays for another's loss
+        (0.02, {}, 0, 0, [0, 0.25, 0.4, 0.55]),  # too little closer to matter
+    ],
+)
+def test_a_prompts_gain_rises_while_each_judges_mean_loss_is_within_its_margin(
+    staged, pocket, audio_folder, monkeypatch, voice, costs, noise, chosen, tried
+):
     refined = Resynthesizer(tiny.with_refiner(pocket.codec.codebooks, tiny.codes(1, 9, 200)), pocket.codec)
-    refined.model.config.waveform_defaults = None
+    refined.model.config.waveform_defaults = {"1": entry(2, gains={"copy_weight": 0.55})}
     monkeypatch.setattr(System, "prompt", lambda self, clip: None)
+    jitter = itertools.cycle([noise, -noise])
 
     def leads(usage):
-        gains = usage.entry.get("gains", {})
-        quality = 1 - abs(gains.get("gain", 1) - 1.3)
-        copied = gains.get("copy_weight", 0) if usage.prompt_seconds else 0
-        return {"distill_mos": quality - copied**2, "speaker_similarity": copied}
+        gains = usage.entry["gains"]
+        copied = gains["copy_weight"] if usage.prompt_seconds else 0
+        found = {name: copied * slope for name, slope in ({"speaker_similarity": voice} | costs).items()}
+        quality = 1 - abs(gains.get("gain", 1) - 1.3) + (next(jitter) if copied else 0)
+        return found | {"distill_mos": quality + found.get("distill_mos", 0)}
 
     staged.leads = leads
     found = calibrate(refined, [speech_set(audio_folder, refined)], judges=[*JUDGES, "speaker_similarity"], keep=[1])
-    assert found.defaults["1"]["gains"] == {"gain": 1.3, "copy_weight": 0.4}  # 0.55 would cost three margins
+    assert found.defaults["1"]["gains"] == {"gain": 1.3, "copy_weight": chosen}
+    assert sorted({usage.entry["gains"]["copy_weight"] for usage in staged.made if usage.prompt_seconds}) == tried
 
 
 def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):

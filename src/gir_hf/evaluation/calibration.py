@@ -6,22 +6,22 @@ a few clips rank the candidates, only the leaders meet all the clips, and a test
 
 import json
 import logging
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
-from typing import Literal
+from itertools import product, zip_longest
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.statistics import Mean
-from gir_hf.evaluation.clips import EvaluationSet, NoPrompt
-from gir_hf.evaluation.report import FULL, ORIGINAL
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt, NoPrompt
+from gir_hf.evaluation.report import FULL, ORIGINAL, Summary
 from gir_hf.evaluation.scoring import Condition, Hearing, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
-from gir_hf.evaluation.verdict import WORSE, counted, direction, listed, word_verdict
+from gir_hf.evaluation.verdict import BETTER, WORSE, counted, direction, listed, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
@@ -29,11 +29,11 @@ from gir_hf.models.configuration import WaveformDefault as Entry
 
 log = logging.getLogger(__name__)
 MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
-PRICE_OF_A_VOICE = 2  # margins of quality and words that a closer voice may cost, since a prompt asks for it
+PRICE_OF_A_VOICE = 1  # the margins that a closer voice may cost, by each judge of quality or words
 FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
 EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
-VOTERS = (*JUDGES, "lsd")  # on a set, those of them that scored it
+VOICE = "speaker_similarity"
 SLOW_JUDGE = "wer"  # only the finalists meet it
 PROMPT_SECONDS = 3
 
@@ -51,7 +51,7 @@ class Calibration:
     """The config's new `waveform_defaults`, and what was found for each number of given codebooks."""
 
     defaults: dict[str, Entry]
-    findings: dict[int, Finding] = field(default_factory=dict)
+    findings: dict[int, Finding]
 
     @property
     def helps(self) -> bool:
@@ -80,10 +80,30 @@ def _sign(merit: Mean, caution: float = 1.0) -> int:
     return 1 if merit.mean > 0 else -1
 
 
+class _Way(NamedTuple):
+    """An entry in one use. It is a key of the scores."""
+
+    num_given: int
+    entry: str | None = None  # as JSON; None is the plain decode
+    tokens: bool = False
+    prompted: bool = False
+
+
+def _way(num_given: int, entry: Entry, *, tokens: bool = False, prompted: bool = False) -> _Way:
+    """Entries that give the same sound share their scores."""
+    if (entry["token_codebooks"] if tokens else entry["num_codebooks"]) == num_given:
+        return _Way(num_given)
+    heard = {name: value for name, value in entry.items() if tokens or name != "token_codebooks"}
+    return _Way(num_given, json.dumps(heard, sort_keys=True), tokens, prompted)
+
+
 class _Jury:
     """The clips of all the sets, and all that was scored on them."""
 
-    def __init__(self, sets: Sequence[EvaluationSet], panel: Panel, out_of_time: Callable[[], bool]) -> None:
+    def __init__(
+        self, gir: Resynthesizer, sets: Sequence[EvaluationSet], panel: Panel, out_of_time: Callable[[], bool]
+    ) -> None:
+        self.gir = gir
         self.out_of_time = out_of_time
         self.scores = Scores()
         self.voters: dict[str, list[str]] = {}  # by set
@@ -110,152 +130,81 @@ class _Jury:
             log.warning("No judge is at hand for %s, so LSD decides, though it follows the ear poorly.", name)
         return [found[index] for index in np.random.default_rng(0).permutation(len(found))]
 
-
-@dataclass(frozen=True)
-class _Way:
-    """An entry in one use. It is a key of the scores."""
-
-    num_given: int
-    entry: str | None = None  # as JSON; None is the plain decode
-    tokens: bool = False
-    prompted: bool = False
-
-
-@dataclass
-class _Search:
-    """Looks for the best entry for one use, from one number of given codebooks.
-
-    The waveform and token output must not fall below the plain decode. A prompt aims for the speaker's voice, and must
-    cost little in quality and words against no prompt.
-    """
-
-    gir: Resynthesizer
-    jury: _Jury
-    num_given: int
-    tokens: bool = False
-    prompted: bool = False
-
-    def way(self, entry: Entry) -> _Way:
-        """Entries that give the same sound share their scores."""
-        count = entry.get("token_codebooks") if self.tokens else entry["num_codebooks"]
-        if count == self.num_given and not self.prompted:
-            return _Way(self.num_given)
-        heard = {name: value for name, value in entry.items() if self.tokens or name != "token_codebooks"}
-        heard["gains"] = {
-            name: gain for name, gain in entry.get("gains", {}).items() if self.prompted or name == "gain"
-        }
-        return _Way(self.num_given, json.dumps(heard, sort_keys=True), self.tokens, self.prompted)
-
-    def _floor(self, entry: Entry) -> _Way:
-        return replace(self, prompted=False).way(entry) if self.prompted else _Way(self.num_given)
-
-    @property
-    def _aims(self) -> Sequence[str]:
-        return ["speaker_similarity"] if self.prompted else VOTERS
-
-    @property
-    def _guards(self) -> Sequence[str]:
-        return ["distill_mos", "wer"] if self.prompted else self._aims
-
-    def _condition(self, way: _Way, hearing: Hearing) -> Condition:
-        given = hearing.clip.codes[:, : self.num_given]
+    def _condition(self, way: _Way, clip: Excerpt) -> Condition:
+        given = clip.codes[:, : way.num_given]
         if way.entry is None:
             return partial(play_plain, self.gir.codec, given)
         seconds = PROMPT_SECONDS if way.prompted else None
-        system = System(
-            "candidate", self.gir, Usage(entry=json.loads(way.entry), tokens=way.tokens, prompt_seconds=seconds)
-        )
-        return partial(system.restore, given, system.prompt(hearing.clip))
+        usage = Usage(entry=json.loads(way.entry), tokens=way.tokens, prompt_seconds=seconds)
+        system = System("candidate", self.gir, usage)
+        return partial(system.restore, given, system.prompt(clip))
 
-    def _hear(self, ways: list[_Way], *, quick: bool = False) -> Iterator[int]:
-        """Score clip after clip, while there is time, and tell how many so far."""
+    def hear(self, ways: list[_Way], is_settled: Callable[[], bool], *, quick: bool = False) -> bool:
+        """Score clip after clip, while there is time and the outcome is open. False means too few to judge by."""
         num_heard = 0
-        for hearing in self.jury.hearings:
-            if self.jury.out_of_time():
-                return
+        for hearing in self.hearings:
+            if self.out_of_time():
+                break
             try:
-                conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing) for way in ways}
+                conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing.clip) for way in ways}
             except NoPrompt:
                 continue
-            metrics = [metric for metric in self.jury.voters[hearing.id.set_name] if not quick or metric != SLOW_JUDGE]
-            self.jury.scores.add(hearing, conditions, metrics)
+            metrics = [metric for metric in self.voters[hearing.id.set_name] if not quick or metric != SLOW_JUDGE]
+            self.scores.add(hearing, conditions, metrics)
             num_heard += 1
-            yield num_heard
+            if num_heard % FIRST_LOOK == 0 and is_settled():
+                break
+        return num_heard >= min(FIRST_LOOK, len(self.hearings))
 
-    def _test(self, entry: Entry, holder: Entry | None = None) -> bool:
-        """Score an entry, beside the one that it challenges. False means that too few clips were heard to judge it."""
-        way, floor = self.way(entry), self._floor(entry)
-        base = floor if holder is None else self.way(holder)
-        num_heard = 0
-        for num_heard in self._hear([way, floor, base]):
-            if num_heard % FIRST_LOOK == 0:
-                lead = _sign(self.jury.scores.merit(way, base, self._aims), EARLY_CAUTION)
-                only_has_to_stand = holder is None and not self.tokens and not self.prompted
-                if lead < 0 or (lead > 0 and only_has_to_stand and len(self.jury.voters) == 1):
-                    break
-        return num_heard >= min(FIRST_LOOK, len(self.jury.hearings))
+    def lead(self, way: _Way, base: _Way) -> float:
+        """The mean of the votes for one way over another."""
+        return self.scores.merit(way, base).mean or 0
 
-    def _falls_short(self, entry: Entry, *, strictly: bool) -> bool:
-        """Whether on any set the judges together find it below the floor, or `strictly`, even one of them does."""
-        way, floor = self.way(entry), self._floor(entry)
-        for scores in map(self.jury.scores.on, self.jury.voters):
-            merit = scores.merit(way, floor, self._guards)
-            if self.prompted and (merit.mean or 0) > -PRICE_OF_A_VOICE:
-                continue
-            if _sign(merit) < 0:
-                return True
-            differences = scores.difference(way, floor)
-            if strictly and any(direction(m, differences[m]) == WORSE for m in self._guards if m in differences):
+    def objects(self, way: _Way, *, strictly: bool = True) -> bool:
+        """Whether on any set the judges together find it below the plain decode, or `strictly`, even one does."""
+        plain = _Way(way.num_given)
+        for scores in map(self.scores.on, self.voters):
+            directions = word_verdict(scores.difference(way, plain)).directions
+            if _sign(scores.merit(way, plain)) < 0 or (strictly and WORSE in directions.values()):
                 return True
         return False
 
-    def _finalists(self, candidates: list[Entry], holder: Entry | None) -> list[Entry]:
-        """The leaders on a few clips, best first. Ties go to the earlier, which costs less."""
-        if len(candidates) < 2:
-            return candidates
-        floor = self._floor(candidates[0])
-        base = floor if holder is None else self.way(holder)
-        for num_heard in self._hear([floor, base, *map(self.way, candidates)], quick=True):
-            if num_heard == FIRST_LOOK:
-                break
-        quick_aims = [metric for metric in self._aims if metric != SLOW_JUDGE]
-        leads = [self.jury.scores.merit(self.way(entry), base, quick_aims).mean or 0 for entry in candidates]
-        ranked = [index for index in np.argsort(np.negative(leads), kind="stable") if leads[index] > 0]
-        leaders = [candidates[index] for index in ranked]
-        return [entry for entry in leaders if not self._falls_short(entry, strictly=True)][:FINALISTS]
+    def tell(self, way: _Way, base: _Way, base_name: str) -> None:
+        """Log how one way compares with another."""
+        for name in self.voters:
+            if differences := self.scores.on(name).difference(way, base):
+                log.info("  On %s, against %s, it is %s.", name, base_name, word_verdict(differences).reason)
 
-    def run(self, default: Entry, candidates: list[Entry], fallback: Entry | None = None) -> Entry | None:
-        """The entry that holds after the tests, or None if there was no test.
 
-        `fallback` takes over from a default that falls short. A candidate takes over if the judges together clearly
-        prefer it, and none of them finds it below the floor.
-        """
-        holder: Entry | None = default
-        is_tested = False
-        if self.way(default) != self._floor(default):
-            if not self._test(default):
-                return None
-            is_tested = True
-            if self._falls_short(default, strictly=self.tokens):
-                holder = fallback
-        others = [entry for entry in candidates if self.way(entry) != self.way(default)]
-        for entry in self._finalists(others, holder):
-            if not self._test(entry, holder) or self._falls_short(entry, strictly=True):
-                continue
-            if holder is None or _sign(self.jury.scores.merit(self.way(entry), self.way(holder), self._aims)) > 0:
-                return entry
-        return (holder or default) if is_tested or not self.jury.out_of_time() else None
+def _search(jury: _Jury, way: Callable[[Entry], _Way], default: Entry, off: Entry, rivals: list[Entry]) -> Entry | None:
+    """The entry that holds after the tests, or None if there was no time for one.
 
-    def tell(self, entry: Entry, choice: str) -> None:
-        """Log a choice, and how it compares with the floor."""
-        way, floor = self.way(entry), self._floor(entry)
-        log.info("From %d: %s.", self.num_given, choice)
-        for name in self.jury.voters if way != floor else []:
-            scores = self.jury.scores.on(name)
-            against = "no prompt" if self.prompted else "the plain decode"
-            log.info(
-                "  On %s, against %s, it is %s.", name, against, word_verdict(scores.difference(way, floor)).reason
-            )
+    `off` gives the plain decode, and takes over from a default that the judges object to. A rival takes over if they
+    clearly prefer it together, and none of them finds it below the plain decode.
+    """
+    plain, held = way(off), way(default)
+
+    def default_is_settled() -> bool:
+        sign = _sign(jury.scores.merit(held, plain), EARLY_CAUTION)
+        return sign < 0 or (sign > 0 and not held.tokens and len(jury.voters) == 1)
+
+    rivals = [entry for entry in rivals if way(entry) != held]
+    is_tested = held != plain
+    if is_tested and not jury.hear([held, plain], default_is_settled):
+        return None
+    if is_tested and jury.objects(held, strictly=held.tokens):
+        default, held = off, plain
+
+    if len(rivals) > 1:
+        jury.hear([plain, held, *map(way, rivals)], lambda: True, quick=True)
+        rivals = [entry for entry in rivals if jury.lead(way(entry), held) > 0 and not jury.objects(way(entry))]
+        rivals.sort(key=lambda entry: -jury.lead(way(entry), held))  # ties go to the earlier, which costs less
+    for entry in rivals[:FINALISTS]:
+        rival = way(entry)
+        is_heard = jury.hear([rival, plain, held], lambda: jury.lead(rival, held) <= 0)  # noqa: B023  (called at once)
+        if is_heard and _sign(jury.scores.merit(rival, held)) > 0 and not jury.objects(rival):
+            return entry
+    return default if is_tested or not jury.out_of_time() else None
 
 
 def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = None) -> list[Entry]:
@@ -269,61 +218,86 @@ def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = 
     return [Entry(decoding=name, num_codebooks=count) for name, count in distinct]
 
 
-def _with_other_gains(gir: Resynthesizer, entry: Entry, name: str) -> list[Entry]:
-    """The entry with each other value of one of the refiner's gains."""
-    values = gir.model.gain_choices.get(name, ())
-    gains = entry.get("gains", {})
-    return [entry | {"gains": gains | {name: value}} for value in values if value != gains.get(name, values[0])]
+def _with_gain(entry: Entry, name: str, value: float) -> Entry:
+    return entry | {"gains": entry.get("gains", {}) | {name: value}}
 
 
-def _choose_waveform(search: _Search, found: Calibration, most_predicted: int | None) -> None:
-    num_given = search.num_given
-    choices = candidates(search.gir, num_given, most_predicted)
+def _choose_waveform(jury: _Jury, num_given: int, found: Calibration, most_predicted: int | None) -> None:
+    choices = candidates(jury.gir, num_given, most_predicted)
     stored = found.defaults.get(str(num_given))
     default = stored or choices[0]
-    if search.gir.model.refines:
+    if jury.gir.model.refines:
+        gains = jury.gir.model.gain_choices.get("gain", ())
         restoring = default if default["num_codebooks"] > num_given else choices[0]
-        choices = [restoring, *_with_other_gains(search.gir, restoring, "gain")]
+        own = restoring.get("gains", {}).get("gain", 1)
+        choices = [restoring, *(_with_gain(restoring, "gain", gain) for gain in gains if gain != own)]
     off = Entry(decoding=choices[0]["decoding"], num_codebooks=num_given)
-    entry = search.run(default, choices, off)
+    entry = _search(jury, partial(_way, num_given), default, off, choices)
     if entry is None:
         return
     # A count of tokens suits only the waveform that it was tested with.
     found.defaults[str(num_given)] = entry if entry == stored else entry | {"token_codebooks": num_given}
+    pair = _way(num_given, entry), _Way(num_given)
     if entry["num_codebooks"] == num_given:
         found.findings[num_given] = "off"
-        search.tell(entry, "nothing beats the plain decode")
+        log.info("From %d: nothing beats the plain decode.", num_given)
     else:
-        pair = search.way(entry), _Way(num_given)
-        scores = search.jury.scores
-        helps = _sign(scores.merit(*pair, VOTERS)) > 0 or word_verdict(scores.difference(*pair)).kind == "better"
+        helps = _sign(jury.scores.merit(*pair)) > 0 or word_verdict(jury.scores.difference(*pair)).kind == "better"
         found.findings[num_given] = "better" if helps else "unclear"
-        search.tell(entry, f"{entry['decoding']}, to {entry['num_codebooks']}")
+        log.info("From %d: %s, to %d.", num_given, entry["decoding"], entry["num_codebooks"])
+        jury.tell(*pair, "the plain decode")
 
 
-def _choose_tokens(search: _Search, entry: Entry) -> Entry:
+def _choose_tokens(jury: _Jury, num_given: int, entry: Entry) -> Entry:
     """Tokens are quantised again, which can cost more than restoring gains. So they start from the given ones alone."""
-    num_given = search.num_given
-    most = search.gir.codec.codebooks.count
-    counts = sorted({min(count, most) for count in (num_given + 1, num_given + 2, search.gir.num_codebooks, most)})
-    unchanged = entry | {"token_codebooks": num_given}
+    most = jury.gir.codec.codebooks.count
+    counts = sorted({min(count, most) for count in (num_given + 1, num_given + 2, jury.gir.num_codebooks, most)})
+    off = entry | {"token_codebooks": num_given}
     choices = [entry | {"token_codebooks": count} for count in counts if entry["num_codebooks"] > num_given]
-    chosen = search.run(unchanged | entry, choices, unchanged)
-    if chosen is not None:
-        search.tell(chosen, f"token output has {counted(chosen['token_codebooks'], 'codebook')}")
-    return chosen or entry
+    way = partial(_way, num_given, tokens=True)
+    chosen = _search(jury, way, off | entry, off, choices)
+    if chosen is None:
+        return entry
+    log.info("From %d: token output has %s.", num_given, counted(chosen["token_codebooks"], "codebook"))
+    jury.tell(way(chosen), way(off), "the plain decode")
+    return chosen
 
 
-def _choose_prompt_gains(search: _Search, entry: Entry) -> Entry:
-    """One gain at a time."""
-    for name in search.gir.model.gain_choices:
-        if name != "gain":
-            chosen = search.run(entry, _with_other_gains(search.gir, entry, name))
-            if chosen is None:
-                return entry
-            entry = chosen
-    search.tell(entry, f"with a prompt, the gains are {entry.get('gains') or 'neutral'}")
-    return entry
+def _weigh_voice(jury: _Jury, way: _Way, neutral: _Way, doubt: float = 0.0) -> tuple[bool, bool]:
+    """Whether the voice is closer by a margin, and whether each other judge, on every set, loses less than its own.
+
+    The means decide, since a loss that few clips cannot prove is still a loss. `doubt` adds so many intervals to each.
+    """
+
+    def margins(metric: str, difference: Summary) -> float:
+        gain = METRICS[metric].gain(difference.mean or 0) + doubt * (difference.interval or 0)
+        return gain / METRICS[metric].margin
+
+    voice = jury.scores.difference(way, neutral).get(VOICE)
+    by_set = [jury.scores.on(name).difference(way, neutral) for name in jury.voters]
+    others = [margins(metric, found[metric]) for found in by_set for metric in found if metric != VOICE]
+    return voice is not None and margins(VOICE, voice) >= 1, min(others, default=0) > -PRICE_OF_A_VOICE
+
+
+def _choose_prompt_gain(jury: _Jury, num_given: int, entry: Entry, name: str) -> Entry:
+    """Raise a gain from neutral, step by step, for a closer voice. The first step that costs too much ends it."""
+    way = partial(_way, num_given, prompted=True)
+    chosen, *steps = (_with_gain(entry, name, value) for value in jury.gir.model.gain_choices[name])
+    neutral = way(chosen)
+    for step in steps:
+        weigh = partial(_weigh_voice, jury, way(step), neutral)
+        is_heard = jury.hear([neutral, way(step)], lambda: not all(weigh(doubt=1)))  # noqa: B023  (called at once)
+        if not is_heard or jury.out_of_time():
+            return entry
+        log.info("From %d, with a prompt, %s %g:", num_given, name, step["gains"][name])
+        jury.tell(way(step), neutral, "the neutral gain")
+        is_closer, is_affordable = weigh()
+        if not is_affordable:
+            break
+        if is_closer and direction(VOICE, jury.scores.difference(way(step), way(chosen))[VOICE]) == BETTER:
+            chosen = step
+    log.info("From %d: with a prompt, %s is %g.", num_given, name, chosen["gains"][name])
+    return chosen
 
 
 def calibrate(
@@ -350,15 +324,15 @@ def calibrate(
     panel = Panel(metrics, speech=speech, language=language, device=str(gir.codec.device), **hub or {})
     for warning in panel.warnings:
         log.warning("%s", warning)
-    jury = _Jury(sets, panel, out_of_time)
+    jury = _Jury(gir, sets, panel, out_of_time)
     found = Calibration(dict(gir.model.config.waveform_defaults or {}), dict.fromkeys(counts, "untested"))
     for num_given in counts:
-        _choose_waveform(_Search(gir, jury, num_given), found, most_predicted)
+        _choose_waveform(jury, num_given, found, most_predicted)
     tested = {str(count): count for count in counts if count not in found.untested}
     for key, num_given in tested.items():
-        found.defaults[key] = _choose_tokens(_Search(gir, jury, num_given, tokens=True), found.defaults[key])
-    for key, num_given in tested.items():
-        if gir.model.gain_choices and "speaker_similarity" in panel.names and found.findings[num_given] != "off":
-            search = _Search(gir, jury, num_given, prompted=True)
-            found.defaults[key] = _choose_prompt_gains(search, found.defaults[key])
+        found.defaults[key] = _choose_tokens(jury, num_given, found.defaults[key])
+    prompt_gains = [name for name in gir.model.gain_choices if name != "gain" and VOICE in panel.names]
+    for (key, num_given), name in product(tested.items(), prompt_gains):
+        if found.findings[num_given] != "off":
+            found.defaults[key] = _choose_prompt_gain(jury, num_given, found.defaults[key], name)
     return found

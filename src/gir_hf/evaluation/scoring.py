@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from gir_hf.core.statistics import Mean
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import Summaries, Summary
 from gir_hf.evaluation.verdict import BETTER, direction, merit
-from gir_hf.metrics.panel import Panel
+from gir_hf.metrics.panel import Panel, Reference
 from gir_hf.metrics.registry import JUDGES, SIGNAL_METRICS
 
 Condition = Callable[[], np.ndarray]  # makes one clip's mono sound, in one of the ways that are compared
@@ -33,17 +34,20 @@ class Hearing:
     def __init__(self, clip: Excerpt, clip_id: ClipId, panel: Panel, *, speech: bool) -> None:
         self.clip = clip
         self.id = clip_id
-        rate = clip.codec.sampling_rate
-        self.judges = panel.against(clip.reference, sampling_rate=rate, speech=speech, band=clip.band, text=clip.text)
+        self._against = partial(panel.against, sampling_rate=clip.codec.sampling_rate, speech=speech, band=clip.band)
+        self.judges = self._against(clip.reference, text=clip.text)
         self.metrics = list(self.judges.scorers)
-        self.formulas = self.judges
-        if clip.original is not None and set(self.metrics) & set(SIGNAL_METRICS):
-            self.formulas = panel.against(clip.full, sampling_rate=rate, speech=speech, band=clip.band)
+
+    @cached_property
+    def _formulas(self) -> Reference:
+        return self._against(self.clip.full)
 
     def score(self, sound: np.ndarray, metrics: Collection[str]) -> Row:
         """Score a sound by those of `metrics` that apply to the clip."""
-        judged = self.judges.score(sound, metrics=[name for name in metrics if name not in SIGNAL_METRICS])
-        return judged | self.formulas.score(sound, metrics=[name for name in metrics if name in SIGNAL_METRICS])
+        row = self.judges.score(sound, metrics=[name for name in metrics if name not in SIGNAL_METRICS])
+        if formulas := [name for name in metrics if name in SIGNAL_METRICS]:
+            row |= self._formulas.score(sound, metrics=formulas)
+        return row
 
 
 def hearings(clip_set: EvaluationSet, panel: Panel) -> Iterator[Hearing]:
@@ -129,12 +133,12 @@ class Scores:
                 shares[judge] = Summary.of(share)
         return shares
 
-    def merit(self, key: Hashable, base: Hashable, metrics: Collection[str]) -> Mean:
-        """The gain over `base` by several metrics together, in units of their margins."""
+    def merit(self, key: Hashable, base: Hashable) -> Mean:
+        """The gain over `base` by all the metrics together, in units of their margins."""
         own, other = self.rows[key], self.rows[base]
         clips = [clip for clip in own if clip in other]
         gains = []
         for clip in clips:
-            shared = [name for name in metrics if name in own[clip] and name in other[clip]]
+            shared = [name for name in own[clip] if name in other[clip]]
             gains.append(merit({name: own[clip][name] - other[clip][name] for name in shared}))
         return Mean.of(gains, _groups(clips))
