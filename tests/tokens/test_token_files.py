@@ -168,6 +168,13 @@ def test_a_dac_file_that_is_cut_off_or_declares_a_huge_array_is_refused(tmp_path
     assert np.array_equal(parse_tokens(from_numpy_1, ".dac", name="x").codes, CODES)
 
 
+def test_one_channel_of_a_stereo_dac_file_is_written_as_mono(tmp_path):
+    write_tokens(tmp_path / "stereo.dac", Tokens(CODES, ORIGIN), size=1024, frame_rate=50)
+    right = arrange(read_tokens(tmp_path / "stereo.dac"), size=1024, most=9, item=1, name="x")
+    write_tokens(tmp_path / "right.dac", right, size=1024, frame_rate=50)
+    assert np.array_equal(read_tokens(tmp_path / "right.dac").codes, CODES[1:])
+
+
 def test_a_dac_file_may_hold_its_numbers_as_numpy_scalars():
     metadata = {"input_db": np.float32([-20]), "original_length": np.int64(500), "sample_rate": np.int32(44_100)}
     metadata |= {"chunk_length": np.int16(40), "channels": np.uint8(2), "padding": np.bool_(True)}

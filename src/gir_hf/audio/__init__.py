@@ -3,7 +3,7 @@
 from gir_hf.audio.folders import SUFFIXES, scan_folder
 from gir_hf.audio.reading import AudioReader, read_audio, read_live
 from gir_hf.audio.waveforms import as_rate, as_waveform, limit_blocks, resample, resample_blocks, with_progress
-from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio, write_pipe
+from gir_hf.audio.writing import WRITABLE, to_pcm16, write_audio
 
 __all__ = [
     "SUFFIXES",
@@ -20,5 +20,4 @@ __all__ = [
     "to_pcm16",
     "with_progress",
     "write_audio",
-    "write_pipe",
 ]

@@ -1,19 +1,22 @@
 """Write 16-bit audio to a file or a pipe, block by block."""
 
 import io
-import os
+import logging
 import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import atomic
+
+log = logging.getLogger(__name__)
 
 WRITABLE = {".wav": "PCM_16", ".flac": "PCM_16", ".ogg": "VORBIS", ".mp3": "MPEG_LAYER_III"}
 MAX_WAV_BYTES = (1 << 32) - 64
@@ -29,30 +32,20 @@ VORBIS_ORDER = {
 }
 
 
-class _CheckedFile:
+class _CheckedFile(io.FileIO):
     """Remembers a failed write. libsndfile ignores those that it makes while it closes a file."""
 
-    def __init__(self, file: io.FileIO) -> None:
-        self.file = file
-        self.failure: OSError | None = None
+    failure: OSError | None = None
 
-    def write(self, data: bytes) -> int:
+    def write(self, data: Any) -> int:
         """Write all of `data`. Nothing is raised, because C code calls this."""
         rest = memoryview(data)
         try:
             while rest and not self.failure:
-                rest = rest[self.file.write(rest) :]
+                rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
         return len(data)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        """Move in the file."""
-        return self.file.seek(offset, whence)
-
-    def tell(self) -> int:
-        """Give the position in the file."""
-        return self.file.tell()
 
     def check(self, path: Path) -> None:
         """Raise if any write has failed."""
@@ -79,8 +72,10 @@ def to_pcm16(waveform: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.clip(np.rint(waveform.T * 32768), -32768, 32767), dtype="<i2")
 
 
-def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels: int) -> int:
-    """Write atomically, in the format of the suffix. Returns how many samples had to be clipped."""
+def write_audio(path: Path | None, blocks: Iterable[np.ndarray], *, rate: int, channels: int) -> None:
+    """Write atomically, in the format of the suffix. With no path, write WAV on standard output."""
+    if path is None:
+        return _write_pipe(blocks, rate, channels)
     suffix = path.suffix.lower()
     if suffix == ".ogg" and rate > MAX_VORBIS_RATE:
         raise GIRError(
@@ -89,8 +84,7 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
     if suffix == ".ogg" and channels in VORBIS_ORDER:
         blocks = (block[VORBIS_ORDER[channels]] for block in blocks)
     clipped = 0
-    with atomic(path) as scratch, scratch.open("wb", buffering=0) as raw:
-        target = _CheckedFile(raw)
+    with atomic(path) as scratch, _CheckedFile(scratch, "w") as target:
         try:
             with _encoder(target, suffix, rate, channels) as encode:
                 for block in blocks:
@@ -98,7 +92,7 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
                     for start in range(0, block.shape[1], SAMPLES_PER_WRITE):
                         encode(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
                     target.check(path)
-                    if suffix == ".wav" and raw.tell() >= MAX_WAV_BYTES:
+                    if suffix == ".wav" and target.tell() >= MAX_WAV_BYTES:
                         raise GIRError(f"{path} would pass 4 GB, the limit of WAV. Write .flac instead.")
         except soundfile.LibsndfileError as error:
             target.check(path)
@@ -107,11 +101,12 @@ def write_audio(path: Path, blocks: Iterable[np.ndarray], *, rate: int, channels
                 f"({error.error_string.rstrip('.')}). Write .wav instead."
             ) from None
         target.check(path)
-    return clipped
+    if clipped:
+        log.warning("%d samples of %s were beyond full scale and were clipped.", clipped, path)
 
 
-def write_pipe(blocks: Iterable[np.ndarray], *, rate: int, channels: int) -> None:
-    """Write WAV of unknown length on standard output, each block as soon as it is ready."""
+def _write_pipe(blocks: Iterable[np.ndarray], rate: int, channels: int) -> None:
+    """WAV of unknown length, each block as soon as it is ready."""
     frame_bytes = 2 * channels
     layout = struct.pack("<IHHIIHH", 16, 1, channels, rate, frame_bytes * rate, frame_bytes, 16)
     header = b"RIFF\xff\xff\xff\xffWAVEfmt " + layout + b"data\xff\xff\xff\xff"

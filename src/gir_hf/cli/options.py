@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from gir_hf.core.locations import HubOptions
-from gir_hf.inference.files.choice import LoadingOptions
+from gir_hf.inference.files.inputs import LoadingOptions
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gir_hf.audio import AudioReader, read_live
+from gir_hf import audio
 from gir_hf.cli.options import (
     DECODINGS,
     Commands,
@@ -25,12 +25,12 @@ from gir_hf.cli.options import (
 from gir_hf.core.codes import frame_depths
 from gir_hf.core.errors import printable, require
 from gir_hf.core.files import check_input, check_target
-from gir_hf.inference.files.choice import Models
 from gir_hf.inference.files.folder import Outcome, restore_folder
-from gir_hf.inference.files.job import OUTPUTS, FileOptions, Job
+from gir_hf.inference.files.inputs import Loader
 from gir_hf.inference.files.pipe import NAME, as_file, restore_pipe, standard_input
 from gir_hf.inference.request import Request
-from gir_hf.tokens.files import AXES, WRITABLE, pack_tokens
+from gir_hf.tokens import packed
+from gir_hf.tokens.files import AXES, WRITABLE
 from gir_hf.tokens.layouts import LAYOUTS, find_layout
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 STANDARD_INPUT = 0  # its descriptor
+OUTPUTS = (*audio.WRITABLE, *WRITABLE)
 
 
 def _report(outcome: Outcome) -> int:
@@ -52,34 +53,30 @@ def _report(outcome: Outcome) -> int:
 
 
 def _restore(options: argparse.Namespace) -> int:
-    models = Models(options.model, loading_options(options))
-    file_options = pick(options, FileOptions)
     if options.layout:
         find_layout(options.layout)  # a mistyped one is refused before any work
     prompt = options.prompt and check_input(options.prompt)
-    request = Request(options.codebooks, options.decoding, options.seed, prompt)
+    loader = pick(options, Loader)
+    loader.loading = loading_options(options)
+    loader.request = Request(options.codebooks, options.decoding, options.seed, prompt)
     source = None if options.input == "-" else Path(options.input)
     target = None if options.output == "-" else Path(options.output)
     if source is not None and (options.column or source.is_dir()):
         if target is None:
             return options.usage_error("many results cannot go to standard output; give -o a folder")
-        job = (target, f".{options.format}", models, file_options, request)
+        loader.suffix = f".{options.format}"
         if not options.column:
-            return _report(restore_folder(source, *job))
+            return _report(restore_folder(source, target, loader, overwrite=options.overwrite))
         require("train", "Restoring a data set")
         from gir_hf.inference.files.data_set import restore_data_set
 
-        models.options["revision"] = None  # --revision is the data set's
-        rows = {"column": options.column, "split": options.split}
-        return _report(restore_data_set(options.input, *job, **rows, hub=hub_options(options)))
+        loader.loading["revision"] = None  # --revision is the data set's
+        chosen = {"column": options.column, "split": options.split, "overwrite": options.overwrite}
+        return _report(restore_data_set(options.input, target, loader, **chosen, hub=hub_options(options)))
     if target is not None:
         check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
-    if source is None:
-        note = restore_pipe(target, models, file_options, request)
-    else:
-        single = Job.load(source, target.suffix.lower() if target else "", models, file_options, request)
-        single.write(target)
-        note = single.note
+        loader.suffix = target.suffix.lower()
+    note = loader.load(source).write(target) if source else restore_pipe(target, loader, options.look_ahead)
     log.info("%s: %s.", target or "standard output", note)
     return 0
 
@@ -90,7 +87,7 @@ def _open_codec(options: argparse.Namespace) -> "tuple[Codec, Depths]":
     from gir_hf.inference.encoding import Depths
 
     if options.model:
-        gir = Models(options.model, loading_options(options)).get()
+        gir = Loader(options.model, loading_options(options)).model_for()
         codec, usual = gir.codec, gir.num_codebooks
     else:
         codec = Codec.from_pretrained(options.codec or "pocket", **hub_options(options))
@@ -108,7 +105,7 @@ def _encode_live(options: argparse.Namespace) -> None:
     from gir_hf.inference.encoding import encode_live
 
     codec, depths = _open_codec(options)
-    blocks, rate, channels = read_live(STANDARD_INPUT, NAME)
+    blocks, rate, channels = audio.read_live(STANDARD_INPUT, NAME)
     for data in encode_live(codec, blocks, rate, channels, depths):
         _send(data)
 
@@ -123,14 +120,13 @@ def _encode(options: argparse.Namespace) -> None:
     elif source is None:
         return _encode_live(options)
     with nullcontext(source) if source else as_file(standard_input()) as path:
-        reader = AudioReader(path, source or NAME)
-        from gir_hf.inference.encoding import encode_file
-        from gir_hf.inference.files.results import save_tokens
+        reader = audio.AudioReader(path, source or NAME)
+        from gir_hf.inference.encoding import encode_file, save_tokens
 
         codec, depths = _open_codec(options)
         tokens = encode_file(reader, codec, depths, as_dac=target is not None and target.suffix.lower() == ".dac")
     if target is None:
-        return _send(pack_tokens(tokens, ".gir", size=codec.codebooks.size, frame_rate=codec.frame_rate))
+        return _send(packed.pack(tokens, codec.codebooks.size, codec.frame_rate))
     save_tokens(target, tokens, codec)
     kept = f"{depths.keep} codebook{'s' * (depths.keep > 1)}"
     if num_deeper := (frame_depths(tokens.codes[0]) > depths.keep).sum():

@@ -1,7 +1,8 @@
 """Check arrays of codes, whatever they arrive as."""
 
 import sys
-from typing import TYPE_CHECKING, TypeAlias, Union
+from numbers import Integral
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 CodesLike: TypeAlias = Union["Tensor", ArrayLike]  # a tensor, an array or nested lists
+Array = TypeVar("Array", np.ndarray, "Tensor")
 # Stands for a code that was lost or left out. It is not -1 or -100, so that padding with those is still refused.
 MISSING = -32768
 
@@ -63,9 +65,21 @@ def check_shape(values: object, *, most: int) -> np.ndarray:
     return codes
 
 
-def frame_depths(codes: np.ndarray) -> np.ndarray:
+def check_keep(keep: object, most: int, holder: object = "the codec") -> int:
+    """Give `keep`, if it is a whole number from 1 to the `most` codebooks that `holder` has."""
+    if not isinstance(keep, Integral) or isinstance(keep, bool):
+        raise GIRError(f"{option('keep')} must be a whole number, such as 1, and is {keep!r:.40}.")
+    count = int(keep)
+    if not 1 <= count <= most:
+        fault = f"more than the {most} that {holder} has" if count > most else "which leaves no codebook"
+        raise GIRError(f"{option('keep')} is {count}, {fault}. Choose 1 to {most} codebooks.")
+    return count
+
+
+def frame_depths(codes: Array) -> Array:
     """How many codes each frame of (..., codebooks, frames) has before its first `MISSING` one."""
-    return np.asarray(np.logical_and.accumulate(codes != MISSING, axis=-2).sum(axis=-2))
+    depths: Array = (codes != MISSING).cumprod(-2).sum(-2)
+    return depths
 
 
 def check_codes(

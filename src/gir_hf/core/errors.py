@@ -96,6 +96,15 @@ def require(extra: str, purpose: str) -> None:
         )
 
 
+def how_to_train(codec: str) -> str:
+    """The remedy for codes that no model at hand fits."""
+    return (
+        f"Name a model with {option('model')}, or train one:\n"
+        f"  gir tokenize AUDIO -o CORPUS --codec {quoted(codec)}\n"
+        "  gir train --data CORPUS --output RUN"
+    )
+
+
 def first_line(error: BaseException) -> str:
     """A dependency's complaint, short enough to quote in ours."""
     lines = str(error).strip().splitlines() or [type(error).__name__]

@@ -221,6 +221,16 @@ def decode_text(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def check_legible(text: str, name: object) -> str:
+    """Refuse text in which `decode_text` met a letter of a code page, since the file does not say which page."""
+    if line := re.search("^.*\ufffd.*", text, re.MULTILINE):
+        raise GIRError(
+            f"{name} is not UTF-8, so a letter in {line[0].strip()!r:.60} cannot be read. "
+            "Save it as UTF-8, which a spreadsheet calls CSV UTF-8."
+        )
+    return text
+
+
 def parse_json(text: str, name: object) -> object:
     """Parse JSON that nests no deeper than `MAX_JSON_DEPTH`. Errors call the text `name`."""
     depth = 0
@@ -245,7 +255,8 @@ def check_version(found: object, newest: int, name: object) -> None:
 
 def read_json(path: Path) -> JSONObject:
     """Read a file that holds a JSON object. For our own files, `schemas.read_stored` checks more."""
-    value = parse_json(decode_text(check_input(path).read_bytes()), path)
+    text = decode_text(check_input(path).read_bytes())
+    value = parse_json(check_legible(text, path), path)
     if not isinstance(value, dict):
         raise GIRError(f"{path} must hold a JSON object. Is it the right file?")
     return value

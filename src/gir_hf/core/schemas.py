@@ -10,7 +10,6 @@ from gir_hf.core.files import check_version, read_json
 
 Count = Annotated[int, Field(ge=0, lt=1 << 63)]
 PositiveCount = Annotated[int, Field(gt=0, lt=1 << 63)]
-Seed = Annotated[int, Field(ge=-(1 << 63), lt=1 << 64)]  # all that torch takes
 
 MAX_FAULTS_SHOWN = 3
 REMEDY = "Copy or create it again."

@@ -1,8 +1,10 @@
-"""From sound at any rate to a codec's codes: whole or live, and with the first seconds of speech kept deeper."""
+"""Get a codec's tokens from sound or from a token file, and save them. Speech may keep deeper frames for its voice."""
 
 import logging
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,11 +12,14 @@ from torch import Tensor
 
 from gir_hf.audio import AudioReader, loudness, resample_blocks, with_progress
 from gir_hf.codecs.base import SAMPLES_PER_CHUNK, Codec
-from gir_hf.core.codes import MISSING
-from gir_hf.core.errors import GIRError, option
+from gir_hf.core.codebooks import check_same_codec
+from gir_hf.core.codes import MISSING, check_keep
+from gir_hf.core.errors import GIRError, how_to_train, option
 from gir_hf.core.windows import run
 from gir_hf.tokens import packed
-from gir_hf.tokens.record import Origin, Tokens
+from gir_hf.tokens.files import arrange, write_tokens
+from gir_hf.tokens.layouts import find_layout
+from gir_hf.tokens.record import USUAL_DAC, Origin, Tokens
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +27,7 @@ VOICE_CODEBOOKS = 8
 STEP_SECONDS = 0.4  # speech is told from silence in steps of this length, and a live message goes out in them
 # DAC at 16 and 24 kHz decodes 8 samples short, and its player fails on a short result.
 DAC_SPARE_SAMPLES = 10
+FRAMES_PER_PIECE = 1024
 
 
 @torch.no_grad()
@@ -46,11 +52,9 @@ class Depths:
 
     def __init__(self, codec: Codec, keep: int, voice: float = 0) -> None:
         most = codec.codebooks.count
-        if not isinstance(keep, int) or not 1 <= keep <= most:
-            raise GIRError(f"{option('keep')} is {keep!r}, and the codec has {most} codebooks. Choose 1 to {most}.")
+        self.keep = check_keep(keep, most)
         if not isinstance(voice, int | float) or not 0 <= voice < math.inf:
             raise GIRError(f"{option('voice')} is {voice!r}. Give seconds, such as 2.")
-        self.keep = keep
         self.most = max(keep, min(VOICE_CODEBOOKS, most)) if voice else keep
         self.step = round(STEP_SECONDS * codec.frame_rate)
         self._frame_rate = codec.frame_rate
@@ -126,3 +130,61 @@ def encode_live(
         yield writer.block(depths.cut(held, meter))
     yield writer.closing(_origin(codec, meter))
     depths.report()
+
+
+def check_codec(tokens: Tokens, codec: Codec, name: object) -> None:
+    """Refuse tokens that say that another codec made them."""
+    if fingerprint := tokens.origin.fingerprint:
+        check_same_codec((name, fingerprint), (f"the model for {codec.name}", codec.codebooks.fingerprint))
+    elif tokens.chunks is not None and codec.family != "dac":
+        raise GIRError(
+            f"Wrong codec: {name} holds DAC's codes, and the model is for {codec.name}, which would play them as "
+            f"noise. Give its audio instead, or use a model for DAC. {how_to_train(USUAL_DAC)}"
+        )
+
+
+def fit_tokens(
+    found: Tokens,
+    codec: Codec,
+    name: object,
+    *,
+    keep: int | None = None,
+    layout: str | None = None,
+    axes: str | None = None,
+    item: int | None = None,
+) -> Tokens:
+    """A file's tokens as checked (channels, codebooks, frames) of this codec. The options are `gir restore`'s."""
+    check_codec(found, codec, name)
+    if layout is not None:
+        find_layout(layout).check_codec(codec.family, codec.sampling_rate)
+    size, most = codec.codebooks.size, codec.codebooks.count
+    tokens = arrange(found, size=size, most=most, keep=keep, layout=layout, axes=axes, item=item, name=name)
+    origin = tokens.origin
+    if origin.length and origin.sampling_rate and not tokens.chunks:
+        num_frames = -(-origin.length * codec.sampling_rate // (origin.sampling_rate * codec.hop))
+        if num_frames != tokens.codes.shape[2]:  # frames were added or removed after the length was noted
+            return replace(tokens, origin=replace(origin, length=None))
+    return tokens
+
+
+def save_tokens(path: Path, tokens: Tokens, codec: Codec) -> None:
+    """Write a token file that names its codec."""
+    origin = replace(tokens.origin, fingerprint=codec.codebooks.fingerprint)
+    if path.suffix.lower() == ".dac":
+        if codec.family != "dac":
+            log.warning("%s holds the codes of %s: gir can play it, and DAC cannot.", path, codec.name)
+        if not tokens.chunks:
+            origin = _as_played(tokens.codes, origin, codec)
+    write_tokens(path, replace(tokens, origin=origin), size=codec.codebooks.size, frame_rate=codec.frame_rate)
+
+
+def _as_played(codes: np.ndarray, origin: Origin, codec: Codec) -> Origin:
+    """A .dac file must state a loudness, and a length that DAC can play. For bare codes, those of their own decode."""
+    level = origin.loudness
+    if level is None:
+        pieces = torch.from_numpy(codes).to(codec.device).split(FRAMES_PER_PIECE, dim=2)
+        sound = run(codec.decoder(), map(codec.codebooks.latent, pieces))
+        level, _ = loudness.measure((piece.cpu().numpy() for piece in sound), codec.sampling_rate)
+    rate = origin.sampling_rate or codec.sampling_rate
+    playable = max(1, (codes.shape[2] * codec.hop - DAC_SPARE_SAMPLES) * rate // codec.sampling_rate)
+    return replace(origin, sampling_rate=rate, length=min(origin.length or playable, playable), loudness=level)

@@ -8,8 +8,8 @@ from gir_hf.audio import read_audio
 from gir_hf.audio.waveforms import check_channels
 from gir_hf.core.codes import check_codes
 from gir_hf.core.errors import GIRError
-from gir_hf.inference.encoding import Depths, encode_audio
-from gir_hf.inference.files.job import FileOptions, Job
+from gir_hf.inference.encoding import Depths, encode_audio, fit_tokens
+from gir_hf.inference.files.job import Job
 from gir_hf.inference.prompts import PromptLike
 from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -37,12 +37,8 @@ def encode_message(gir: Resynthesizer, audio: object, *, keep: int = 1, voice: f
     if found is None:
         raise GIRError("Give a file name or (waveform, rate). For codes, use write_message.")
     waveform, rate = found
-    tokens = encode_audio(
-        gir.codec,
-        np.split(waveform, range(rate, waveform.shape[1], rate), axis=1),
-        rate,
-        Depths(gir.codec, keep, voice),
-    )
+    seconds = np.split(waveform, range(rate, waveform.shape[1], rate), axis=1)
+    tokens = encode_audio(gir.codec, seconds, rate, Depths(gir.codec, keep, voice))
     return packed.pack(tokens, gir.codec.codebooks.size, gir.codec.frame_rate)
 
 
@@ -64,8 +60,8 @@ def decode_message(gir: Resynthesizer, message: bytes, *, prompt: PromptLike | N
     >>> sound, rate = decode_message(gir, encode_message(gir, "speech.wav"))
     ```
     """
-    job = Job.of_found(gir, read_message(message), ".wav", FileOptions(), Request(prompt=prompt), "the message")
-    blocks, rate = job.sound()
+    tokens = fit_tokens(read_message(message), gir.codec, "the message")
+    blocks, rate = Job(gir, tokens, Request(prompt=prompt)).sound()
     return torch.from_numpy(np.concatenate(list(blocks), axis=1)), rate
 
 

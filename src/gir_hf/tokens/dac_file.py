@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gir_hf.audio.waveforms import check_channels
-from gir_hf.core.codes import as_integers
+from gir_hf.core.codes import MISSING, as_integers
 from gir_hf.core.errors import GIRError
 from gir_hf.core.schemas import PositiveCount, Schema, check_stored
 from gir_hf.tokens.record import NOTE, Chunks, Origin, Tokens, check_size
@@ -112,14 +112,16 @@ def unpack(pickled: bytes, name: object) -> Tokens:
         length=metadata.original_length,
         loudness=metadata.input_db,
     )
-    chunks = Chunks(metadata.chunk_length, bool(metadata.padding), metadata.channels)
+    chunks = Chunks(metadata.chunk_length, bool(metadata.padding))
     return Tokens(as_integers(codes), origin.checked(name), chunks=chunks)
 
 
 def pack(tokens: Tokens) -> bytes:
     """Give the file's bytes. The origin must state a rate, a length and a loudness."""
+    if (tokens.codes == MISSING).any():
+        raise GIRError("A .dac file cannot hold frames of different depths. Write .gir.")
     origin = tokens.origin
-    chunks = tokens.chunks or Chunks(tokens.codes.shape[2], padded=True, channels=len(tokens.codes))
+    chunks = tokens.chunks or Chunks(tokens.codes.shape[2], padded=True)
     content = {
         "codes": np.ascontiguousarray(tokens.codes, dtype=np.uint16),
         "metadata": {
@@ -127,7 +129,7 @@ def pack(tokens: Tokens) -> bytes:
             "original_length": origin.length,
             "sample_rate": origin.sampling_rate,
             "chunk_length": chunks.frames,
-            "channels": chunks.channels,
+            "channels": len(tokens.codes),
             "padding": chunks.padded,
             "dac_version": "1.0.0",
         },

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gir_hf.audio.waveforms import check_channels
-from gir_hf.core.codes import MISSING, check_codes
+from gir_hf.core.codes import check_codes, check_keep
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import atomic, check_input
 from gir_hf.tokens import arrays, dac_file, packed, text
@@ -35,20 +35,17 @@ def read_tokens(path: Path, *, key: str | None = None, name: object = None) -> T
     return parse_tokens(path.read_bytes(), path.suffix.lower(), key=key, name=name)
 
 
-def pack_tokens(tokens: Tokens, suffix: str, *, size: int, frame_rate: float) -> bytes:
-    """Give the bytes of a token file. `size` is the number of codes in a codebook."""
-    if suffix == ".dac":
-        if (tokens.codes == MISSING).any():
-            raise GIRError("A .dac file cannot hold frames of different depths. Write .gir.")
-        return dac_file.pack(tokens)
-    if not tokens.is_timeline:
-        raise GIRError(f"The chunks of this .dac file overlap, which {suffix} cannot express. Write .dac or audio.")
-    return packed.pack(tokens, size, frame_rate) if suffix == ".gir" else arrays.pack(tokens, suffix, size)
-
-
 def write_tokens(path: Path, tokens: Tokens, *, size: int, frame_rate: float) -> None:
-    """Write atomically, in the format of the suffix."""
-    data = pack_tokens(tokens, path.suffix.lower(), size=size, frame_rate=frame_rate)
+    """Write atomically, in the format of the suffix. `size` is the number of codes in a codebook."""
+    suffix = path.suffix.lower()
+    if suffix == ".dac":
+        data = dac_file.pack(tokens)
+    elif not tokens.is_timeline:
+        raise GIRError(f"The chunks of this .dac file overlap, which {suffix} cannot express. Write .dac or audio.")
+    elif suffix == ".gir":
+        data = packed.pack(tokens, size, frame_rate)
+    else:
+        data = arrays.pack(tokens, suffix, size)
     with atomic(path) as scratch:
         scratch.write_bytes(data)
 
@@ -133,8 +130,8 @@ def arrange(
     if item is not None and item >= len(items):
         raise GIRError(f"{name} has no item {item}. {remedy}")
     codes = items[item or 0]
-    if keep is not None and keep > codes.shape[1]:
-        raise GIRError(f"{option('keep')} is {keep}, more than the {codes.shape[1]} codebooks of {name}.")
+    if keep is not None:
+        check_keep(keep, codes.shape[1], name)
     check_channels(len(codes), name)
     try:
         codes = check_codes(codes[:, :keep], size=size, most=most, allow_missing=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Annotated, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from gir_hf.core.files import parse_json
 from gir_hf.core.schemas import Stored, check_stored
 
 FORMAT_VERSION = 1
+USUAL_DAC = "descript/dac_44khz"  # the codec of most .dac files
 NOTE = "gir_hf"  # the key of what we record beside the codes
 MAX_CODES = 1 << 26  # a day of mono DAC with all nine codebooks
 MAX_AXES = 8
@@ -84,7 +85,6 @@ class Chunks:
 
     frames: int
     padded: bool
-    channels: int
 
 
 @dataclass(frozen=True)
@@ -100,11 +100,3 @@ class Tokens:
     def is_timeline(self) -> bool:
         """Whether each frame follows the one before it, with no joins between chunks."""
         return self.chunks is None or (self.chunks.padded and self.chunks.frames >= self.codes.shape[2])
-
-    def without_stale_length(self, codec_rate: int, hop: int) -> Self:
-        """Forget the source's length if frames have been added or removed since it was noted."""
-        origin = self.origin
-        if self.chunks or not origin.length or not origin.sampling_rate:
-            return self
-        num_frames = -(-origin.length * codec_rate // (origin.sampling_rate * hop))
-        return self if num_frames == self.codes.shape[2] else replace(self, origin=replace(origin, length=None))

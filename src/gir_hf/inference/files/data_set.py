@@ -15,10 +15,9 @@ from gir_hf.core.files import check_folder, locked, read_json, write_json, write
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
 from gir_hf.data.foreign import load_dataset
-from gir_hf.inference.files.choice import Models, unknown_codec, warn_of_misfit
 from gir_hf.inference.files.folder import Outcome, Outputs
-from gir_hf.inference.files.job import FileOptions, Job
-from gir_hf.inference.request import Request
+from gir_hf.inference.files.inputs import Loader
+from gir_hf.inference.files.job import Job
 from gir_hf.tokens.record import Origin, Tokens
 
 RECORD = ".gir-job.json"  # what the folder's outputs were made from, so that another job does not resume it
@@ -57,56 +56,43 @@ def _as_tokens(row: dict[str, Any], column: str, fingerprint: str | None) -> Tok
     codes = as_integers(row[column])
     if fingerprint is not None and codes.ndim == 1:  # a corpus of ours holds its codes flat, frame after frame
         return Tokens(codes.reshape(row["frames"], -1), Origin(fingerprint), axes="tk")
-    return Tokens(codes, axes="kt" if codes.ndim == 2 else None)
+    return Tokens(codes, Origin(fingerprint), axes="kt" if codes.ndim == 2 else None)
 
 
 def restore_data_set(
-    name: str,
-    target: Path,
-    suffix: str,
-    models: Models,
-    options: FileOptions,
-    request: Request,
-    *,
-    column: str,
-    split: str | None,
-    hub: HubOptions,
+    name: str, target: Path, loader: Loader, *, column: str, split: str | None, overwrite: bool, hub: HubOptions
 ) -> Outcome:
     """Write each row as target/SPLIT/NUMBER, and keep those that exist. Launched processes share the rows."""
     corpus_record = Path(name, "corpus.json")
     fingerprint = read_json(corpus_record).get("codec_fingerprint") if corpus_record.is_file() else None
-    if models.name is None and fingerprint is None:
-        raise unknown_codec(name)
-    processes = start_processes(models.options.get("device", "auto"))
-    models.options["device"] = str(processes.device)
+    processes = start_processes(loader.loading.get("device", "auto"))
+    loader.loading["device"] = str(processes.device)
+    gir = loader.model_for(Tokens(as_integers([]), Origin(fingerprint)), name)
+    if loader.request.prompt is not None:
+        gir.prepare_prompt(loader.request.prompt)  # a bad prompt is one failure, not one for each row
     with processes.main_process_first():
         all_splits = load_dataset(name, streaming=False, hub=hub)
     splits = _chosen(all_splits, name, column, split)
-    gir = models.for_tokens(Tokens(as_integers([]), Origin(fingerprint)), name)
     content = [rows._fingerprint for rows in all_splits.values()]
-    recipe = {"data": content, "column": column, "model": gir.model.digest(), **vars(options), **vars(request)}
-    record = {key: str(value) for key, value in recipe.items() if value is not None and key != "overwrite"}
-    if request.prompt is not None:
-        gir.prepare_prompt(request.prompt)  # a bad prompt is one failure, not one for each row
+    reading = {"keep": loader.keep, "layout": loader.layout, "axes": loader.axes, "item": loader.item}
+    recipe = {"data": content, "column": column, "model": gir.model.digest(), **reading, **vars(loader.request)}
+    record = {key: str(value) for key, value in recipe.items() if value is not None}
 
     def load(rows: datasets.Dataset, index: int, label: str) -> Job:
-        found = _as_tokens(rows[index], column, fingerprint)
-        job = Job.of_found(gir, found, suffix, options, request, label)
-        if index == 0 and fingerprint is None:
-            warn_of_misfit(gir, job.tokens.codes, label)
-        return job
+        return loader.from_tokens(_as_tokens(rows[index], column, fingerprint), label, may_warn=index == 0)
 
-    outputs = Outputs(overwrite=options.overwrite)
+    outputs = Outputs(overwrite=overwrite)
     with locked(target, main_process=processes.is_main_process):
         if processes.is_main_process:
-            _claim(target, record, overwrite=options.overwrite)
+            _claim(target, record, overwrite=overwrite)
             for split, rows in splits.items():
-                _write_metadata(target / split, rows, suffix)
+                _write_metadata(target / split, rows, loader.suffix)
         processes.wait_for_everyone()
         for split, rows in splits.items():
             codes = rows.select_columns([column, "frames"] if fingerprint else [column])
             share = range(processes.process_index, len(rows), processes.num_processes)
             for index in tqdm(share, split, unit=" rows", disable=None if processes.is_main_process else True):
                 label = f"row {index} of {split}"
-                outputs.add(label, partial(load, codes, index, label), target / split / _file_name(index, suffix))
+                output = target / split / _file_name(index, loader.suffix)
+                outputs.add(label, partial(load, codes, index, label), output)
         return sum(gather_object([outputs.finish()]), Outcome())

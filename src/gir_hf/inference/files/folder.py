@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tqdm.auto import tqdm
 
@@ -13,11 +14,12 @@ from gir_hf import audio
 from gir_hf.audio.folders import real_path
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import RECEIPTS, check_input, check_inputs_survive, locked
-from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.job import FileOptions, Job
-from gir_hf.inference.request import Request
+from gir_hf.inference.files.inputs import Loader
 from gir_hf.tokens import files as token_files
 from gir_hf.tokens import text
+
+if TYPE_CHECKING:
+    from gir_hf.inference.files.job import Job
 
 MAX_BATCHED_FRAMES = 512
 FILES_PER_BATCH = 16
@@ -68,7 +70,7 @@ class Outputs:
         self._outcome = Outcome()
         self._batches: dict[object, list[tuple[Job, Path]]] = defaultdict(list)
 
-    def add(self, name: object, load: Callable[[], Job], output: Path) -> None:
+    def add(self, name: object, load: Callable[[], "Job"], output: Path) -> None:
         """Write now, or later with other short inputs for the same model. A bad input is noted, and the rest go on."""
         if output.exists() and not self._overwrite:
             self._outcome.kept += 1
@@ -94,17 +96,13 @@ class Outputs:
             self._write(batch)
         return self._outcome
 
-    def _write(self, batch: list[tuple[Job, Path]]) -> None:
-        from gir_hf.inference.files.results import decode_together
-
-        if len(batch) > 1:
-            sounds = decode_together(batch[0][0].restoration, [job.tokens for job, _ in batch])
-            for (job, _), sound in zip(batch, sounds, strict=True):
-                job.decoded = sound
+    def _write(self, batch: list[tuple["Job", Path]]) -> None:
+        jobs = [job for job, _ in batch]
+        if len(jobs) > 1:
+            jobs[0].decode_together(jobs)
         for job, output in batch:
             try:
-                job.write(output)
-                self._outcome.restored[job.note] += 1
+                self._outcome.restored[job.write(output)] += 1
                 if self._receipts is not None:
                     self._receipts.add(output)
             except (GIRError, OSError) as error:
@@ -135,9 +133,7 @@ def _is_other_text(path: Path) -> bool:
     return True
 
 
-def _plan(
-    source: Path, target: Path, suffix: str, *, overwrite: bool, prompt: object
-) -> tuple[dict[Path, Path], Receipts | None]:
+def _plan(source: Path, target: Path, loader: Loader, *, overwrite: bool) -> tuple[dict[Path, Path], Receipts | None]:
     """Each input's output, and the receipts if any are needed. What lies in the output folder is no input."""
 
     def is_in_target(folder: Path) -> bool:
@@ -162,25 +158,23 @@ def _plan(
     listing.report()
     if not inputs:
         raise GIRError(f"{source} holds no audio and no token files. For a data set, name its {option('column')}.")
-    outputs = _mirror(inputs, source, target, suffix)
-    check_inputs_survive(outputs.values(), [*inputs, *(originals if overwrite else []), prompt])
+    outputs = _mirror(inputs, source, target, loader.suffix)
+    check_inputs_survive(outputs.values(), [*inputs, *(originals if overwrite else []), loader.request.prompt])
     lies_among_inputs = in_target or real_path(target).is_relative_to(real_path(source))
     return outputs, receipts if lies_among_inputs else None
 
 
-def restore_folder(
-    source: Path, target: Path, suffix: str, models: Models, options: FileOptions, request: Request
-) -> Outcome:
-    """Restore every audio and token file under `source` to a file with `suffix` under `target`."""
+def restore_folder(source: Path, target: Path, loader: Loader, *, overwrite: bool) -> Outcome:
+    """Restore every audio and token file under `source` to a file under `target`."""
     if real_path(source) == real_path(target):
         raise GIRError(f"{target} cannot hold its own results. Give -o another folder.")
     with locked(target):
-        plan, receipts = _plan(source, target, suffix, overwrite=options.overwrite, prompt=request.prompt)
-        if models.name:
-            models.get()  # a bad model is one failure, not one for each file
-        outputs = Outputs(overwrite=options.overwrite, receipts=receipts)
+        plan, receipts = _plan(source, target, loader, overwrite=overwrite)
+        if loader.model:
+            loader.model_for()  # a bad model is one failure, not one for each file
+        outputs = Outputs(overwrite=overwrite, receipts=receipts)
         for path, output in tqdm(plan.items(), "Files", unit=" files", disable=None):
-            outputs.add(path, partial(Job.load, path, suffix, models, options, request), output)
-            if request.prompt is not None and len(models.loaded) == 1:  # so is a bad prompt
-                next(iter(models.loaded.values())).prepare_prompt(request.prompt)
+            outputs.add(path, partial(loader.load, path), output)
+            if loader.request.prompt is not None and len(loader.loaded) == 1:  # so is a bad prompt
+                next(iter(loader.loaded.values())).prepare_prompt(loader.request.prompt)
         return outputs.finish()

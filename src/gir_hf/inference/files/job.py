@@ -1,168 +1,152 @@
-"""Restore one input: read or encode it, settle how, and write the result."""
+"""Restore one input's tokens: to sound at the source's rate, length and loudness, or to a file of more tokens."""
 
-import logging
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Any
 
 import numpy as np
+import torch
 
-from gir_hf import audio
-from gir_hf.core.codes import frame_depths
-from gir_hf.core.errors import option
-from gir_hf.inference.files.choice import Models, check_codec, warn_of_misfit
+from gir_hf.audio import WRITABLE, limit_blocks, loudness, resample_blocks, with_progress, write_audio
+from gir_hf.codecs.base import Codec
+from gir_hf.core.codes import MISSING, frame_depths
+from gir_hf.core.errors import GIRError, option
+from gir_hf.inference.encoding import save_tokens
+from gir_hf.inference.given import least_depth
 from gir_hf.inference.request import Request
-from gir_hf.tokens import files as token_files
-from gir_hf.tokens.layouts import find_layout
+from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.tokens.record import Tokens
 
-# What needs torch is imported where it is used, so that a bad file is refused before torch loads.
-if TYPE_CHECKING:
-    from gir_hf.inference.restoration import Restoration
-    from gir_hf.inference.resynthesizer import Resynthesizer
-
-log = logging.getLogger(__name__)
-
-OUTPUTS = (*audio.WRITABLE, *token_files.WRITABLE)
+FileOptions = dict  # until the demo has moved to `Loader`
+MOST_GAIN_WITH_GAPS = 6  # dB. What was lost may be all the speech, and what is left only the background.
+# The samples that DAC's decoder loses at each end when its padding is turned off.
+OUTER_CONVOLUTION_LOSS = 3  # its first and its last convolution, each of width 7
+RESIDUAL_UNITS_LOSS = 39  # three of width 7 in each block, dilated by 1, 3 and 9
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """How to read the inputs and write the outputs. How to restore is a `Request`."""
-
-    keep: int | None = None  # codebooks to start from; by default one of audio, and all of a token file
-    layout: str | None = None  # the generator whose raw output a token file or a pipe holds
-    axes: str | None = None  # the order of a token file's axes
-    key: str | None = None  # the entry with the codes, in a token file that has several
-    item: int | None = None  # one item of a batch
-    look_ahead: float | None = None  # milliseconds of later frames that a live pipe may wait for
-    overwrite: bool = False  # whether to replace outputs that exist; an input is never replaced
-
-
-@dataclass
 class Job:
-    """An input that has been read, checked and cut to its given codebooks."""
+    """Checked (channels, codebooks, frames) tokens, and how they are to be restored."""
 
-    gir: "Resynthesizer"
-    tokens: Tokens  # the given codes, as (channels, codebooks, frames), and where they came from
-    restoration: "Restoration"
-    note: str  # what is done, in words
-    decoded: np.ndarray | None = None  # the codec's (channels, samples) output, if a batch has made it already
+    def __init__(self, gir: Resynthesizer, tokens: Tokens, request: Request, *, was_audio: bool = False) -> None:
+        self.gir = gir
+        self.tokens = tokens
+        self.restoration = gir.prepare(least_depth(tokens.codes), request)
+        self._request = request
+        self._was_audio = was_audio
+        self._decoded: np.ndarray | None = None  # the codec's output, if a batch has made it already
 
-    @classmethod
-    def of(cls, gir: "Resynthesizer", tokens: Tokens, suffix: str, request: Request) -> Self:
-        """Make the job for codes that are checked already. `suffix` is the output's."""
-        from gir_hf.inference.given import least_depth
-
-        depths = frame_depths(tokens.codes)
-        least = least_depth(tokens.codes)
-        restoration = gir.prepare(least, request)
-        note = _describe(restoration, request, gives_tokens=suffix in token_files.SUFFIXES)
-        for frames, what in ((depths > least, "of deeper frames"), (depths == 0, "lost and concealed")):
-            if frames.any():
-                note += f"; {frames.any(axis=0).sum() / gir.codec.frame_rate:.2f} s {what}"
-        return cls(gir, tokens, restoration, note)
+    # Until the demo has moved to `Loader`.
+    note = property(lambda self: self.describe())
 
     @classmethod
-    def of_found(
-        cls, gir: "Resynthesizer", found: Tokens, suffix: str, options: FileOptions, request: Request, name: object
-    ) -> Self:
-        """Make the job for tokens as they were found. Errors call them `name`."""
-        codec = gir.codec
-        check_codec(found, codec, name)
-        if options.layout is not None:
-            find_layout(options.layout).check_codec(codec.family, codec.sampling_rate)
-        tokens = token_files.arrange(
-            found,
-            size=codec.codebooks.size,
-            most=codec.codebooks.count,
-            axes=options.axes,
-            layout=options.layout,
-            item=options.item,
-            keep=options.keep,
-            name=name,
-        )
-        return cls.of(gir, tokens.without_stale_length(codec.sampling_rate, codec.hop), suffix, request)
+    def of(cls, gir: Resynthesizer, tokens: Tokens, suffix: str, request: Request) -> "Job":
+        """Use the constructor."""
+        return cls(gir, tokens, request)
 
     @classmethod
-    def load(
-        cls,
-        source: Path,
-        suffix: str,
-        models: Models,
-        options: FileOptions = FileOptions(),
-        request: Request = Request(),  # noqa: B008  (frozen)
-        name: object = None,
-    ) -> Self:
-        """Read a token file, or encode an audio file. `suffix` is the output's, and errors say `name`."""
-        name = name or source
-        if source.suffix.lower() in token_files.SUFFIXES:
-            found = token_files.read_tokens(source, key=options.key, name=name)
-            job = cls.of_found(models.for_tokens(found, name), found, suffix, options, request, name)
-            if found.origin.fingerprint is None:
-                warn_of_misfit(job.gir, job.tokens.codes, name)
-            return job
-        reader = audio.AudioReader(source, name)
-        gir = models.get()
-        from gir_hf.inference.encoding import Depths, encode_file
+    def load(cls, source: Path, suffix: str, models: Any, options: dict[str, Any], name: object) -> Any:
+        """Use `Loader.load`."""
+        return replace(models, **options).load(source, name)
 
-        codec = gir.codec
-        depths = Depths(codec, options.keep or 1)
-        gir.prepare(depths.keep, request)  # so that a bad request is refused before the long work
-        job = cls.of(gir, encode_file(reader, codec, depths, as_dac=suffix == ".dac"), suffix, request)
-        kilobits = reader.channels * depths.keep * (codec.codebooks.size - 1).bit_length() * codec.frame_rate / 1000
-        job.note = (
-            f"compressed with the codec {codec.name} to {depths.keep} of its {codec.codebooks.count} codebooks "
-            f"({kilobits:.2f} kbit/s), then {job.note}"
-        )
-        return job
+    @staticmethod
+    def decode_together(jobs: list["Job"]) -> None:
+        """Take short jobs of one kind through the model as one batch. Each keeps its sound until it is written."""
+        channels = [torch.from_numpy(channel) for job in jobs for channel in job.tokens.codes]
+        sounds = iter(jobs[0].restoration.sound_of_clips(channels))
+        for job in jobs:
+            job._decoded = np.stack([next(sounds).numpy() for _ in job.tokens.codes])
+
+    def _timelines(self) -> tuple[torch.Tensor, ...]:
+        """The stretches of frames that are restored alone: a .dac file's chunks, or else the whole."""
+        codes = torch.from_numpy(self.tokens.codes)
+        chunks = self.tokens.chunks
+        return codes.split(min(chunks.frames, codes.shape[2]), dim=2) if chunks else (codes,)
+
+    def _decode(self) -> Iterator[np.ndarray]:
+        for codes in self._timelines():
+            if self.tokens.chunks and not self.tokens.chunks.padded:
+                span = _unpadded_span(self.gir.codec, codes.shape[2])
+                yield torch.cat(list(self.restoration.sound(codes)), dim=1)[:, span].numpy()
+            else:
+                yield from (piece.numpy() for piece in self.restoration.sound(codes))
 
     def sound(self) -> tuple[Iterator[np.ndarray], int]:
         """Give the restored audio in blocks of (channels, samples), and its rate: the source's, if known."""
-        from gir_hf.inference.files.results import restored_sound
+        codec = self.gir.codec
+        codes = self.tokens.codes
+        origin = self.tokens.origin
+        pieces = self._decode() if self._decoded is None else [self._decoded]
+        blocks = with_progress(pieces, "Restoring", codes.shape[2] * codec.hop, codec.sampling_rate)
+        if origin.loudness is not None:
+            most_gain = MOST_GAIN_WITH_GAPS if (codes[:, 0] == MISSING).any() else math.inf
+            blocks = loudness.at_level(blocks, codec.sampling_rate, origin.loudness, most_gain)
+        rate = origin.sampling_rate or codec.sampling_rate
+        return limit_blocks(resample_blocks(blocks, codec.sampling_rate, rate), origin.length), rate
 
-        return restored_sound(self.restoration, self.tokens, self.decoded)
-
-    def write(self, target: Path | None) -> None:
-        """Write audio or tokens, by the suffix. With no target, write WAV on standard output."""
-        if target is not None and target.suffix.lower() in token_files.SUFFIXES:
-            from gir_hf.inference.files.results import restored_tokens, save_tokens
-
-            save_tokens(target, restored_tokens(self.restoration, self.tokens), self.gir.codec)
-        else:
+    def write(self, target: Path | None) -> str:
+        """Write audio or tokens by the suffix, or with no target WAV on standard output. Says what was done."""
+        codec = self.gir.codec
+        if target is None or target.suffix.lower() in WRITABLE:
             blocks, rate = self.sound()
-            write_sound(target, blocks, rate=rate, channels=len(self.tokens.codes))
+            write_audio(target, blocks, rate=rate, channels=len(self.tokens.codes))
+            return self.describe()
+        pieces = (piece.numpy() for codes in self._timelines() for piece in self.restoration.tokens(codes))
+        shown = with_progress(pieces, "Restoring", self.tokens.codes.shape[2], codec.frame_rate)
+        save_tokens(target, replace(self.tokens, codes=np.concatenate(list(shown), axis=2)), codec)
+        return self.describe(gives_tokens=True)
 
-
-def write_sound(target: Path | None, blocks: Iterator[np.ndarray], *, rate: int, channels: int) -> None:
-    """Write an audio file, or with no target WAV on standard output."""
-    if target is None:
-        audio.write_pipe(blocks, rate=rate, channels=channels)
-    elif clipped := audio.write_audio(target, blocks, rate=rate, channels=channels):
-        log.warning("%d samples of %s were beyond full scale and were clipped.", clipped, target)
-
-
-def _describe(restoration: "Restoration", request: Request, *, gives_tokens: bool) -> str:
-    given = restoration.num_given
-    total = restoration.num_codebooks
-    if gives_tokens and (not restoration.quantizes_again or restoration.num_token_codebooks == given):
-        total = restoration.num_token_codebooks
-    if total > given:
-        note = f"restored from {given} to {total} codebooks, {restoration.decoding} decoding"
-    elif request.num_codebooks == given or given >= restoration.model.codebooks.count:
-        note = f"nothing predicted: {given} codebook{'s' * (given > 1)} as given"
-    elif gives_tokens:
-        note = (
-            f"nothing predicted: from {given}, this model's further tokens do not beat the plain decode "
-            f"({option('num_codebooks')} {restoration.model.codebooks.count} writes them all the same)"
-        )
-    else:
-        note = f"nothing predicted: from {given} codebooks this model does not beat the plain decode"
-    if gives_tokens and restoration.num_token_codebooks == given:
+    def describe(self, *, gives_tokens: bool = False) -> str:
+        """Say in words what is done to give sound, or tokens."""
+        codec = self.gir.codec
+        restoration = self.restoration
+        given = restoration.num_given
+        note = self._describe_prediction(gives_tokens=gives_tokens)
+        if self._was_audio:
+            bits_a_frame = len(self.tokens.codes) * given * (codec.codebooks.size - 1).bit_length()
+            note = (
+                f"compressed with the codec {codec.name} to {given} of its {codec.codebooks.count} codebooks "
+                f"({bits_a_frame * codec.frame_rate / 1000:.2f} kbit/s), then {note}"
+            )
+        if not gives_tokens or restoration.num_token_codebooks != given:
+            if restoration.uses_prompt:
+                note += ", with the prompt's voice"
+            if gives_tokens and restoration.quantizes_again:
+                note += f", then quantised to {restoration.num_token_codebooks} codebooks"
+        depths = frame_depths(self.tokens.codes)
+        for frames, what in ((depths > given, "of deeper frames"), (depths == 0, "lost and concealed")):
+            if frames.any():
+                note += f"; {frames.any(axis=0).sum() / codec.frame_rate:.2f} s {what}"
         return note
-    if restoration.uses_prompt:
-        note += ", with the prompt's voice"
-    if gives_tokens and restoration.quantizes_again:
-        note += f", then quantised to {restoration.num_token_codebooks} codebooks"
-    return note
+
+    def _describe_prediction(self, *, gives_tokens: bool) -> str:
+        restoration = self.restoration
+        given = restoration.num_given
+        total = restoration.num_codebooks
+        if gives_tokens and (not restoration.quantizes_again or restoration.num_token_codebooks == given):
+            total = restoration.num_token_codebooks
+        if total > given:
+            return f"restored from {given} to {total} codebooks, {restoration.decoding} decoding"
+        if self._request.num_codebooks == given or given >= self.gir.num_codebooks:
+            return f"nothing predicted: {given} codebook{'s' * (given > 1)} as given"
+        if gives_tokens:
+            return (
+                f"nothing predicted: from {given}, this model's further tokens do not beat the plain decode "
+                f"({option('num_codebooks')} {self.gir.num_codebooks} writes them all the same)"
+            )
+        return f"nothing predicted: from {given} codebooks this model does not beat the plain decode"
+
+
+def _unpadded_span(codec: Codec, frames: int) -> slice:
+    """The part of a chunk's ordinary decode that DAC's decoder gives with its padding turned off."""
+    if codec.family != "dac":
+        raise GIRError(f"This .dac file is in unpadded chunks, which only DAC can decode. Check {option('model')}.")
+    start = OUTER_CONVOLUTION_LOSS
+    length = frames - 2 * OUTER_CONVOLUTION_LOSS
+    for stride in reversed(codec.network.config.downsampling_ratios):
+        start = start * stride - math.ceil(stride / 2) + RESIDUAL_UNITS_LOSS
+        length = (length + 1) * stride - 2 * RESIDUAL_UNITS_LOSS
+    if length <= 2 * OUTER_CONVOLUTION_LOSS:
+        raise GIRError(f"This .dac file has a chunk of {frames} frames, too short to decode. Compress it again.")
+    return slice(start + OUTER_CONVOLUTION_LOSS, start + length - OUTER_CONVOLUTION_LOSS)

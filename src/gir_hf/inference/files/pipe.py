@@ -4,24 +4,17 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from itertools import chain, islice, tee
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gir_hf import audio
 from gir_hf.core.errors import GIRError, option
-from gir_hf.inference.files.choice import Models, check_codec, unknown_codec, warn_of_misfit
-from gir_hf.inference.files.job import FileOptions, Job, write_sound
-from gir_hf.inference.request import Request
+from gir_hf.inference.files.inputs import Loader, warn_of_misfit
 from gir_hf.tokens import packed, text
 from gir_hf.tokens.layouts import find_layout
-from gir_hf.tokens.record import Tokens
-
-if TYPE_CHECKING:
-    from gir_hf.inference.resynthesizer import Resynthesizer
+from gir_hf.tokens.record import Origin, Tokens
 
 NAME = "standard input"
 SECONDS_JUDGED = 4
@@ -69,43 +62,10 @@ def _recognize(chunks: Iterator[bytes]) -> tuple[str, bool]:
     return ".txt" if frames else AUDIO, len(frames) == 2
 
 
-def _play(
-    gir: "Resynthesizer",
-    pieces: Iterable[tuple[str, np.ndarray]],
-    target: Path | None,
-    options: FileOptions,
-    request: Request,
-    rate: int,
-) -> None:
-    """Stream each piece of codes, which comes after the words for where it stands."""
-    stream = gir.stream(
-        look_ahead=None if options.look_ahead is None else options.look_ahead / 1000,
-        layout=options.layout,
-        keep=options.keep,
-        prompt=request.prompt,
-        num_codebooks=request.num_codebooks,
-        decoding=request.decoding,
-        seed=request.seed,
-    )
-
-    def blocks() -> Iterator[np.ndarray]:
-        for where, codes in pieces:
-            try:
-                yield stream.push(codes).numpy()
-            except GIRError as error:
-                raise GIRError(f"{where}: {error}") from None
-        yield stream.flush().numpy()
-
-    ready = audio.resample_blocks((block for block in blocks() if block.size), gir.sampling_rate, rate)
-    first = next(ready, None)
-    if first is None:
-        raise GIRError(f"{NAME} held no frames of sound. Check {option('layout')}.")
-    write_sound(target, chain([first], ready), rate=rate, channels=len(first))
-
-
-def _steps(chunks: Iterator[bytes], gir: "Resynthesizer", options: FileOptions) -> Iterator[tuple[str, np.ndarray]]:
+def _steps(chunks: Iterator[bytes], loader: Loader) -> Iterator[tuple[str, np.ndarray]]:
     """Each line's codes, shaped for a stream. Without a layout, their first seconds are held against the model."""
-    layout = find_layout(options.layout) if options.layout else None
+    layout = find_layout(loader.layout) if loader.layout else None
+    gir = loader.model_for()
     most = gir.codec.codebooks.count
     opening: list[np.ndarray] | None = []
     for where, frame in text.frames(chunks, NAME):
@@ -119,7 +79,7 @@ def _steps(chunks: Iterator[bytes], gir: "Resynthesizer", options: FileOptions) 
             )
         yield where, frame[..., None]
         if opening is not None:
-            opening.append(frame[:, : options.keep])
+            opening.append(frame[:, : loader.keep])
             if len(opening) == round(SECONDS_JUDGED * gir.codec.frame_rate):
                 warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
                 opening = None
@@ -127,31 +87,60 @@ def _steps(chunks: Iterator[bytes], gir: "Resynthesizer", options: FileOptions) 
         warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
 
 
-def restore_pipe(target: Path | None, models: Models, options: FileOptions, request: Request) -> str:
-    """Restore standard input, and say what was done."""
+def _play(
+    pieces: Iterable[tuple[str, np.ndarray]],
+    origin: Origin,
+    target: Path | None,
+    loader: Loader,
+    look_ahead: float | None,
+) -> None:
+    """Stream each piece of codes, which comes after the words for where it stands."""
+    header = Tokens(np.zeros(0), origin)
+    gir = loader.model_for(header, NAME)
+    from gir_hf.inference.encoding import check_codec
+
+    check_codec(header, gir.codec, NAME)
+    stream = gir.stream(
+        look_ahead=None if look_ahead is None else look_ahead / 1000,
+        layout=loader.layout,
+        keep=loader.keep,
+        prompt=loader.request.prompt,
+        num_codebooks=loader.request.num_codebooks,
+        decoding=loader.request.decoding,
+        seed=loader.request.seed,
+    )
+
+    def blocks() -> Iterator[np.ndarray]:
+        for where, codes in pieces:
+            try:
+                yield stream.push(codes).numpy()
+            except GIRError as error:
+                raise GIRError(f"{where}: {error}") from None
+        yield stream.flush().numpy()
+
+    rate = origin.sampling_rate or gir.sampling_rate
+    ready = audio.resample_blocks((block for block in blocks() if block.size), gir.sampling_rate, rate)
+    first = next(ready, None)
+    if first is None:
+        raise GIRError(f"{NAME} held no frames of sound. Check {option('layout')}.")
+    audio.write_audio(target, chain([first], ready), rate=rate, channels=len(first))
+
+
+def restore_pipe(target: Path | None, loader: Loader, look_ahead: float | None) -> str:
+    """Restore standard input, and say what was done. `look_ahead` is in milliseconds."""
     chunks, preview = tee(standard_input())
     suffix, is_live = _recognize(preview)
     del preview  # or all the input would be kept for it
-    output_suffix = target.suffix.lower() if target else ".wav"
     if suffix == ".gir" and target is not None:
         is_live = False  # nobody is listening yet, and the length and the loudness come at its end
-    if not is_live or output_suffix not in audio.WRITABLE or options.axes:
+    if not is_live or loader.suffix not in audio.WRITABLE or loader.axes:
         with as_file(chunks, suffix) as path:
-            job = Job.load(path, output_suffix, models, options, request, NAME)
-        job.write(target)
-        return job.note
+            return loader.load(path, NAME).write(target)
     if suffix == ".gir":
         reader = packed.Reader(chunks, NAME)
-        header = Tokens(np.zeros(0), reader.origin)
-        gir = models.for_tokens(header, NAME)
-        check_codec(header, gir.codec, NAME)
-        if options.look_ahead is None:  # a stream would choose by its first frames, and later ones may be lost
-            options = replace(options, look_ahead=MESSAGE_LOOK_AHEAD)
-        pieces = ((NAME, codes) for codes in reader)
-        _play(gir, pieces, target, options, request, reader.origin.sampling_rate or gir.sampling_rate)
-    elif models.name is None:
-        raise unknown_codec(NAME)
+        if look_ahead is None:  # a stream would choose by its first frames, and later ones may be lost
+            look_ahead = MESSAGE_LOOK_AHEAD
+        _play(((NAME, codes) for codes in reader), reader.origin, target, loader, look_ahead)
     else:
-        gir = models.get()
-        _play(gir, _steps(chunks, gir, options), target, options, request, gir.sampling_rate)
+        _play(_steps(chunks, loader), Origin(), target, loader, look_ahead)
     return "restored live"

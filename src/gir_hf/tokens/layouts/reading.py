@@ -7,7 +7,7 @@ over several steps.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gir_hf.core.codes import MISSING, as_integers
+from gir_hf.core.codes import MISSING, as_integers, check_keep
 from gir_hf.core.errors import GIRError, option
 from gir_hf.tokens.layouts.description import Layout
 from gir_hf.tokens.layouts.known import find_layout
@@ -74,16 +74,7 @@ def _count_codebooks(items: np.ndarray, layout: Layout, keep: int | None) -> int
         is_filled = (items != layout.missing_id) & ~ends[:, None, None]
         if is_filled.any():
             present = int(is_filled.any(axis=(0, 1, 3)).nonzero()[0].max()) + 1
-    return _check_keep(keep, present, layout)
-
-
-def _check_keep(keep: int | None, present: int, layout: Layout) -> int:
-    if keep is not None and not 1 <= keep <= present:
-        raise GIRError(
-            f"{keep} codebooks were asked for, and this output of {layout.name} has {present}. "
-            f"Choose {option('keep')} from 1 to {present}."
-        )
-    return keep or present
+    return present if keep is None else check_keep(keep, present, f"this output of {layout.name}")
 
 
 def _is_delayed(item: np.ndarray, layout: Layout) -> bool:
@@ -151,7 +142,7 @@ class _SequenceReader:
         assert layout.interleaved
         self.layout = layout
         self.width = layout.interleaved
-        self.count = _check_keep(keep, self.width, layout)
+        self.count = self.width if keep is None else check_keep(keep, self.width, layout.name)
         self.places = {int(token): place for place, token in np.ndenumerate(layout._ids(size))}
         self.held: list[tuple[int, int]] = []  # the (codebook, code) of each token since the last frame
         self.has_begun = False
