@@ -10,7 +10,6 @@ from gir_hf import GIRConfig, GIRError, GIRForCodecResynthesis, Resynthesizer, l
 from gir_hf.core.caching import TensorCache
 from gir_hf.models import kernels
 from gir_hf.models.auto import MODELS
-from gir_hf.models.batches import Pass
 from gir_hf.models.encoder import run_deberta
 from gir_hf.models.objectives import whitened
 from gir_hf.models.recipes import RECIPES, model_fields
@@ -165,7 +164,7 @@ def test_fast_encoder_equals_the_stock_backbone(recipe, frames, one_dnn, monkeyp
     def stock():
         return model.deberta(inputs_embeds=embedded, attention_mask=mask.long()).last_hidden_state[mask]
 
-    batch = Pass.of(kernels.Kernels(TensorCache()), mask.sum(1).tolist(), frames, mask.device)
+    batch = kernels.Pass(TensorCache(), mask, mask.sum(1).tolist())
 
     def fast():
         return run_deberta(model.deberta, embedded, batch)[mask]

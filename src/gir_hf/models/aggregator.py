@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.models.batches import Pass
 from gir_hf.models.configuration import GIRConfig
+from gir_hf.models.kernels import Pass
 
 Memory = list[Tensor]  # what an aggregator keeps of the codebooks that it has seen
 
@@ -28,7 +28,7 @@ class AttentionAggregator(nn.Module):
         """
         num_seen = memory[0].shape[-2] if memory else 0
         hidden = embedded + self.position.weight[num_seen : num_seen + embedded.shape[2]]
-        projected = run.kernels.linear(self.query_key_value)(self.norm(hidden))
+        projected = run.linear(self.query_key_value)(self.norm(hidden))
         query, key, value = projected.flatten(0, 1).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         if memory is None:
             attended = F.scaled_dot_product_attention(query, key, value, is_causal=True)
@@ -40,7 +40,7 @@ class AttentionAggregator(nn.Module):
             hidden = hidden[:, :, -1:]
             scores = (query[:, :, -1:] * key).sum(-1, keepdim=True) * key.shape[-1] ** -0.5
             attended = (scores.softmax(-2) * value).sum(-2, keepdim=True)
-        return hidden + run.kernels.linear(self.output)(attended.transpose(1, 2).reshape(hidden.shape))
+        return hidden + run.linear(self.output)(attended.transpose(1, 2).reshape(hidden.shape))
 
 
 class AdditiveAggregator(nn.Module):

@@ -4,30 +4,48 @@ import hashlib
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
 from numpy.typing import ArrayLike
+from safetensors import safe_open
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from gir_hf.core.caching import TensorCache
-from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.codebooks import Codebooks, is_plausible
 from gir_hf.core.codes import CodesLike, as_integers, check_padded_codes
 from gir_hf.core.devices import as_dtype, frames_per_pass, true_fp32
 from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, read_json
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model, no_transformers_bars
 from gir_hf.core.windows import Grid
-from gir_hf.models.batches import ClipWindow, Completion, Gather, Pass, WindowBatch, cut_out, no_gather, passes, paste
-from gir_hf.models.checkpoint import REMEDY, check_finite, check_shapes
+from gir_hf.models.batches import Completion, Gather, WindowBatch, cut_out, no_gather, passes, paste
 from gir_hf.models.configuration import ResynthesisConfig
-from gir_hf.models.kernels import Kernels
+from gir_hf.models.kernels import Pass
 from gir_hf.models.refiner import Voice
 
 SAFE_LOADING = {"use_safetensors": True, "use_kernels": False}  # no pickle, and no native code from the Hub
+REMEDY = "Copy or download it again."
+
+
+def _check_shapes(folder: Path, empty_model: nn.Module, name: object) -> None:
+    """Refuse weights that are not those of `empty_model`, before any memory is spent on either."""
+    stored: dict[str, list[int]] = {}
+    for path in folder.glob("model*.safetensors"):
+        with safe_open(path, framework="pt") as file:
+            stored |= {key: file.get_slice(key).get_shape() for key in file.keys()}  # noqa: SIM118
+    expected = {key: list(tensor.shape) for key, tensor in empty_model.state_dict().items()}
+    if missing := expected.keys() - stored.keys():
+        raise GIRError(f"{name} lacks weights, such as {min(missing)}. {REMEDY}")
+    if surplus := stored.keys() - expected.keys():
+        raise GIRError(f"{name} has weights that its config.json does not, such as {min(surplus):.80}. {REMEDY}")
+    for key, shape in expected.items():
+        if stored[key] != shape:
+            raise GIRError(f"{name} is damaged: {key} is {stored[key]}, and its config.json says {shape}. {REMEDY}")
 
 
 @dataclass
@@ -135,7 +153,7 @@ class ResynthesisModel(PreTrainedModel):
             raise GIRError("Weights do not load in int8. Give that dtype to Resynthesizer, which computes in it.")
         try:
             with torch.device("meta"):
-                check_shapes(folder, cls(cls.config_class(**stored)), name)
+                _check_shapes(folder, cls(cls.config_class(**stored)), name)
             loaded: Self = super().from_pretrained(folder, *args, **options | SAFE_LOADING)
         except GIRError:
             raise
@@ -145,7 +163,10 @@ class ResynthesisModel(PreTrainedModel):
                 known = [*loading, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
                 check_keywords(options, known, "from_pretrained")
             raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
-        check_finite(loaded[0] if options.get("output_loading_info") else loaded, name)
+        model = loaded[0] if options.get("output_loading_info") else loaded
+        for key, tensor in model.state_dict().items():
+            if not tensor.is_meta and not is_plausible(tensor):
+                raise GIRError(f"{name} is damaged: {key} holds values that are not finite, or huge. {REMEDY}")
         return loaded
 
     @no_transformers_bars()
@@ -212,6 +233,10 @@ class ResynthesisModel(PreTrainedModel):
         array, lengths = check_padded_codes(codes, attention_mask, size=self.codebooks.size, most=self.codebooks.count)
         return torch.from_numpy(array).to(self.device, torch.long), lengths
 
+    def _pass(self, lengths: list[int], num_frames: int, precision: str = "fp32") -> Pass:
+        mask = torch.arange(num_frames) < torch.tensor(lengths)[:, None]
+        return Pass(self._kernel_cache, mask.to(self.device), lengths, precision)
+
     def _completion_of(self, codes: Tensor, first_index: int) -> Completion:
         """For predictions that are rows of their codebooks."""
         vectors = [self.codebooks.table(index)[row] for index, row in enumerate(codes.unbind(1), first_index)]
@@ -251,7 +276,7 @@ class ResynthesisModel(PreTrainedModel):
         codes, lengths = self._checked(audio_codes if labels is None else labels, attention_mask)
         if codes.shape[1] != self.codebooks.count:
             raise GIRError(f"The loss needs all {self.codebooks.count} codebooks, and got {codes.shape[1]}.")
-        run = Pass.of(Kernels(self._kernel_cache), lengths, codes.shape[2], self.device)
+        run = self._pass(lengths, codes.shape[2])
         predictions = self._predict(codes, run)
         with torch.autocast(codes.device.type, enabled=False):
             if self.compares_frames:
@@ -265,7 +290,7 @@ class ResynthesisModel(PreTrainedModel):
         self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str, voice: Voice | None = None
     ) -> Completion:
         """As `complete` for single windows, with no check and no branch on the data, so that it can be traced."""
-        run = Pass(Kernels(self._kernel_cache), mask)
+        run = Pass(self._kernel_cache, mask, lengths=[])
         return self._complete(WindowBatch(codes, run, num_codebooks, decoding, voice=voice))
 
     def complete(
@@ -283,15 +308,9 @@ class ResynthesisModel(PreTrainedModel):
     ) -> Completion:
         """Predict the missing codebooks of clips of any length. Gradients pass through soft decoding.
 
+        `audio_codes`, `attention_mask`, `num_codebooks` and `decoding` are as in [`~GIRForCodecResynthesis.generate`].
+
         Args:
-            audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
-                The first codebooks.
-            attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
-                Ones for each clip's real frames, then zeros. Each clip gets the result that it would get alone.
-            num_codebooks (`int`, *optional*):
-                The given and the predicted codebooks together. By default, all that the model knows.
-            decoding (`str`, *optional*, defaults to `"nearest"`):
-                `"nearest"`, `"soft"` or `"sample"`.
             generator (`torch.Generator`, *optional*):
                 The randomness of `"sample"`.
             precision (`str`, *optional*, defaults to `"fp32"`):
@@ -327,11 +346,10 @@ class ResynthesisModel(PreTrainedModel):
         )
         if num_codebooks == num_given and lost is None:
             return whole
-        kernels = Kernels(self._kernel_cache, precision)
-        windows = [ClipWindow(clip, w) for clip, length in enumerate(lengths) for w in self.grid.cover(length)]
+        windows = [(clip, window) for clip, length in enumerate(lengths) for window in self.grid.cover(length)]
         for group in passes(windows, self.windows_per_pass):
             widths = [window.length for _, window in group]
-            run = Pass.of(kernels, widths, max(widths), self.device)
+            run = self._pass(widths, max(widths), precision)
             lost_here = None if lost is None else cut_out(lost.to(self.device), group)
             batch = WindowBatch(cut_out(codes, group), run, num_codebooks, decoding, generator, voice, gains, lost_here)
             paste(self._complete(batch), group, whole)
@@ -353,7 +371,7 @@ class ResynthesisModel(PreTrainedModel):
             audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
                 The first codebooks.
             attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
-                Ones for each clip's real frames, then zeros. Predicted codes are 0 in the padding.
+                Ones for each clip's real frames, then zeros. Each clip gets what it would get alone, and 0 in padding.
             num_codebooks (`int`, *optional*):
                 The given and the predicted codebooks together. By default, all that the model knows.
             decoding (`str`, *optional*, defaults to `"nearest"`):

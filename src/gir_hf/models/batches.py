@@ -1,7 +1,7 @@
 """What goes into a model's pass over a batch of windows, and what comes out."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from gir_hf.core.windows import Window
-from gir_hf.models.kernels import Kernels
+from gir_hf.models.kernels import Pass
 from gir_hf.models.refiner import Voice
 
 Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
+ClipWindow = tuple[int, Window]  # a clip of a batch, and one of its windows
 
 
 def no_gather(tensor: Tensor) -> Tensor:
@@ -30,38 +31,6 @@ def draw(logits: Tensor, generator: torch.Generator | None) -> Tensor:
     chance = torch.rand(*logits.shape[:-1], 1, generator=generator, device=logits.device)
     cumulative = logits.float().softmax(-1).cumsum(-1)
     return torch.searchsorted(cumulative, chance)[..., 0].clamp(max=logits.shape[-1] - 1)
-
-
-@dataclass(frozen=True)
-class Pass:
-    """How one batch runs: which frames are real, and in what arithmetic.
-
-    Padding is worked out on the host, so that no loop waits for a GPU. With a mask alone, as when a
-    model is traced for export, the encoder takes its stock forward pass.
-    """
-
-    kernels: Kernels
-    mask: Tensor  # (batch, frames)
-    lengths: list[int] | None = None
-    real_frames: tuple[Tensor, ...] | None = None  # their rows and columns, if any frame is padding
-
-    @classmethod
-    def of(cls, kernels: Kernels, lengths: list[int], num_frames: int, device: torch.device) -> "Pass":
-        """For clips of these lengths, each padded on the right to `num_frames`."""
-        mask = torch.arange(num_frames) < torch.tensor(lengths)[:, None]
-        real_frames = None
-        if min(lengths) < num_frames:
-            real_frames = tuple(indices.to(device) for indices in mask.nonzero(as_tuple=True))
-        return cls(kernels, mask.to(device), lengths, real_frames)
-
-    def repeated(self, times: int) -> "Pass":
-        """For a batch in which each clip comes that many times in a row."""
-        if times == 1:
-            return self
-        if self.lengths is None:
-            return replace(self, mask=self.mask.repeat_interleave(times, 0))
-        lengths = [length for length in self.lengths for _ in range(times)]
-        return Pass.of(self.kernels, lengths, self.mask.shape[1], self.mask.device)
 
 
 @dataclass(frozen=True)
@@ -91,26 +60,17 @@ class Completion(NamedTuple):
     latent: Tensor  # (batch, latent, frames): what they add to the decoder's input
 
 
-class ClipWindow(NamedTuple):
-    """One window of one clip of a batch."""
-
-    clip: int
-    window: Window
-
-
 def passes(windows: list[ClipWindow], most_windows: int) -> Iterator[list[ClipWindow]]:
     """Share the windows out among passes, longest first, so that padding is never over half of a pass."""
     group: list[ClipWindow] = []
-    real_frames = 0
-    for item in sorted(windows, key=lambda item: -item.window.length):
-        if group:
-            padded_frames = (len(group) + 1) * group[0].window.length
-            if len(group) == most_windows or padded_frames > 2 * (real_frames + item.window.length):
-                yield group
-                group = []
-                real_frames = 0
-        group.append(item)
-        real_frames += item.window.length
+    lengths: list[int] = []
+    for clip, window in sorted(windows, key=lambda item: -item[1].length):
+        lengths.append(window.length)
+        if len(lengths) > most_windows or len(lengths) * lengths[0] > 2 * sum(lengths):
+            yield group
+            group = []
+            lengths = [window.length]
+        group.append((clip, window))
     yield group
 
 

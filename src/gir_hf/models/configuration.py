@@ -5,7 +5,7 @@ from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
-from transformers import DebertaV2Config, LlamaConfig, PreTrainedConfig
+from transformers import PreTrainedConfig
 from typing_extensions import TypedDict
 
 from gir_hf.core.errors import GIRError
@@ -116,38 +116,17 @@ class ResynthesisConfig(PreTrainedConfig):
         if 2 * self.window_margin >= self.window:
             raise GIRError(f"window ({self.window}) must be more than twice window_margin ({self.window_margin}).")
 
-
-def _transformer_size(config: ResynthesisConfig) -> dict[str, float]:
-    names = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "initializer_range")
-    return {name: getattr(config, name) for name in names}
+    @property
+    def transformer_size(self) -> dict[str, float]:
+        """The fields that DeBERTa's and Llama's configurations take as they are."""
+        names = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "initializer_range")
+        return {name: getattr(self, name) for name in names}
 
 
 class EncoderConfig(ResynthesisConfig):
     """What the methods with a DeBERTa encoder share."""
 
     conv_kernel_size: OptionalCount = 0
-
-
-def deberta_config(config: EncoderConfig) -> DebertaV2Config:
-    """DeBERTa-v3's settings at this model's size."""
-    return DebertaV2Config(
-        **_transformer_size(config),
-        vocab_size=1,
-        type_vocab_size=0,
-        hidden_dropout_prob=config.dropout,
-        attention_probs_dropout_prob=config.dropout,
-        layer_norm_eps=1e-7,
-        relative_attention=True,
-        position_buckets=256,
-        max_relative_positions=-1,
-        max_position_embeddings=512,
-        position_biased_input=False,
-        share_att_key=True,
-        pos_att_type=["p2c", "c2p"],
-        norm_rel_ebd="layer_norm",
-        conv_kernel_size=config.conv_kernel_size,
-        conv_act="gelu",
-    )
 
 
 class GIRConfig(EncoderConfig):
@@ -244,14 +223,3 @@ class LlamaCEConfig(ResynthesisConfig):
     model_type = "gir_llama_ce"
 
     num_hidden_layers: Count = 9
-
-
-def llama_config(config: LlamaCEConfig) -> LlamaConfig:
-    """Llama's settings at this model's size, with one token for each row of each codebook."""
-    return LlamaConfig(
-        **_transformer_size(config),
-        vocab_size=config.num_codebooks * config.codebook_size,
-        max_position_embeddings=config.num_codebooks * config.window,
-        bos_token_id=None,
-        eos_token_id=None,
-    )

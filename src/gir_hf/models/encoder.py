@@ -14,12 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
-from transformers import DebertaV2Model
+from transformers import DebertaV2Config, DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import DebertaV2Layer, make_log_bucket_position
 
-from gir_hf.models.batches import Pass
-from gir_hf.models.configuration import EncoderConfig, deberta_config
-from gir_hf.models.kernels import Kernels, Linear
+from gir_hf.models.configuration import EncoderConfig
+from gir_hf.models.kernels import Linear, Pass
 
 SCORES_IN_CACHE = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
 SHORTEST_REACH = 128  # positions are prepared for a power of two of frames, at least this
@@ -27,7 +26,25 @@ SHORTEST_REACH = 128  # positions are prepared for a power of two of frames, at 
 
 def build_deberta(config: EncoderConfig) -> DebertaV2Model:
     """A DeBERTa-v3 that takes embeddings, and so has no table of words."""
-    deberta = DebertaV2Model(deberta_config(config))
+    settings = DebertaV2Config(
+        **config.transformer_size,
+        vocab_size=1,
+        type_vocab_size=0,
+        hidden_dropout_prob=config.dropout,
+        attention_probs_dropout_prob=config.dropout,
+        layer_norm_eps=1e-7,
+        relative_attention=True,
+        position_buckets=256,
+        max_relative_positions=-1,
+        max_position_embeddings=512,
+        position_biased_input=False,
+        share_att_key=True,
+        pos_att_type=["p2c", "c2p"],
+        norm_rel_ebd="layer_norm",
+        conv_kernel_size=config.conv_kernel_size,
+        conv_act="gelu",
+    )
+    deberta = DebertaV2Model(settings)
     deberta.embeddings.word_embeddings = None  # an unused parameter would stop DDP
     return deberta
 
@@ -49,7 +66,7 @@ class _Layer(NamedTuple):
     position_queries: Tensor  # the same, from 1 - reach up to reach
 
 
-def _prepare_layer(layer: DebertaV2Layer, position_table: Tensor, kernels: Kernels) -> _Layer:
+def _prepare_layer(layer: DebertaV2Layer, position_table: Tensor, run: Pass) -> _Layer:
     attention = layer.attention.self
     positions = attention.pos_dropout(position_table)
     scale = (3 * attention.attention_head_size) ** -0.5
@@ -59,30 +76,30 @@ def _prepare_layer(layer: DebertaV2Layer, position_table: Tensor, kernels: Kerne
 
     return _Layer(
         stock=layer,
-        query_key_value=[kernels.linear(p) for p in (attention.query_proj, attention.key_proj, attention.value_proj)],
-        merge_heads=kernels.linear(layer.attention.output.dense),
-        widen=kernels.linear(layer.intermediate.dense, gelu=True),
-        narrow=kernels.linear(layer.output.dense),
+        query_key_value=[run.linear(p) for p in (attention.query_proj, attention.key_proj, attention.value_proj)],
+        merge_heads=run.linear(layer.attention.output.dense),
+        widen=run.linear(layer.intermediate.dense, gelu=True),
+        narrow=run.linear(layer.output.dense),
         position_keys=by_head(attention.key_proj(positions[:-1].flip(0))),
         position_queries=by_head(attention.query_proj(positions[1:])),
     )
 
 
-def _prepare(deberta: DebertaV2Model, reach: int, kernels: Kernels) -> list[_Layer]:
+def _prepare(deberta: DebertaV2Model, reach: int, run: Pass) -> list[_Layer]:
     encoder = deberta.encoder
     table = encoder.get_rel_embedding()
     buckets = encoder.position_buckets
     distances = torch.arange(-reach, reach + 1, device=table.device)
     rows = make_log_bucket_position(distances, buckets, encoder.max_relative_positions).long() + buckets
     table = table[rows.clamp(0, 2 * buckets - 1)]
-    return [_prepare_layer(layer, table, kernels) for layer in encoder.layer]
+    return [_prepare_layer(layer, table, run) for layer in encoder.layer]
 
 
-def _layers(deberta: DebertaV2Model, frames: int, kernels: Kernels) -> list[_Layer]:
-    if kernels.must_use_own_forward(deberta):
-        return _prepare(deberta, frames, kernels)
+def _layers(deberta: DebertaV2Model, frames: int, run: Pass) -> list[_Layer]:
+    if run.must_use_own_forward(deberta):
+        return _prepare(deberta, frames, run)
     reach = max(SHORTEST_REACH, 1 << (frames - 1).bit_length())
-    return kernels.prepared(deberta, lambda: _prepare(deberta, reach, kernels), reach)
+    return run.prepared(deberta, lambda: _prepare(deberta, reach, run), reach)
 
 
 def _scores_by_distance(content: Tensor, positions: Tensor) -> Tensor:
@@ -133,23 +150,23 @@ def _run_layer(layer: _Layer, hidden: Tensor, blocks: list[_Block]) -> Tensor:
 
 def run_deberta(deberta: DebertaV2Model, embedded: Tensor, run: Pass) -> Tensor:
     """(batch, frames, width) -> the last hidden state, of the same shape. What padding holds is undefined."""
-    if run.lengths is None:
+    if not run.lengths:  # the stock pass needs only the mask, so it can be traced
         return deberta(inputs_embeds=embedded, attention_mask=run.mask.long()).last_hidden_state
-    real_frames = run.real_frames
+    # Unlike `nonzero`, a sort does not wait for a GPU.
+    real_frames = run.mask.flatten().long().argsort(descending=True, stable=True)[: sum(run.lengths)]
 
     def pack(padded: Tensor) -> Tensor:
-        return padded.flatten(0, 1) if real_frames is None else padded[real_frames]
+        return padded.flatten(0, 1).index_select(0, real_frames)
 
     def unpack(packed: Tensor) -> Tensor:
-        if real_frames is None:
-            return packed.view_as(embedded)
-        return packed.new_zeros(embedded.shape).index_put_(real_frames, packed)
+        zeros = packed.new_zeros(run.mask.numel(), packed.shape[1])
+        return zeros.index_copy_(0, real_frames, packed).view_as(embedded)
 
     most_scores = SCORES_IN_CACHE if embedded.is_cpu else math.inf
     blocks = _blocks(run.lengths, deberta.config.num_attention_heads, most_scores)
     normalised = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
     hidden = normalised
-    for index, layer in enumerate(_layers(deberta, embedded.shape[1], run.kernels)):
+    for index, layer in enumerate(_layers(deberta, embedded.shape[1], run)):
         if deberta.training and layer.stock.gradient_checkpointing:
             hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
         else:

@@ -11,9 +11,8 @@ from gir_hf.core.codebooks import argmax
 from gir_hf.core.errors import GIRError
 from gir_hf.models import version2
 from gir_hf.models.aggregator import AGGREGATORS, Memory
-from gir_hf.models.batches import Completion, Pass, WindowBatch, draw
+from gir_hf.models.batches import Completion, WindowBatch, draw
 from gir_hf.models.configuration import FORMAT_VERSION, GIRConfig
-from gir_hf.models.kernels import Kernels
 from gir_hf.models.objectives import WholeCodebook, WholeEuclideanCodebook, objective_class, whitened
 from gir_hf.models.paper import ContrastiveLoss, IterativeRetrieval
 from gir_hf.models.refiner import CORRECTION_SIZE, GAIN_CHOICES, Refiner, Steering, Voice
@@ -64,12 +63,10 @@ class GIRForCodecResynthesis(IterativeRetrieval):
 
     @property
     def decodings(self) -> tuple[str, ...]:
-        """The values that `decoding` may take."""
         return ("nearest", "soft", "sample") if self.objective.has_distribution else ("nearest",)
 
     @property
     def refines(self) -> bool:
-        """Whether the model has a refiner, in which soft decoding then ends."""
         return self.voice is not None
 
     @property
@@ -79,7 +76,6 @@ class GIRForCodecResynthesis(IterativeRetrieval):
 
     @property
     def gain_choices(self) -> Mapping[str, tuple[float, ...]]:
-        """The refiner's gains that calibration sets, with the values to try."""
         return GAIN_CHOICES if self.conceals else {}
 
     def _embedding_table(self, index: int) -> Tensor:
@@ -150,34 +146,21 @@ class GIRForCodecResynthesis(IterativeRetrieval):
         return refiner.missing(given, step.mT, mask, depths, batch.voice, gains or {}).mT
 
     def _complete(self, batch: WindowBatch) -> Completion:
-        if batch.decoding == "soft":
-            return self._complete_softly(batch)
+        return self._complete_softly(batch) if batch.decoding == "soft" else super()._complete(batch)
+
+    def _retrieve(self, index: int, predicted: Tensor, batch: WindowBatch) -> Tensor:
         if batch.decoding == "sample":
-            return self._complete_by_sampling(batch)
-        return super()._complete(batch)
-
-    def _next_logits(self, index: int, embedded: Tensor, memory: Memory, batch: WindowBatch) -> tuple[Tensor, Tensor]:
-        """The logits over codebook `index`, and the encoder's state that they were read from."""
-        prefix = self._aggregate(embedded, batch.run, memory)
-        hidden = self._encode(prefix, batch.run)[:, 0]
-        return self.objective.logits(self.codebooks, index, self._project(hidden)), hidden
-
-    def _complete_by_sampling(self, batch: WindowBatch) -> Completion:
-        memory: Memory = []
-        embedded = self._embed(batch.codes)
-        rows = []
-        for index in range(batch.num_given, batch.num_codebooks):
-            logits, _ = self._next_logits(index, embedded, memory, batch)
-            rows.append(draw(logits, batch.generator))
-            embedded = self._embed(rows[-1][:, None], index)
-        return self._completion_of(torch.stack(rows, dim=1), batch.num_given)
+            return draw(self.objective.logits(self.codebooks, index, predicted), batch.generator)
+        return super()._retrieve(index, predicted, batch)
 
     def _soft_steps(self, batch: WindowBatch) -> Iterator[SoftStep]:
         """The expected vector goes to the decoder, and the expected embedding to the next step."""
         memory: Memory = []
         embedded = self._embed(batch.codes)
         for index in range(batch.num_given, batch.num_codebooks):
-            logits, hidden = self._next_logits(index, embedded, memory, batch)
+            prefix = self._aggregate(embedded, batch.run, memory)
+            hidden = self._encode(prefix, batch.run)[:, 0]
+            logits = self.objective.logits(self.codebooks, index, self._project(hidden))
             weights = logits.softmax(-1)
             vector = (weights @ self.codebooks.table(index)).float()
             with torch.autocast(hidden.device.type, enabled=False):
@@ -204,5 +187,5 @@ class GIRForCodecResynthesis(IterativeRetrieval):
 
     def soft_steps(self, codes: Tensor, mask: Tensor, num_codebooks: int) -> list[SoftStep]:
         """Decode training crops softly, with no check and no windows, and keep each step's logits for a loss."""
-        run = Pass.of(Kernels(self._kernel_cache), mask.sum(1).tolist(), mask.shape[1], mask.device)
+        run = self._pass(mask.sum(1).tolist(), mask.shape[1])
         return list(self._soft_steps(WindowBatch(codes, run, num_codebooks, "soft")))

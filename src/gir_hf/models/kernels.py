@@ -1,4 +1,4 @@
-"""Linear layers for inference, in a chosen precision.
+"""How a batch runs: its real frames, and linear layers for inference in a chosen precision.
 
 With AVX-512 they call oneDNN, since torch's default for fp32, MKL, leaves those instructions unused on AMD and runs at
 half the rate. With AVX2 alone MKL is the faster, and oneDNN's fused GELU adds half to a layer's time. oneDNN's
@@ -6,7 +6,7 @@ operators are not a stable interface, so fp32 and bf16 work without them.
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
 import torch
@@ -75,22 +75,24 @@ def _int8(linear: nn.Linear) -> Linear:
     return run
 
 
-def frozen_linear(linear: nn.Linear, precision: str, gelu: bool = False) -> Linear:
-    """The layer, and GELU after it if asked. `fp32` leaves the weights in the type that they were loaded in."""
-    if precision == "int8":
-        return _with_gelu(_int8(linear), gelu)
-    return _floating(linear, torch.bfloat16 if precision == "bf16" else linear.weight.dtype, gelu)
-
-
 @dataclass(frozen=True)
-class Kernels:
-    """A model's layers in one precision.
+class Pass:
+    """One pass of a model over clips that are padded on the right.
 
     The cache is the model's and the precision is the call's, so callers who share a model do not affect each other.
     """
 
     cache: TensorCache[Any]
-    precision: str = "fp32"
+    mask: Tensor  # (batch, frames), true for real frames
+    lengths: list[int]  # the same on the host, so that no loop waits for a GPU; empty while a model is traced
+    precision: str = "fp32"  # which leaves the weights in the type that they were loaded in
+
+    def repeated(self, times: int) -> "Pass":
+        """For a batch in which each clip comes that many times in a row."""
+        if times == 1:
+            return self
+        lengths = [length for length in self.lengths for _ in range(times)]
+        return replace(self, mask=self.mask.repeat_interleave(times, 0), lengths=lengths)
 
     def must_use_own_forward(self, module: nn.Module) -> bool:
         """Whether gradients, autocast or tracing need the module's own forward pass."""
@@ -110,4 +112,7 @@ class Kernels:
         """The fastest form of the layer that this call allows, with GELU after it if asked."""
         if self.must_use_own_forward(linear):
             return _with_gelu(linear, gelu)
-        return self.prepared(linear, lambda: frozen_linear(linear, self.precision, gelu))
+        if self.precision == "int8":
+            return self.prepared(linear, lambda: _with_gelu(_int8(linear), gelu))
+        dtype = torch.bfloat16 if self.precision == "bf16" else linear.weight.dtype
+        return self.prepared(linear, lambda: _floating(linear, dtype, gelu))

@@ -46,16 +46,6 @@ def whitened(table: Tensor) -> Tensor:
     return (rows @ (directions * (variances + floor).rsqrt()) @ directions.T).float().to(table.device)
 
 
-class Contrastive(ContrastiveLoss):
-    """The paper's loss, whose scores also serve as a distribution over the codebook."""
-
-    has_distribution = True
-
-    def logits(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
-        """The paper's score against every row."""
-        return self.score(codebooks, index, predicted, codebooks.table(index))
-
-
 class CosineRegression(Objective):
     """The ablation "No-contrastive"."""
 
@@ -73,6 +63,8 @@ class Residual(ContrastiveLoss):
 
     The score is Euclidean, because the codec's greedy rule needs the sum's length as well as its direction.
     """
+
+    has_distribution = False
 
     def __init__(self, config: GIRConfig) -> None:
         super().__init__(config)
@@ -163,7 +155,7 @@ class WholeEuclideanCodebook(WholeCodebook):
 def objective_class(config: GIRConfig) -> type[Objective]:
     """The objective that a configuration names."""
     classes: dict[str, type[Objective]] = {
-        "contrastive": Contrastive,
+        "contrastive": ContrastiveLoss,
         "codebook": WholeCodebook if config.distance == "cosine" else WholeEuclideanCodebook,
         "cosine": CosineRegression,
         "residual": Residual,

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.models.aggregator import Memory
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, Pass, WindowBatch
+from gir_hf.models.batches import Completion, WindowBatch
 from gir_hf.models.configuration import GIRConfig
 from gir_hf.models.encoder import build_deberta, run_deberta
+from gir_hf.models.kernels import Pass
 
 FIRST_SCALE = 1 / 0.07  # CLIP's
 HIGHEST_SCALE = 100.0
@@ -51,6 +52,7 @@ class Objective(nn.Module):
 class ContrastiveLoss(Objective):
     """CLIP's loss between the batch's predictions and the batch's true vectors."""
 
+    has_distribution = True
     compares_frames = True
 
     def __init__(self, config: GIRConfig) -> None:
@@ -86,6 +88,10 @@ class ContrastiveLoss(Objective):
     def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
         """Retrieve the codebook's row that is nearest to each prediction."""
         return codebooks.nearest(index, predicted * codebooks.root_mean_square(index))
+
+    def logits(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
+        """The score against every row. The paper needs only the best."""
+        return self.score(codebooks, index, predicted, codebooks.table(index))
 
 
 class IterativeRetrieval(ResynthesisModel):
@@ -134,6 +140,10 @@ class IterativeRetrieval(ResynthesisModel):
     def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
         return self.objective.loss(self.codebooks, predictions, codes, mask)
 
+    def _retrieve(self, index: int, predicted: Tensor, batch: WindowBatch) -> Tensor:
+        """The code of the row of codebook `index` that is nearest to each prediction."""
+        return self.objective.nearest(self.codebooks, index, predicted)
+
     def _complete(self, batch: WindowBatch) -> Completion:
         """Inference: predict, retrieve the nearest row, append it. Only the newest prefix is encoded."""
         memory: Memory = []
@@ -142,7 +152,7 @@ class IterativeRetrieval(ResynthesisModel):
         for index in range(batch.num_given, batch.num_codebooks):
             prefix = self._aggregate(embedded, batch.run, memory)
             predicted = self._project(self._encode(prefix, batch.run)[:, 0])
-            codes = self.objective.nearest(self.codebooks, index, predicted)
+            codes = self._retrieve(index, predicted, batch)
             embedded = self._embed(codes[:, None], index)
             rows.append(codes)
         return self._completion_of(torch.stack(rows, dim=1), batch.num_given)

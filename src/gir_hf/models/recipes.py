@@ -9,7 +9,6 @@ class Recipe:
     """A method: a kind of model, with its configuration and its defaults for the trainer."""
 
     model_type: str
-    paper_name: str | None
     config: dict[str, object] = field(default_factory=dict)
     settings: dict[str, object] = field(default_factory=dict)
     start_from_vectors: bool = False  # whether embeddings start as images of the codebooks' vectors
@@ -17,22 +16,22 @@ class Recipe:
     suits_budget: bool = False  # whether the trainer fits its size and phases to the budget
 
 
+# The comments give the paper's names.
 RECIPES = {
-    "gir": Recipe("gir", "GIR"),
+    "gir": Recipe("gir"),  # GIR
     "gir-plus": Recipe(
         "gir",
-        paper_name=None,
         config={"objective": "codebook", "conv_kernel_size": 5},
         settings={"optimizer": "muon"},
         start_from_vectors=True,
         suits_budget=True,
     ),
-    "one-step-cosine": Recipe("gir_one_step", "OSR", {"objective": "cosine"}),
-    "one-step-mse": Recipe("gir_one_step", "MSE", {"objective": "mse"}),
-    "llama-ce": Recipe("gir_llama_ce", "CE", layer_share=0.75),
-    "gir-residual": Recipe("gir", "Full-residual", {"objective": "residual"}),
-    "gir-cosine": Recipe("gir", "No-contrastive", {"objective": "cosine"}),
-    "gir-additive": Recipe("gir", "Additive", {"aggregator": "additive"}),
+    "one-step-cosine": Recipe("gir_one_step", {"objective": "cosine"}),  # OSR
+    "one-step-mse": Recipe("gir_one_step", {"objective": "mse"}),  # MSE
+    "llama-ce": Recipe("gir_llama_ce", layer_share=0.75),  # CE
+    "gir-residual": Recipe("gir", {"objective": "residual"}),  # Full-residual
+    "gir-cosine": Recipe("gir", {"objective": "cosine"}),  # No-contrastive
+    "gir-additive": Recipe("gir", {"aggregator": "additive"}),  # Additive
 }
 
 

@@ -1,21 +1,64 @@
-"""The token-by-token baseline: a Llama decoder over all the frames of one codebook, then of the next."""
+"""The paper's baselines, which predict in one pass or token by token."""
 
 from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from transformers import DynamicCache, LlamaModel
+from transformers import DynamicCache, LlamaConfig, LlamaModel
 
 from gir_hf.core.codebooks import argmax
 from gir_hf.core.errors import GIRError
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, Pass, WindowBatch, draw, masked_mean
-from gir_hf.models.configuration import LlamaCEConfig, llama_config
+from gir_hf.models.batches import Completion, WindowBatch, draw, masked_mean
+from gir_hf.models.configuration import LlamaCEConfig, OneStepConfig
+from gir_hf.models.encoder import build_deberta, run_deberta
+from gir_hf.models.kernels import Pass
+from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_scale
+
+
+class OneStepForCodecResynthesis(ResynthesisModel):
+    """Encodes the first codebook once, for a vector of each other one (`cosine`), or for their sum (`mse`)."""
+
+    config: OneStepConfig
+
+    def __init__(self, config: OneStepConfig) -> None:
+        super().__init__(config)
+        self.predicts_sum = config.objective == "mse"
+        self.num_targets = 1 if self.predicts_sum else config.num_codebooks - 1
+        target_width = config.latent_size if self.predicts_sum else config.codebook_dim
+        self.embeddings = nn.Embedding(config.codebook_size, config.hidden_size)
+        self.deberta = build_deberta(config)
+        self.head = nn.Linear(config.hidden_size, self.num_targets * target_width)
+        self.post_init()
+
+    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
+        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), run)
+        return self.head(hidden).float().unflatten(-1, (self.num_targets, -1)).transpose(1, 2)
+
+    def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        if not self.predicts_sum:
+            return masked_mean(cosine_loss(self.codebooks, predictions, codes), mask)
+        total = self.codebooks.latent(codes[:, 1:], start=1).mT / residual_scale(self.codebooks, 1)
+        return masked_mean((predictions - total[:, None]).square().mean(-1), mask)
+
+    def _complete(self, batch: WindowBatch) -> Completion:
+        predictions = self._predict(batch.codes, batch.run)
+        if self.predicts_sum:
+            total = predictions[:, 0].mT * residual_scale(self.codebooks, 1)
+            missing = total - self.codebooks.latent(batch.codes[:, 1:], start=1)
+            codes = self.codebooks.quantize(missing, start=batch.num_given, stop=batch.num_codebooks)
+        else:
+            indices = range(batch.num_given, batch.num_codebooks)
+            codes = torch.stack([nearest_direction(self.codebooks, k, predictions[:, k - 1]) for k in indices], dim=1)
+        return self._completion_of(codes, batch.num_given)
 
 
 class LlamaCEForCodecResynthesis(ResynthesisModel):
-    """Short clips are padded to the window, so that a frame's earlier code is always one window back."""
+    """A Llama decoder over all the frames of one codebook, then of the next.
+
+    Short clips are padded to the window, so that a frame's earlier code is always one window back.
+    """
 
     config: LlamaCEConfig
     precisions = ("fp32", "bf16")
@@ -23,7 +66,14 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
 
     def __init__(self, config: LlamaCEConfig) -> None:
         super().__init__(config)
-        self.llama = LlamaModel(llama_config(config))
+        settings = LlamaConfig(
+            **config.transformer_size,
+            vocab_size=config.num_codebooks * config.codebook_size,
+            max_position_embeddings=config.num_codebooks * config.window,
+            bos_token_id=None,
+            eos_token_id=None,
+        )
+        self.llama = LlamaModel(settings)
         self.head = nn.Linear(config.hidden_size, (config.num_codebooks - 1) * config.codebook_size, bias=False)
         self.post_init()
 
@@ -33,7 +83,6 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
 
     @property
     def decodings(self) -> tuple[str, ...]:
-        """The values that `decoding` may take."""
         return ("nearest", "sample")
 
     def _padded(self, tensor: Tensor) -> Tensor:
@@ -74,7 +123,7 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
         embedded = self._embed(self._padded(batch.codes), mask)
         cache = DynamicCache(config=self.llama.config)
         tokens = []
-        with torch.autocast(mask.device.type, torch.bfloat16, enabled=batch.run.kernels.precision == "bf16"):
+        with torch.autocast(mask.device.type, torch.bfloat16, enabled=batch.run.precision == "bf16"):
             for index, frame in product(range(batch.num_given, batch.num_codebooks), range(num_frames)):
                 position = index * window + frame
                 output = self.llama(inputs_embeds=embedded, attention_mask=visible[:, :position], cache=cache)
