@@ -31,7 +31,7 @@ from gir_hf import Codec, GIRError, Resynthesizer, load_model
 from gir_hf.audio import AudioReader, write_audio
 from gir_hf.core.cards import read_credits
 from gir_hf.data import tokenizing as job
-from gir_hf.data.batches import Mix
+from gir_hf.data.corpus import Mix
 from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.report import read_report
@@ -181,7 +181,7 @@ def unfinished_corpus(folder):
     def check():
         (work.parent / "corpus.json").unlink(missing_ok=True)
         try:
-            with mock.patch("gir_hf.data.tokenizing.corpus_card", return_value=""):  # slow, and not at stake
+            with mock.patch("gir_hf.data.format.corpus_card", return_value=""):  # slow, and not at stake
                 tokenize(folder)
             assert content_of(open_corpus(str(work.parent))) == expected
         finally:

@@ -16,8 +16,8 @@ from fake_hub import running_hub
 from gir_hf import Codec, GIRError
 from gir_hf.audio import AudioReader
 from gir_hf.core.files import locked
-from gir_hf.data import encoding, shards, tokenizing
-from gir_hf.data.batches import Mix
+from gir_hf.data import encoding, tokenizing
+from gir_hf.data.corpus import Mix
 from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
 
@@ -237,7 +237,7 @@ def test_a_source_that_changes_and_keeps_its_size_and_time_is_noticed(gir, few, 
 
 
 def test_resuming_redoes_only_a_damaged_shard_and_gives_the_unbroken_corpus(gir, few, monkeypatch):
-    monkeypatch.setattr(shards, "RECORDINGS_PER_SHARD", 2)
+    monkeypatch.setattr(tokenizing, "RECORDINGS_PER_SHARD", 2)
     gir("tokenize", "in", "-o", "unbroken")
     stop_before_assembly(gir, monkeypatch, "in", "-o", "resumed")
     shard = Path("resumed/.work/part-000000-000001.arrow")

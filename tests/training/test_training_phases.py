@@ -5,7 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from training_runs import quick_training, record, weights
 
 from gir_hf import GIRError, load_model
-from gir_hf.data.batches import Mix
+from gir_hf.data.corpus import Mix
 from gir_hf.data.opening import open_corpus
 from gir_hf.training.loop import Loop
 from gir_hf.training.losses import decoder_loss, sound_loss

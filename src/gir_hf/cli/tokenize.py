@@ -22,9 +22,10 @@ def _tokenize(options: argparse.Namespace) -> None:
     from gir_hf.data.format import Options
     from gir_hf.data.tokenizing import tokenize
 
-    corpus_options = Options(**{name: getattr(options, name) for name in Options.model_fields})
     hub = hub_options(options)
     codec = Codec.from_pretrained(options.codec, **for_other_repository(hub, options.codec_revision))
+    options.codebooks = options.codebooks or codec.default_codebooks
+    corpus_options = Options(**{name: getattr(options, name) for name in Options.model_fields})
     record = tokenize(options.audio, options.output, codec, corpus_options, device=options.device, hub=hub)
     if record is None:  # not the main process
         return

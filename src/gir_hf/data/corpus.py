@@ -1,22 +1,22 @@
-"""An open corpus: clips of codes with random access, over Arrow tables that are mapped into memory."""
+"""Open corpora: rows of codes in Arrow tables that are mapped into memory, and the batches that are drawn from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
+import torch
 from datasets import IterableDataset
+from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import JSONObject
 from gir_hf.core.locations import downloading
-from gir_hf.data.format import as_table
-from gir_hf.data.integrity import check_not_zeroed, check_rows
+from gir_hf.data.format import as_table, checked
 
 POOL_SHARDS = 4  # a streamed corpus holds this many shards in memory,
 POOL_STEPS = 2_000  # for this many steps
-Default = TypeVar("Default")
 
 
 @dataclass
@@ -35,7 +35,7 @@ class CodeRows:
     def __len__(self) -> int:
         return len(self.frames)
 
-    def field(self, index: int, name: str, default: Default | None = None) -> str | int | Default | None:
+    def field(self, index: int, name: str, default: str | int | None = None) -> str | int | None:
         """Give one cell, or `default` if there is no such column, as in someone else's data set."""
         return self.table[name][index].as_py() if name in self.table.column_names else default
 
@@ -86,9 +86,52 @@ class Corpus:
             parts = [source.shard(source.num_shards, index).with_format("arrow") for index in shards]
             tables = [batch for part in parts for batch in part.iter(batch_size=1024) if len(batch)]
         try:
-            table = pa.concat_tables(tables or [as_table([])])
-            check_rows(table, count=self.codebooks.count, size=self.codebooks.size)
-            check_not_zeroed(table, count=self.codebooks.count)
+            table = checked(pa.concat_tables(tables or [as_table([])]), self.codebooks, has_checksum=False)
         except (ValueError, KeyError, pa.ArrowException) as error:
             raise GIRError(f"{self.name} has a damaged shard ({first_line(error)}). Publish it again.") from None
         return CodeRows(table, self.codebooks.count)
+
+
+def pad(crops: Sequence[np.ndarray], frames: int) -> tuple[Tensor, Tensor]:
+    """Stack (codebooks, frames) crops into codes and their mask.
+
+    The padding is -1, which is no code, so a model that forgot the mask would refuse it.
+    """
+    codes = np.full((len(crops), len(crops[0]), frames), -1, dtype=np.int64)
+    for row, crop in zip(codes, crops, strict=True):
+        row[:, : crop.shape[1]] = crop
+    return torch.from_numpy(codes), torch.from_numpy(codes[:, 0] >= 0)
+
+
+@dataclass
+class Mix:
+    """Corpora with weights, to draw crops of `frames` frames from.
+
+    A batch depends on the seed and its own number alone: not on earlier batches, nor on the number
+    of processes.
+    """
+
+    corpora: Sequence[Corpus]
+    weights: Sequence[float]
+    frames: int
+    seed: int
+
+    def draw(self, split: str, step: int, rows: range) -> tuple[Tensor, Tensor]:
+        """Give these `rows` of the batch of `step`, as codes and their mask."""
+        pool_step = step if split == "train" else 0
+        pools = [corpus.clips(split, seed=self.seed, step=pool_step) for corpus in self.corpora]
+        weights = [weight if len(pool) else 0 for weight, pool in zip(self.weights, pools, strict=True)]
+        bounds = np.cumsum(weights)
+        num_codebooks = min(corpus.codebooks.count for corpus in self.corpora)
+        crops = []
+        for row in rows:
+            rng = np.random.default_rng([self.seed, split == "train", step, row])
+            chosen = int(bounds.searchsorted(rng.random() * bounds[-1], side="right"))
+            pool = pools[min(chosen, len(pools) - 1)]
+            crops.append(pool.crop(rng, self.frames)[:num_codebooks])
+        return pad(crops, self.frames)
+
+    @property
+    def has_validation(self) -> bool:
+        """Whether any corpus holds validation rows."""
+        return any(len(corpus.clips("validation", seed=self.seed)) for corpus in self.corpora)

@@ -130,6 +130,6 @@ class ShardEncoder:
 
     @torch.no_grad()
     def _encode(self, pieces: Iterable[torch.Tensor]) -> torch.Tensor:
-        encoder = self.codec.encoder(self.options.codebooks or self.codec.default_codebooks)
+        encoder = self.codec.encoder(self.options.codebooks)
         on_device = (piece.to(self.codec.device) for piece in pieces)
         return torch.cat([codes.to("cpu", torch.int16) for codes in run(encoder, on_device)], dim=2)

@@ -13,7 +13,7 @@ from gir_hf.core.codes import check_codes
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.data.corpus import CodeRows, Corpus
-from gir_hf.data.integrity import digest
+from gir_hf.data.format import digest
 
 Split: TypeAlias = datasets.Dataset | datasets.IterableDataset
 # Our columns that come along with the codes, and the names that they may have there.

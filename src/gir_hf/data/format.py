@@ -1,6 +1,10 @@
-"""A corpus on disk: shards of rows under data/, corpus.json, codebooks.safetensors and a card."""
+"""A corpus on disk: shards of rows under data/, corpus.json, codebooks.safetensors and a card. And how damage shows."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import hashlib
+import json
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -10,17 +14,16 @@ from huggingface_hub import DatasetCardData
 from pydantic import Field
 
 from gir_hf.core.cards import Credits, read_credits, render
+from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.files import atomic
 from gir_hf.core.runs import SplitSize
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
-from gir_hf.data.integrity import Tally
 
-FORMAT_VERSION = 1
 RECORD = "corpus.json"
 GEOMETRY = "codebooks.safetensors"
 SPLITS = ("train", "validation")
-FRAMES_PER_SHARD = 1 << 22
 AUDIO_COLUMN = "audio"
+ZERO_BLOCK = 512  # no codec gives this many zeros in a row in several codebooks; a failed disk or copy does
 SCHEMA = pa.schema(
     [
         ("id", pa.string()),  # the source file; a long file's rows share it
@@ -36,7 +39,7 @@ SCHEMA = pa.schema(
 class Options(Schema):
     """The options of `gir tokenize` that shape a corpus. A job resumes only with those that it began with."""
 
-    codebooks: PositiveCount | None = None  # None, until the job begins, for the codec's usual number
+    codebooks: PositiveCount
     validation: float = 0.1
     seed: int = 42
     split_by: str = "file"
@@ -49,8 +52,6 @@ class Options(Schema):
 
 class JobRecord(Stored):
     """What a corpus is made of. It is stored alone while the job runs."""
-
-    NEWEST_VERSION = FORMAT_VERSION
 
     input: str  # a digest of the sources' names and sizes
     codec_fingerprint: str
@@ -130,27 +131,55 @@ def write_arrow(path: Path, tables: Iterable[pa.Table]) -> None:
 
 def read_arrow(path: Path) -> pa.Table:
     """Map a shard into memory."""
-    return pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
+    table = pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
+    if not table.schema.equals(SCHEMA):
+        raise ValueError("the columns are not a corpus's")
+    return table
 
 
-def _as_shards(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    waiting = []
-    frames = 0
-    for table in tables:
-        waiting.append(table)
-        frames += int(table["frames"].to_numpy().sum())
-        if frames >= FRAMES_PER_SHARD:
-            yield pa.concat_tables(waiting).combine_chunks()
-            waiting = []
-            frames = 0
-    if frames:
-        yield pa.concat_tables(waiting).combine_chunks()
+def digest(value: object) -> str:
+    """Give sixteen hex digits that stand for a JSON value."""
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
-def write_split(folder: Path, split: str, tables: Iterable[pa.Table]) -> Tally:
-    """Write one split's shards, and sum them up."""
-    tally = Tally()
-    for index, shard in enumerate(_as_shards(tables)):
-        write_arrow(folder / "data" / f"{split}-{index:05d}.arrow", [shard])
-        tally.add(shard)
-    return tally
+def file_checksum(path: Path) -> str:
+    """Give sixteen hex digits that change when the file's bytes do."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def measure(shards: Iterable[pa.Table]) -> tuple[SplitSize, str]:
+    """A split's size and checksum. Neither depends on how its rows are cut into shards, nor on Arrow or Parquet."""
+    size = SplitSize(rows=0, frames=0)
+    column_sums: dict[str, int] = defaultdict(int)
+    for batch in (batch for shard in shards for batch in shard.to_batches() if len(batch)):
+        size.rows += len(batch)
+        size.frames += int(batch["frames"].to_numpy().sum())
+        for name in batch.column_names:
+            if name == "codes":
+                data = batch[name].flatten().to_numpy().data
+            else:
+                data = "".join(f"{cell}\0" for cell in batch[name].to_pylist()).encode()
+            column_sums[name] = zlib.crc32(data, column_sums[name])
+    return size, digest([column_sums[name] for name in sorted(column_sums)])
+
+
+def checked(table: pa.Table, codebooks: Codebooks, *, has_checksum: bool) -> pa.Table:
+    """Raise `ValueError` unless each row is whole frames of these codebooks. With no checksum, look for wiped codes."""
+    table.validate(full=True)
+    highest_codes = []
+    for batch in filter(len, table.to_batches()):
+        frames = batch["frames"].to_numpy().astype(np.int64)
+        lengths = batch["codes"].value_lengths().to_numpy()
+        if frames.min() < 1 or not np.array_equal(lengths, frames * codebooks.count):
+            raise ValueError("a row's length does not match its codes")
+        codes = batch["codes"].flatten().to_numpy()
+        highest_codes.append(codes.max())
+        if codes.min() < 0 or highest_codes[-1] >= codebooks.size:
+            raise ValueError(f"there are codes outside 0..{codebooks.size - 1}")
+        blocks = codes[: len(codes) // ZERO_BLOCK * ZERO_BLOCK].reshape(-1, ZERO_BLOCK)
+        if not has_checksum and codebooks.count > 1 and not blocks.any(axis=1).all():
+            raise ValueError("a stretch of its codes is all zeros")
+    if not has_checksum and len(table) and not any(highest_codes):
+        raise ValueError("its codes are all zeros")
+    return table

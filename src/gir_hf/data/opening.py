@@ -16,8 +16,18 @@ from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.core.schemas import read_stored
 from gir_hf.data.corpus import CodeRows, Corpus
 from gir_hf.data.foreign import load_dataset, open_foreign, pinned
-from gir_hf.data.format import GEOMETRY, RECORD, SCHEMA, SPLITS, CorpusRecord, as_table, read_arrow
-from gir_hf.data.integrity import Tally, check_not_zeroed, check_rows, file_checksum
+from gir_hf.data.format import (
+    GEOMETRY,
+    RECORD,
+    SCHEMA,
+    SPLITS,
+    CorpusRecord,
+    as_table,
+    checked,
+    file_checksum,
+    measure,
+    read_arrow,
+)
 
 REMEDY = "Copy or tokenise it again."
 
@@ -39,24 +49,17 @@ def _read_codebooks(folder: Path, record: CorpusRecord) -> Codebooks:
 
 def _shards(folder: Path, split: str, hub: HubOptions) -> Iterator[pa.Table]:
     if parquet_files := [str(path) for path in sorted(folder.glob(f"data/{split}-*.parquet"))]:
-        yield datasets.Dataset.from_parquet(parquet_files, cache_dir=hub.get("cache_dir")).data.table
+        yield datasets.Dataset.from_parquet(parquet_files, cache_dir=hub.get("cache_dir")).data.table.cast(SCHEMA)
     else:
         yield from map(read_arrow, sorted(folder.glob(f"data/{split}-*.arrow")))
 
 
 def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, codebooks: Codebooks) -> None:
     expected = getattr(record.splits, split)
-    tally = Tally()
-    for shard in shards:
-        if not shard.schema.equals(SCHEMA):
-            raise ValueError("the columns are not a corpus's")
-        check_rows(shard, count=codebooks.count, size=codebooks.size)
-        if record.checksums is None:
-            check_not_zeroed(shard, count=codebooks.count)
-        tally.add(shard)
-    if (tally.rows, tally.frames) != (expected.rows, expected.frames):
-        raise ValueError(f"{tally.frames} frames in {tally.rows} rows, not {expected.frames} in {expected.rows}")
-    if record.checksums and getattr(record.checksums, split) != tally.checksum:
+    size, checksum = measure(checked(shard, codebooks, has_checksum=bool(record.checksums)) for shard in shards)
+    if (size.rows, size.frames) != (expected.rows, expected.frames):
+        raise ValueError(f"{size.frames} frames in {size.rows} rows, not {expected.frames} in {expected.rows}")
+    if record.checksums and getattr(record.checksums, split) != checksum:
         raise ValueError("the checksum is wrong")
 
 

@@ -20,8 +20,7 @@ from gir_hf.audio.folders import Listing
 from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.data.foreign import download_keywords, pinned
-from gir_hf.data.format import AUDIO_COLUMN, Options
-from gir_hf.data.integrity import digest, file_checksum
+from gir_hf.data.format import AUDIO_COLUMN, Options, digest, file_checksum
 
 RECORDINGS_PER_SHARD = 64
 GROUPINGS = ("file", "folder", "prefix")

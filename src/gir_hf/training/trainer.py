@@ -17,7 +17,7 @@ from gir_hf.core.files import is_vacant, locked
 from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.processes import start_processes
 from gir_hf.core.runs import RunRecord, State
-from gir_hf.data.batches import Mix
+from gir_hf.data.corpus import Mix
 from gir_hf.evaluation.calibration import Calibration
 from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name

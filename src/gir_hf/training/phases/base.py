@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.data.batches import Mix
+from gir_hf.data.corpus import Mix
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.batches import Gather
 from gir_hf.training.settings import Settings
