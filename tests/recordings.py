@@ -115,6 +115,7 @@ ORDINARY = {
     "video.wmv": lambda: encode(melody(), "asf", "wmav2", video="mpeg4"),
     "sun.au": lambda: saved(melody(), "AU", "ULAW"),
     "corpus.sph": lambda: saved(melody(), "NIST"),
+    "creative.voc": lambda: saved(melody(), "VOC"),
     "apple.caf": lambda: encode(melody(), "caf", "alac"),
     "piped.wav": lambda: encode(melody(), "wav", "pcm_s16le", piped=True),
     "tagged.mp3": lambda: bare_mp3() + ID3V1,

@@ -14,6 +14,8 @@ from recordings import ORDINARY, RATE, SECONDS, bare_mp3, encode, melody, mp3, p
 from gir_hf import GIRError
 from gir_hf.audio import SUFFIXES, AudioReader, scan_folder
 
+BIG_TAG = b"ID3\x04\0\0\0\1\0\0" + bytes(1 << 14)
+
 
 def reader_of(data):
     return AudioReader(io.BytesIO(data), "x")
@@ -103,6 +105,22 @@ def test_a_hole_in_the_middle_is_reported(kind):
     except GIRError as error:
         said = str(error)
     assert "damaged" in said
+
+
+@pytest.mark.parametrize("start", [b"", b"junk" * 50, BIG_TAG], ids=["plain", "junk", "tag"])
+def test_a_length_that_ffmpeg_only_guessed_is_not_held_against_a_file(start):
+    """The quiet start has a low bit rate, from which the file seems far longer than it is."""
+    samples = np.random.default_rng(0).normal(0, 0.1, SECONDS * RATE).astype(np.float32)
+    samples[: 2 * RATE] = 0
+    options = {"flags": "+qscale", "global_quality": "472"}
+    reader = reader_of(start + mp3(samples, piped=True, options=options, muxer={"id3v2_version": "0"}))
+    assert reader.rough_length > 1.5 * reader.length()
+    assert reader.warning is None
+
+
+def test_a_stated_length_counts_even_if_a_tag_outweighs_what_is_cut_off():
+    with pytest.raises(GIRError, match="of a stated 4"):
+        reader_of(BIG_TAG + mp3(melody(), muxer={"id3v2_version": "0"})[:-5000]).read()
 
 
 def test_a_playlist_opens_neither_a_file_nor_an_address(tmp_path, monkeypatch):

@@ -4,14 +4,14 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, cast
 
 import av
 import av.logging
 from av.audio.stream import AudioStream
-from av.container import InputContainer
+
+from gir_hf.core.errors import GIRError
 
 # FFmpeg's readers of formats that hold their own sound. Playlists and scripts, which name other
 # files and addresses, are not among them.
@@ -31,126 +31,145 @@ EXACT_FORMATS = {"flac": 0, "mp3": 4608}
 TOLERANCE = 0.15  # the same in seconds, for other compressed formats
 TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICS")  # found between joined files, and after the last frame
 MAX_OGG_PAGE = 65_307
+GUESS_SLACK = 64  # bytes, for rounding and the first packet's own header
+UNKNOWN_WAV_SIZES = (0, 0xFFFFFFFF)  # what a program leaves in the header if it cannot go back to it
 
 _log_lock = threading.RLock()
 
 
-class Message(NamedTuple):
-    """A line of FFmpeg's log. `source` is the name of a format or of a decoder."""
+class Track:
+    """One pass through a file's sound track. FFmpeg is not told the file's name, so the content decides the format."""
 
-    level: int
-    source: str
-    text: str
-
-
-def open_container(file: BinaryIO) -> InputContainer:
-    """Open `file` from its start. FFmpeg is not told its name, so the content decides the format."""
-    file.seek(0)
-    nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
-    return av.open(nameless, "r", container_options=RESTRICTIONS, metadata_errors="replace")
-
-
-@contextmanager
-def logging_into(messages: set[Message]) -> Iterator[None]:
-    """Collect FFmpeg's warnings and errors, its only word on much damage.
-
-    The log's settings belong to the whole process, so they are put back afterwards.
-    """
-    with _log_lock, av.logging.Capture() as lines:
-        level = av.logging.get_level()
-        skip_repeated = av.logging.get_skip_repeated()
-        av.logging.set_level(av.logging.WARNING)
-        av.logging.set_skip_repeated(False)
+    def __init__(self, file: BinaryIO, name: object) -> None:
+        self._file = file
+        self._name = name
+        self._size = file.seek(0, os.SEEK_END)
+        self._complainers: set[str] = set()  # the formats and decoders that have logged an error
+        file.seek(0)
+        nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
         try:
-            yield
-        finally:
-            av.logging.set_level(level)
-            av.logging.set_skip_repeated(skip_repeated)
-            messages.update(Message(*line) for line in lines)
+            with self.hearing_errors():
+                self.container = av.open(nameless, "r", container_options=RESTRICTIONS, metadata_errors="replace")
+        except READ_ERRORS:
+            raise GIRError(
+                f"{name} is not audio that can be read, or is cut off. Copy it again, or convert it to WAV or FLAC."
+            ) from None
+        self.stream = cast(AudioStream, self.container.streams.best("audio"))
+        if self.stream is None or self.stream.codec_context is None:
+            raise GIRError(f"{name} has no sound track that can be decoded. Convert it to WAV or FLAC.")
+        self.is_pcm = self.stream.codec_context.name.startswith("pcm_")
+        self._kind = self.container.format.name
+        self._bit_rate = self.stream.codec_context.bit_rate or 0  # decoding changes it
+        self._seconds = 0.0  # decoded so far
+        self._start = 0  # the first packet's place in the file
+        self._last_packet: av.Packet | None = None
+        self._last_was_whole = True
+        self._had_bad_packet = False
+        self._gave_up = False  # the format's reader stopped before the end
 
+    def close(self) -> None:
+        """Free FFmpeg's memory. The file stays open."""
+        self.container.close()
 
-class Damage(NamedTuple):
-    """`problem` completes a sentence that begins with the file's name."""
+    @contextmanager
+    def hearing_errors(self) -> Iterator[None]:
+        """Note who logs an error: the readers of Ogg and Matroska skip damage with no other sign.
 
-    problem: str
-    is_fatal: bool = False
+        The log's settings belong to the whole process, so they are put back afterwards.
+        """
+        with _log_lock, av.logging.Capture() as lines:
+            level = av.logging.get_level()
+            skip_repeated = av.logging.get_skip_repeated()
+            av.logging.set_level(av.logging.ERROR)
+            av.logging.set_skip_repeated(False)
+            try:
+                yield
+            finally:
+                av.logging.set_level(level)
+                av.logging.set_skip_repeated(skip_repeated)
+                self._complainers.update(source for _, source, _ in lines)
 
+    def _packets(self) -> Iterator[av.Packet | None]:
+        """The stream's packets, then `None`, which empties the decoder."""
+        try:
+            yield from (packet for packet in self.container.demux(self.stream) if packet.size)
+        except READ_ERRORS:
+            self._gave_up = True
+        yield None
 
-@dataclass
-class Evidence:
-    """What was seen on one pass through a file."""
+    def frames(self) -> Iterator[av.AudioFrame]:
+        """Decode packet by packet, and go on past a bad one, as a player does."""
+        decoder = self.stream.codec_context
+        for packet in self._packets():
+            try:
+                frames = decoder.decode(packet)
+                is_whole = not any(frame.is_corrupt for frame in frames)
+            except av.FFmpegError:
+                frames = []
+                is_whole = packet is None or bytes(packet).startswith(TAGS)
+            if packet is not None:
+                self._start = self._start if self._last_packet else packet.pos or 0
+                self._last_packet = packet
+                self._last_was_whole = is_whole and not packet.is_corrupt
+                self._had_bad_packet |= not self._last_was_whole
+            for frame in frames:
+                frame.rate = decoder.sample_rate  # an MP3 frame bears the rate of the one before
+                if frame.samples and frame.rate:
+                    self._seconds += frame.samples / frame.rate
+                    frame.pts = None  # the samples follow one another, whatever their times say
+                    yield frame
 
-    messages: set[Message] = field(default_factory=set)
-    seconds: float = 0.0  # decoded
-    bad_packets: int = 0
-    stopped: bool = False  # the format's reader gave up before the end
-    last_packet: av.Packet | None = None
-    last_was_whole: bool = True
+    def damage(self) -> str | None:
+        """After the last frame, finish a sentence that begins with the file's name. A certain loss is raised."""
+        found = f"{self._seconds:.2f} s"
+        if missing := self._missing_seconds():
+            problem = f"is cut off or damaged: it holds {found} of a stated {self._seconds + missing:.2f} s"
+            if self._kind in EXACT_FORMATS:
+                raise GIRError(f"{self._name} {problem}. Copy it again.")
+            return problem
+        if self._kind == "wav" and self._wav_size() in UNKNOWN_WAV_SIZES:  # streamed, so it ends where it ends
+            return None
+        if self._gave_up:
+            return f"is cut off, damaged or changes its format after {found}"
+        if self._ends_early():
+            return f"is cut off: it ends in mid-stream after {found}"
+        if self._kind.startswith(("matroska", "ogg")) and self._kind in self._complainers:
+            return f"is cut off or damaged in places: {found} of it can be read"
+        return "is damaged in places" if self._had_bad_packet else None
 
-    def logged(self, text: str) -> bool:
-        """Whether FFmpeg's log holds `text`."""
-        return any(text in message.text for message in self.messages)
+    def _missing_seconds(self) -> float:
+        """How much less was decoded than the header states, or 0 if that is within the format's slack."""
+        stream = self.stream
+        if not stream.duration or not stream.time_base or not stream.rate:
+            return 0.0
+        if self._kind in EXACT_FORMATS:
+            slack = (EXACT_FORMATS[self._kind] + 0.5) / stream.rate
+        elif self.container.streams.video and not self._kind.startswith("mov"):
+            return 0.0  # the length may be the picture's
+        else:
+            slack = 1.5 / stream.rate if self.is_pcm else TOLERANCE
+        stated = float(stream.duration * stream.time_base)
+        missing = stated - self._seconds
+        # Where the header states no length, FFmpeg gives the one that the file's bytes would last at its bit rate.
+        is_guess = abs(stated * self._bit_rate / 8 - (self._size - self._start)) <= GUESS_SLACK
+        return missing if missing > slack and not is_guess else 0.0
 
-    @property
-    def length_was_guessed(self) -> bool:
-        """Whether FFmpeg found no length that it could believe in the header."""
-        return self.logged("Estimating duration from bitrate")
+    def _ends_early(self) -> bool:
+        """Whether the file stops in mid-stream, judged without FFmpeg's length."""
+        if not self._last_was_whole:
+            return True
+        if self._kind == "wav":  # FFmpeg drops a stated length that lies beyond the end of the file
+            return self.is_pcm and self._start + self._wav_size() > self._size
+        if self._kind == "mp3" and self._last_packet is not None:
+            return not _is_whole_frame(self._last_packet)
+        return self._kind == "ogg" and not _has_closing_page(self._file)
 
-
-def find_damage(file: BinaryIO, stream: AudioStream, evidence: Evidence) -> Damage | None:
-    """Say what is wrong with a file that has been read to its end, if anything."""
-    found = evidence.seconds
-    if evidence.logged("Ignoring maximum wav data size"):  # streamed, so it ends where it ends
-        return None
-    is_exact = stream.container.format.name in EXACT_FORMATS
-    missing = _missing_seconds(stream, evidence)
-    if evidence.stopped and not (is_exact and missing):
-        return Damage(f"is cut off, damaged or changes its format after {found:.2f} s")
-    if missing:
-        stated = found + missing
-        return Damage(f"is cut off or damaged: it holds {found:.2f} s of a stated {stated:.2f} s", is_exact)
-    if _ends_early(file, stream, evidence):
-        return Damage(f"is cut off: it ends in mid-stream after {found:.2f} s")
-    return Damage("is damaged in places") if _has_holes(stream, evidence) else None
-
-
-def _missing_seconds(stream: AudioStream, evidence: Evidence) -> float:
-    """How much less was decoded than the header states, or 0 if that is within the format's slack."""
-    if not stream.duration or not stream.time_base or not stream.rate or evidence.length_was_guessed:
-        return 0.0
-    kind = stream.container.format.name
-    if kind in EXACT_FORMATS:
-        slack = (EXACT_FORMATS[kind] + 0.5) / stream.rate
-    elif stream.container.streams.video and not kind.startswith("mov"):
-        return 0.0  # the length may be the picture's
-    else:
-        slack = 1.5 / stream.rate if _is_pcm(stream) else TOLERANCE
-    missing = float(stream.duration * stream.time_base) - evidence.seconds
-    return missing if missing > slack else 0.0
-
-
-def _ends_early(file: BinaryIO, stream: AudioStream, evidence: Evidence) -> bool:
-    """Whether the file stops in mid-stream, judged without a stated length."""
-    kind = stream.container.format.name
-    if not evidence.last_was_whole or evidence.logged("File ended prematurely"):
-        return True
-    if kind == "wav":  # FFmpeg drops a stated length that lies beyond the end of the file
-        return _is_pcm(stream) and evidence.length_was_guessed
-    if kind == "mp3" and evidence.last_packet is not None:
-        return not _is_whole_frame(evidence.last_packet)
-    return kind == "ogg" and not _has_closing_page(file)
-
-
-def _has_holes(stream: AudioStream, evidence: Evidence) -> bool:
-    """Whether something in the middle could not be decoded, or failed its checksum."""
-    kind = stream.container.format.name
-    errors = [message for message in evidence.messages if message.level <= av.logging.ERROR]
-    skipped_by_reader = kind.startswith(("matroska", "ogg")) and any(error.source == kind for error in errors)
-    return bool(evidence.bad_packets) or skipped_by_reader or evidence.logged("CRC mismatch")
-
-
-def _is_pcm(stream: AudioStream) -> bool:
-    return stream.codec_context.name.startswith("pcm_")
+    def _wav_size(self) -> int:
+        """The bytes of sound that a WAV file states, just before the first of them."""
+        self._file.seek(max(0, self._start - 4))
+        stated = self._file.read(4)
+        self._file.seek(0)
+        return int.from_bytes(stated, "big" if self._file.read(4) == b"RIFX" else "little")
 
 
 def _is_whole_frame(packet: av.Packet) -> bool:

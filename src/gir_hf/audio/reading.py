@@ -4,18 +4,16 @@ import io
 import logging
 import os
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
 import soundfile
-from av.audio.stream import AudioStream
-from av.container import InputContainer
 
-from gir_hf.audio.ffmpeg import READ_ERRORS, TAGS, Damage, Evidence, find_damage, logging_into, open_container
+from gir_hf.audio.ffmpeg import Track
 from gir_hf.audio.waveforms import MAX_AMPLITUDE, as_rate, as_waveform, check_format, check_samples
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import check_input
@@ -39,31 +37,31 @@ class AudioReader:
         self.source = check_input(source) if isinstance(source, Path) else source
         self.name = name or source
         self.warning: str | None = None
-        evidence = Evidence()
-        with self._open(evidence) as (_, stream), logging_into(evidence.messages):
-            first = next(_decode(stream, evidence), None)
+        with self._open() as track, track.hearing_errors():
+            first = next(track.frames(), None)
             if first is None:
                 raise GIRError(f"{self.name} holds no samples, or is cut off. Record or export it again.")
-            self.rate = _recorded_rate(stream, first)
+            self.rate = _recorded_rate(track, first)
             self.channels = first.layout.nb_channels
-            duration = cast(InputContainer, stream.container).duration or 0
+            duration = track.container.duration or 0
             self.rough_length = max(0, duration) * self.rate // av.time_base  # the header's, for progress bars
             self._layout = first.layout
         check_format(self.rate, self.channels, self.name)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        evidence = Evidence()
-        with self._open(evidence) as (file, stream), closing(self._blocks(stream, evidence)) as blocks:
+        with self._open() as track, closing(self._converted(track)) as frames:
             while True:
-                with logging_into(evidence.messages):
-                    block = next(blocks, None)
-                if block is None:
+                with track.hearing_errors():
+                    frame = next(frames, None)
+                if frame is None:
                     break
-                if not stream.codec_context.name.startswith("pcm_"):  # a damaged packet can decode to a huge burst
+                block = frame.to_ndarray().reshape(-1, self.channels).T
+                if not track.is_pcm:  # a damaged packet can decode to a huge burst
                     block = block.clip(-MAX_AMPLITUDE, MAX_AMPLITUDE)
                 yield check_samples(block, self.name)
-            if damage := find_damage(file, stream, evidence):
-                self._report(damage)
+            if self.warning is None and (damage := track.damage()):
+                self.warning = f"{self.name} {damage}. What could be decoded was used."
+                log.warning("%s", self.warning)
 
     def read(self, limit: float | None = None) -> np.ndarray:
         """Read the file as (channels, samples). Reading stops once it is past `limit` samples."""
@@ -82,43 +80,23 @@ class AudioReader:
                 return
 
     @contextmanager
-    def _open(self, evidence: Evidence) -> Iterator[tuple[BinaryIO, AudioStream]]:
-        with ExitStack() as stack:
-            file = stack.enter_context(self.source.open("rb")) if isinstance(self.source, Path) else self.source
-            try:
-                with logging_into(evidence.messages):
-                    container = stack.enter_context(open_container(file))
-            except READ_ERRORS:
-                raise GIRError(
-                    f"{self.name} is not audio that can be read, or is cut off. "
-                    "Copy it again, or convert it to WAV or FLAC."
-                ) from None
-            stream = cast("AudioStream | None", container.streams.best("audio"))
-            if stream is None or stream.codec_context is None:
-                raise GIRError(f"{self.name} has no sound track that can be decoded. Convert it to WAV or FLAC.")
-            yield file, stream
+    def _open(self) -> Iterator[Track]:
+        opening = self.source.open("rb") if isinstance(self.source, Path) else nullcontext(self.source)
+        with opening as file, closing(Track(file, self.name)) as track:
+            yield track
 
-    def _blocks(self, stream: AudioStream, evidence: Evidence) -> Generator[np.ndarray, None, None]:
+    def _converted(self, track: Track) -> Generator[av.AudioFrame, None, None]:
+        """Long frames of floats, all at the first one's rate and channels."""
         try:
-            for _, frames in groupby(_decode(stream, evidence), _frame_format):
+            for _, frames in groupby(track.frames(), lambda frame: (frame.format.name, frame.layout.name, frame.rate)):
                 converter = av.AudioResampler("flt", self._layout, self.rate, SAMPLES_PER_BLOCK)
                 for frame in frames:
-                    yield from map(self._as_block, converter.resample(frame))
-                yield from map(self._as_block, converter.resample(None))
+                    yield from converter.resample(frame)
+                yield from converter.resample(None)
         except av.FFmpegError:
             raise GIRError(
                 f"{self.name} is damaged: its format changes to one that cannot be read. Copy it again."
             ) from None
-
-    def _as_block(self, frame: av.AudioFrame) -> np.ndarray:
-        return frame.to_ndarray().reshape(-1, self.channels).T
-
-    def _report(self, damage: Damage) -> None:
-        if damage.is_fatal:
-            raise GIRError(f"{self.name} {damage.problem}. Copy it again.")
-        if self.warning is None:
-            self.warning = f"{self.name} {damage.problem}. What could be decoded was used."
-            log.warning("%s", self.warning)
 
 
 def read_audio(value: Any, name: object, *, longest: float | None = None) -> tuple[np.ndarray, int] | None:
@@ -164,45 +142,9 @@ def read_live(descriptor: int, name: object) -> tuple[Iterator[np.ndarray], int,
     return blocks(), file.samplerate, file.channels
 
 
-def _packets(stream: AudioStream, evidence: Evidence) -> Iterator[av.Packet | None]:
-    """The stream's packets, then `None`, which empties the decoder."""
-    try:
-        for packet in cast(InputContainer, stream.container).demux(stream):
-            if packet.size:
-                yield packet
-    except READ_ERRORS:
-        evidence.stopped = True
-    yield None
-
-
-def _decode(stream: AudioStream, evidence: Evidence) -> Iterator[av.AudioFrame]:
-    """Decode packet by packet, and go on past a bad one, as a player does."""
-    for packet in _packets(stream, evidence):
-        try:
-            frames = stream.codec_context.decode(packet)
-            is_whole = not any(frame.is_corrupt for frame in frames)
-        except av.FFmpegError:
-            frames = []
-            is_whole = packet is None or bytes(packet).startswith(TAGS)
-        if packet is not None:
-            evidence.last_packet = packet
-            evidence.last_was_whole = is_whole and not packet.is_corrupt
-            evidence.bad_packets += not evidence.last_was_whole
-        for frame in frames:
-            frame.rate = stream.codec_context.sample_rate  # an MP3 frame bears the rate of the one before
-            if frame.samples and frame.rate:
-                evidence.seconds += frame.samples / frame.rate
-                frame.pts = None  # the samples follow one another, whatever their times say
-                yield frame
-
-
-def _frame_format(frame: av.AudioFrame) -> tuple[str, str, int]:
-    return frame.format.name, frame.layout.name, frame.rate
-
-
-def _recorded_rate(stream: AudioStream, first: av.AudioFrame) -> int:
+def _recorded_rate(track: Track, first: av.AudioFrame) -> int:
     """Opus always decodes at 48 kHz, and its header says what the recording had."""
-    header = stream.codec_context.extradata or b""
+    header = track.stream.codec_context.extradata or b""
     if not header.startswith(b"OpusHead"):
         return first.rate
     recorded = int.from_bytes(header[12:16], "little") or first.rate
