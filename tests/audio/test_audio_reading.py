@@ -107,7 +107,7 @@ def test_a_hole_in_the_middle_is_reported(kind):
     assert "damaged" in said
 
 
-@pytest.mark.parametrize("start", [b"", b"junk" * 50, BIG_TAG], ids=["plain", "junk", "tag"])
+@pytest.mark.parametrize("start", [b"", bytes(700), BIG_TAG], ids=["plain", "zeros", "tag"])
 def test_a_length_that_ffmpeg_only_guessed_is_not_held_against_a_file(start):
     """The quiet start has a low bit rate, from which the file seems far longer than it is."""
     samples = np.random.default_rng(0).normal(0, 0.1, SECONDS * RATE).astype(np.float32)

@@ -3,7 +3,6 @@
 import io
 import logging
 import struct
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ import numpy as np
 import soundfile
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import atomic
+from gir_hf.core.files import atomic, send
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +74,7 @@ def to_pcm16(waveform: np.ndarray) -> np.ndarray:
 def write_audio(path: Path | None, blocks: Iterable[np.ndarray], *, rate: int, channels: int) -> None:
     """Write atomically, in the format of the suffix. With no path, write WAV on standard output."""
     if path is None:
-        return _write_pipe(blocks, rate, channels)
+        return send(_endless_wav(blocks, rate, channels))
     suffix = path.suffix.lower()
     if suffix == ".ogg" and rate > MAX_VORBIS_RATE:
         raise GIRError(
@@ -105,12 +104,11 @@ def write_audio(path: Path | None, blocks: Iterable[np.ndarray], *, rate: int, c
         log.warning("%d samples of %s were beyond full scale and were clipped.", clipped, path)
 
 
-def _write_pipe(blocks: Iterable[np.ndarray], rate: int, channels: int) -> None:
-    """WAV of unknown length, each block as soon as it is ready."""
+def _endless_wav(blocks: Iterable[np.ndarray], rate: int, channels: int) -> Iterator[bytes]:
+    """The bytes of a WAV file that states no length."""
     frame_bytes = 2 * channels
     layout = struct.pack("<IHHIIHH", 16, 1, channels, rate, frame_bytes * rate, frame_bytes, 16)
     header = b"RIFF\xff\xff\xff\xffWAVEfmt " + layout + b"data\xff\xff\xff\xff"
     for block in blocks:
-        sys.stdout.buffer.write(header + to_pcm16(block).tobytes())
-        sys.stdout.buffer.flush()
+        yield header + to_pcm16(block).tobytes()
         header = b""

@@ -24,7 +24,7 @@ from gir_hf.cli.options import (
 )
 from gir_hf.core.codes import frame_depths
 from gir_hf.core.errors import printable, require
-from gir_hf.core.files import check_input, check_target
+from gir_hf.core.files import check_input, check_target, send
 from gir_hf.inference.files.folder import Outcome, restore_folder
 from gir_hf.inference.files.inputs import Loader
 from gir_hf.inference.files.pipe import NAME, as_file, restore_pipe, standard_input
@@ -96,20 +96,6 @@ def _open_codec(options: argparse.Namespace) -> "tuple[Codec, Depths]":
     return codec, Depths(codec, options.keep or (1 if options.voice else usual), options.voice)
 
 
-def _send(data: bytes) -> None:
-    sys.stdout.buffer.write(data)
-    sys.stdout.buffer.flush()
-
-
-def _encode_live(options: argparse.Namespace) -> None:
-    from gir_hf.inference.encoding import encode_live
-
-    codec, depths = _open_codec(options)
-    blocks, rate, channels = audio.read_live(STANDARD_INPUT, NAME)
-    for data in encode_live(codec, blocks, rate, channels, depths):
-        _send(data)
-
-
 def _encode(options: argparse.Namespace) -> None:
     source = None if options.input == "-" else Path(options.input)
     target = None if options.output == "-" else Path(options.output)
@@ -118,7 +104,11 @@ def _encode(options: argparse.Namespace) -> None:
     elif sys.stdout.isatty():
         options.usage_error("a message is not text; pipe it on, or give -o a file")
     elif source is None:
-        return _encode_live(options)
+        from gir_hf.inference.encoding import encode_live
+
+        codec, depths = _open_codec(options)
+        blocks, rate, channels = audio.read_live(STANDARD_INPUT, NAME)
+        return send(encode_live(codec, blocks, rate, channels, depths))
     with nullcontext(source) if source else as_file(standard_input()) as path:
         reader = audio.AudioReader(path, source or NAME)
         from gir_hf.inference.encoding import encode_file, save_tokens
@@ -126,7 +116,7 @@ def _encode(options: argparse.Namespace) -> None:
         codec, depths = _open_codec(options)
         tokens = encode_file(reader, codec, depths, as_dac=target is not None and target.suffix.lower() == ".dac")
     if target is None:
-        return _send(packed.pack(tokens, codec.codebooks.size, codec.frame_rate))
+        return send([packed.pack(tokens, codec.codebooks.size, codec.frame_rate)])
     save_tokens(target, tokens, codec)
     kept = f"{depths.keep} codebook{'s' * (depths.keep > 1)}"
     if num_deeper := (frame_depths(tokens.codes[0]) > depths.keep).sum():

@@ -60,12 +60,13 @@ def quoted(name: object) -> str:
     return "$'" + "".join(chr(byte) if bytes([byte]).isalnum() else f"\\x{byte:02x}" for byte in data) + "'"
 
 
-def option(keyword: str) -> str:
-    """Name an option as the user knows it: `keep=` in Python, and `--keep` on the command line."""
+def option(keyword: str, value: str = "") -> str:
+    """Name an option as the user knows it, perhaps with a value: `device="cpu"` in Python, else `--device cpu`."""
     labels = _labels.get()
     if labels is None:
-        return f"{keyword}="
-    return labels.get(keyword, "--" + keyword.replace("_", "-"))
+        return f'{keyword}="{value}"' if value else f"{keyword}="
+    label = labels.get(keyword, "--" + keyword.replace("_", "-"))
+    return f"{label} {value}" if value else label
 
 
 @contextmanager

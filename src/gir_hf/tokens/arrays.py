@@ -6,7 +6,7 @@ import math
 import pickle
 import warnings
 import zipfile
-from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
@@ -33,9 +33,11 @@ def _tokens(values: ArrayLike, note: object, name: object) -> Tokens:
     return Tokens(codes, Origin.from_note(note, name), axes="ckt" if codes.ndim == 3 else None)
 
 
-def _choose_entry(keys: Collection[object], key: str | None, name: object) -> str:
-    """The entry that was asked for, else one with a usual name, else the only one."""
-    entries = [entry for entry in keys if isinstance(entry, str) and entry != NOTE]
+def _codes_and_note(content: Any, key: str | None, name: object) -> tuple[Any, Any]:
+    """Of a file with entries, the one that was asked for, else one with a usual name, else the only one."""
+    if not isinstance(content, dict):
+        return content, None
+    entries = [entry for entry in content if isinstance(entry, str) and entry != NOTE]
     if key:
         matches = [entry for entry in entries if entry == key]
     else:
@@ -43,7 +45,7 @@ def _choose_entry(keys: Collection[object], key: str | None, name: object) -> st
         matches = usual[:1] or entries
     if len(matches) != 1:
         raise Ambiguous(f"{name} holds the entries {entries!s:.300}.", f"Name that of the codes with {option('key')}.")
-    return matches[0]
+    return content[matches[0]], content.get(NOTE)
 
 
 def _parse_npy(data: bytes, name: object) -> tuple[np.ndarray | None, bytes]:
@@ -83,10 +85,11 @@ def _open_zip(data: bytes, name: object) -> zipfile.ZipFile:
 def _read_npz(data: bytes, key: str | None, name: object) -> Tokens:
     archive = _open_zip(data, name)
     members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-    array, _ = _parse_npy(archive.read(members[_choose_entry(members, key, name)]), name)
+    codes_member, note_member = _codes_and_note(members, key, name)
+    array, _ = _parse_npy(archive.read(codes_member), name)
     if array is None:
         raise GIRError(f"{name} holds pickled objects, which are never opened. Save a plain integer array.")
-    note = str(_parse_npy(archive.read(members[NOTE]), name)[0]) if NOTE in members else None
+    note = str(_parse_npy(archive.read(note_member), name)[0]) if note_member else None
     return _tokens(array, note, name)
 
 
@@ -102,10 +105,7 @@ def _read_pt(data: bytes, key: str | None, name: object) -> Tokens:
             f"{name} is damaged, or holds more than tensors, and nothing in it was run. "
             "Save the codes alone: torch.save(codes, path)."
         ) from None
-    note = None
-    if isinstance(content, dict):
-        note = content.get(NOTE)
-        content = content[_choose_entry(content, key, name)]
+    content, note = _codes_and_note(content, key, name)
     tensors = list(content) if isinstance(content, list | tuple) else [content]
     if not tensors or not all(isinstance(tensor, torch.Tensor) for tensor in tensors):
         raise GIRError(f"{name} holds no tensor of codes. Save one: torch.save(codes, path).")
@@ -120,8 +120,7 @@ def _read_safetensors(data: bytes, key: str | None, name: object) -> Tokens:
             f"{name} declares a header of {header_size} bytes, past the limit of "
             f"{MAX_SAFETENSORS_HEADER}. Is it a token file?"
         )
-    arrays = safetensors.numpy.load(data)
-    array = arrays[_choose_entry(arrays, key, name)]
+    array, _ = _codes_and_note(safetensors.numpy.load(data), key, name)
     check_size(array.shape, name)
     metadata = json.loads(data[8 : 8 + header_size]).get("__metadata__") or {}
     return _tokens(array, metadata.get(NOTE), name)
@@ -133,11 +132,7 @@ def _has_truth_values(values: object) -> bool:
 
 def _read_json(data: bytes, key: str | None, name: object) -> Tokens:
     text = decode_text(data)
-    content = parse_json(text, name)
-    note = None
-    if isinstance(content, dict):
-        note = content.get(NOTE)
-        content = content[_choose_entry(content, key, name)]
+    content, note = _codes_and_note(parse_json(text, name), key, name)
     mentions_truth = "true" in text or "false" in text  # spares the slow walk
     if not isinstance(content, list) or (mentions_truth and _has_truth_values(content)):
         raise GIRError(f"{name} must hold nested lists of integers, alone or under the key 'codes'.")

@@ -88,36 +88,6 @@ class _Moshi(Layout):
             )
 
 
-_PARLER = _Parler(
-    name="parler",
-    codec=DAC,
-    size=1024,
-    delays=range(9),
-    start_ids=[1025],
-    end_ids=[1024],
-    stray_ids=range(1026, 1088),
-    folds_batch=True,
-    may_be_aligned=True,
-)
-_DIA = Layout(
-    name="dia",
-    codec=DAC,
-    size=1024,
-    delays=[0, *range(8, 16)],
-    start_ids=[1026],
-    end_ids=[1024, 1025],
-    time_first=True,
-    may_be_aligned=True,
-)
-_ZONOS = Layout(
-    name="zonos",
-    codec=DAC,
-    size=1024,
-    delays=range(9),
-    start_ids=[1025],
-    end_ids=[1024, 1025, -1],
-    may_be_aligned=True,
-)
 _MUSICGEN = Layout(
     name="musicgen",
     codec=("encodec", 32_000),
@@ -128,25 +98,6 @@ _MUSICGEN = Layout(
     folds_batch=True,
     may_be_aligned=True,
 )
-_CSM = _Csm(
-    name="csm",
-    codec=MIMI,
-    size=2048,
-    delays=[0] * 32,
-    stray_ids=[2048, 2049, 2050],
-    missing_id=2050,
-    time_first=True,
-)
-_MOSHI = _Moshi(
-    name="moshi",
-    codec=MIMI,
-    size=2048,
-    delays=[0] + [1] * 7,
-    start_ids=MOSHI_SPECIAL_IDS,
-    end_ids=MOSHI_SPECIAL_IDS,
-    text_rows=1,
-    may_be_aligned=True,
-)
 _MOSHI_TRANSFORMERS = Layout(
     name="moshi-transformers",
     codec=MIMI,
@@ -155,29 +106,69 @@ _MOSHI_TRANSFORMERS = Layout(
     start_ids=MOSHI_SPECIAL_IDS,
     end_ids=MOSHI_SPECIAL_IDS,
 )
-_BARK = _Bark(
-    name="bark",
-    codec=("encodec", 24_000),
-    size=1024,
-    delays=[0] * 8,
-    missing_id=1024,
+_KNOWN = (
+    _Parler(
+        name="parler",
+        codec=DAC,
+        size=1024,
+        delays=range(9),
+        start_ids=[1025],
+        end_ids=[1024],
+        stray_ids=range(1026, 1088),
+        folds_batch=True,
+        may_be_aligned=True,
+    ),
+    Layout(
+        name="dia",
+        codec=DAC,
+        size=1024,
+        delays=[0, *range(8, 16)],
+        start_ids=[1026],
+        end_ids=[1024, 1025],
+        time_first=True,
+        may_be_aligned=True,
+    ),
+    Layout(
+        name="zonos",
+        codec=DAC,
+        size=1024,
+        delays=range(9),
+        start_ids=[1025],
+        end_ids=[1024, 1025, -1],
+        may_be_aligned=True,
+    ),
+    _MUSICGEN,
+    replace(_MUSICGEN, name="musicgen-stereo", channels=2),
+    _Csm(
+        name="csm",
+        codec=MIMI,
+        size=2048,
+        delays=[0] * 32,
+        stray_ids=[2048, 2049, 2050],
+        missing_id=2050,
+        time_first=True,
+    ),
+    _Moshi(
+        name="moshi",
+        codec=MIMI,
+        size=2048,
+        delays=[0] + [1] * 7,
+        start_ids=MOSHI_SPECIAL_IDS,
+        end_ids=MOSHI_SPECIAL_IDS,
+        text_rows=1,
+        may_be_aligned=True,
+    ),
+    _MOSHI_TRANSFORMERS,
+    replace(_MOSHI_TRANSFORMERS, name="moshi-step", text_rows=1),
+    _Bark(
+        name="bark",
+        codec=("encodec", 24_000),
+        size=1024,
+        delays=[0] * 8,
+        missing_id=1024,
+    ),
 )
-
-LAYOUTS: dict[str, Layout] = {
-    layout.name: layout
-    for layout in (
-        _PARLER,
-        _DIA,
-        _ZONOS,
-        _MUSICGEN,
-        replace(_MUSICGEN, name="musicgen-stereo", channels=2),
-        _CSM,
-        _MOSHI,
-        _MOSHI_TRANSFORMERS,
-        replace(_MOSHI_TRANSFORMERS, name="moshi-step", text_rows=1),
-        _BARK,
-    )
-}
+LAYOUTS = {layout.name: layout for layout in _KNOWN}
 
 
 def _described(text: str) -> Layout:
