@@ -17,7 +17,7 @@ from gir_hf.listening.ratings import parse_ratings
 from gir_hf.tokens.files import WRITABLE, arrange, parse_tokens, write_tokens
 from gir_hf.tokens.layouts import LAYOUTS
 from gir_hf.tokens.record import Origin, Tokens
-from gir_hf.training.settings import read_settings
+from gir_hf.training.settings_file import read_settings
 
 PIECES = [
     b"\xff\xff\xff\x7f",

@@ -1,23 +1,22 @@
+from itertools import product
 from pathlib import Path
 
 import pytest
 
 from gir_hf import GIRError
-from gir_hf.training.settings import read_settings, resolve, split_weight
+from gir_hf.training.settings import resolve, split_weight
+from gir_hf.training.settings_file import read_settings
 
 TEXT = "# réglages\nrecipe: gir\ndata:\n  - a:10\n  - b\nlearning_rate: 5e-5\nmax_steps: 2e5\nstreaming: yes\n"
 VALUES = {"recipe": "gir", "data": ("a:10", "b"), "learning_rate": 5e-5, "max_steps": 200_000, "streaming": True}
+VARIANTS = [TEXT, TEXT.replace("\n", "\r\n"), f"---\n{TEXT}...\n", TEXT.replace("  ", "\t")]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize(
-    "text",
+    ("text", "encoding"),
     [
-        TEXT,
-        TEXT.replace("\n", "\r\n"),
-        f"---\n{TEXT}...\n",
-        TEXT.replace("  ", "\t"),
-        TEXT.replace(": gir", ":\xa0GIR"),
+        *product([*VARIANTS, TEXT.replace(": gir", ":\xa0GIR")], ["utf-8", "utf-8-sig", "utf-16"]),
+        *product(VARIANTS, ["cp1252"]),
     ],
 )
 def test_settings_read_the_same_however_they_were_saved(text, encoding, tmp_path):

@@ -72,6 +72,14 @@ def test_other_settings_or_data_are_refused_with_the_difference(train, monkeypat
     assert "not a training run" in train("run/checkpoints", code=1).err
 
 
+def test_a_new_share_must_fit_beside_the_one_that_the_run_began_with(train, monkeypatch):
+    stop_at_step(monkeypatch, 1)
+    train("run", "--decoder-share", 1, code=1)
+    more = ["--voice-share", 0.3, "--allow-changes"]
+    assert "--decoder-share 1 and --voice-share 0.3 add up to more than 1" in train("run", *more, code=1).err
+    assert "Phases: decoder 70%, then voice 30%" in train("run", *more, "--decoder-share", 0.7, "--voice-size", 16).err
+
+
 def test_a_loss_that_is_not_finite_stops_the_run_and_spares_the_checkpoints(train, monkeypatch):
     at_step(monkeypatch, 4, lambda loop: loop.model.head.bias.data.fill_(math.nan))
     assert "not finite at step 4" in train("run", code=1).err

@@ -12,7 +12,7 @@ from training_runs import QUICK, at_step, quick_training, record, stop_at_step, 
 from gir_hf import load_model
 from gir_hf.cli import main
 from gir_hf.core.files import locked
-from gir_hf.training import trainer
+from gir_hf.training import settings
 from gir_hf.training.sound_check import SoundCheck
 
 LAST = "run/checkpoints/step-00000002"
@@ -137,9 +137,20 @@ def test_a_run_from_before_the_choice_of_loss_resumes_with_the_loss_it_had(train
     torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
 
 
+def test_a_refiner_that_learns_through_the_decoder_resumes_with_its_loss(train, monkeypatch):
+    voice = ["--voice-share", 1, "--voice-size", 16, "--voice-decoded-crops", 1]
+    loss = ["--decoder-loss", "lsd", "--decoder-frames", 8]
+    train("unbroken", *voice, *loss)
+    stop_at_step(monkeypatch, 1)
+    train("run", *voice, *loss, code=1)
+    assert "decoder_loss was lsd, and is now mixed" in train("run", "--decoder-loss", "mixed", code=1).err
+    train("run")
+    torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
+
+
 def test_mistakes_are_refused_before_anything_is_written(train, monkeypatch):
     assert "--seed must be at most" in train("run", "--seed", 2**64, code=1).err
-    monkeypatch.setattr(trainer, "find_spec", lambda name: None)
+    monkeypatch.setattr(settings, "find_spec", lambda name: None)
     assert "pip install wandb" in train("run", "--report-to", "wandb", code=1).err
     assert not Path("run").exists()
     train("run", "--seed", 2**64 - 1, steps=1)

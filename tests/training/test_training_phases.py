@@ -9,8 +9,8 @@ from gir_hf.data.corpus import Mix
 from gir_hf.data.opening import open_corpus
 from gir_hf.training.loop import Loop
 from gir_hf.training.losses import decoder_loss, sound_loss
-from gir_hf.training.phases import DecoderSettings
-from gir_hf.training.phases.tokens import TokenPhase
+from gir_hf.training.phases.base import TokenPhase
+from gir_hf.training.trainer import PHASE_CLASSES
 
 
 @pytest.fixture
@@ -51,14 +51,14 @@ class HeadOnly(TokenPhase):
         return parameter_name.startswith("head.")
 
     def draw(self, request):
-        self.stored_counts.append(self.draw_crops(request, all_codebooks=True).codes.shape[1])
+        self.stored_counts.append(self.mix.draw(request.split, request.step, request.rows)[0].shape[1])
         return super().draw(request)
 
 
 def test_a_phase_chooses_its_batches_and_parameters_and_a_corpus_may_store_more(train, monkeypatch):
     train("first", "--codebooks", 2)
     assert load_model("first").config.num_codebooks == 2
-    monkeypatch.setattr(DecoderSettings, "phase_class", f"{__name__}:HeadOnly")
+    monkeypatch.setitem(PHASE_CLASSES, "decoder", HeadOnly)
     train("second", "--init", "first", "--decoder-share", 1)
     before, after = (weights(run) for run in ("first", "second"))
     assert {name for name in before if not torch.equal(before[name], after[name])} == {"head.weight", "head.bias"}

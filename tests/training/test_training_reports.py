@@ -18,9 +18,8 @@ from gir_hf.core.runs import State
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.systems import System
 from gir_hf.training import presets, sound_check
-from gir_hf.training.fields import Job
 from gir_hf.training.loop import Budget
-from gir_hf.training.settings import resolve
+from gir_hf.training.settings import Job, resolve
 
 SMALL = ["--batch-size", 2, "--validation-batches", 1, "--calibration-clips", 8]
 CPU = torch.device("cpu")

@@ -8,10 +8,10 @@ from gir_hf.cli.options import Commands, add_command, add_hub, hub_options
 from gir_hf.cli.train import add_settings, chosen_settings
 from gir_hf.core.errors import GIRError, require
 from gir_hf.models.recipes import RECIPES
-from gir_hf.training.phases import PHASES
+from gir_hf.training.settings import PHASES, SHARES, Settings
 
 # Every recipe trains alike, from nothing and on tokens alone.
-REFUSED = ("init", "push_to", *(f"{phase}_share" for phase in PHASES))
+REFUSED = ("init", "push_to", *SHARES)
 UNUSED = ("recipe", "calibration_clips", "judge_speech", "private")
 SCORING = ("speech", "clips", "seconds", "judges", "embedder", "examples", "progression")
 
@@ -48,6 +48,6 @@ def add_commands(commands: Commands) -> None:
     sets = "corpora (their validation splits) or folders of audio to score on (default: --data)"
     add_sets(parser, "--test", sets, 500, 10.0)
     add_report(parser)
-    of_phases = [name for group in PHASES.values() for name in group.model_fields]
+    of_phases = [name for name in Settings.model_fields if name.startswith(PHASES)]
     add_settings(parser, leave_out=[*REFUSED, *UNUSED, *of_phases])
     add_hub(parser)

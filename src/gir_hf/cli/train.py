@@ -9,7 +9,8 @@ from pydantic.fields import FieldInfo
 
 from gir_hf.cli.options import Commands, add_command, add_hub, hub_options
 from gir_hf.core.errors import require
-from gir_hf.training.settings import Settings, check_values, overlay, read_settings, stage_values
+from gir_hf.training.settings import Settings, check_values, overlay
+from gir_hf.training.settings_file import read_settings, stage_values
 
 
 def _parts(annotation: object) -> Iterator[object]:

@@ -1,9 +1,14 @@
-"""Start Accelerate, and make sure that processes launched together really are connected."""
+"""Processes that were launched together: joining them, gathering across them, and stopping them."""
 
 import atexit
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 
+import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
 
 from gir_hf.core.devices import pick_device
@@ -28,3 +33,28 @@ def start_processes(device: str, **options: object) -> Accelerator:
     if expected > 1:
         atexit.register(accelerator.state.destroy_process_group)
     return accelerator
+
+
+def gather_with_gradient(accelerator: Accelerator, tensor: torch.Tensor) -> torch.Tensor:
+    """Join every process's tensor along the batch axis, so that each computes the global batch's loss."""
+    if accelerator.num_processes == 1:
+        return tensor
+    parts = list(accelerator.gather(tensor.detach().contiguous()).chunk(accelerator.num_processes))
+    if tensor.requires_grad:  # DDP averages gradients, so each process scales up its own part
+        own = accelerator.process_index
+        parts[own] = parts[own] + (tensor - tensor.detach()) * accelerator.num_processes
+    return torch.cat(parts)
+
+
+@contextmanager
+def stop_requests() -> Iterator[threading.Event]:
+    """SIGTERM and Ctrl-C set the event, so that the step can end and be saved."""
+    event = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
+    previous = {number: signal.signal(number, lambda *_: event.set()) for number in signals}
+    try:
+        yield event
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

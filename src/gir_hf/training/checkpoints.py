@@ -4,6 +4,7 @@ import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from safetensors import SafetensorError
@@ -13,6 +14,7 @@ from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import PARTIAL, atomic, contents, is_vacant, remove, write_json
 from gir_hf.core.runs import CorpusUse, FinishedStage, RunRecord, State
 from gir_hf.core.schemas import read_stored
+from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import local_name
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.optimizer import Optimizer
@@ -38,45 +40,34 @@ def _remedy(checkpoint: Path) -> str:
     return f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
 
 
-def differences(record: RunRecord[Settings], settings: Settings, data: list[CorpusUse]) -> dict[str, str]:
-    """Say, for each setting that differs from the run's beginning, how it does."""
-    changes = {
-        name: f"{name} was {old}, and is now {new}"
-        for name, new in settings.that_shape_weights().items()
-        if name != "data" and (old := getattr(record.settings, name)) != new
-    }
-    if [(use.digest, use.weight) for use in record.data] != [(use.digest, use.weight) for use in data]:
-        old_data, new_data = (", ".join(map(str, uses)) for uses in (record.data, data))
-        changes["data"] = f"data was {old_data}, and is now {new_data}"
-    return changes
+def _transfer_model(source: Path, target: Path, transfer: Callable[[Path, Path], object]) -> None:
+    """A loader looks for config.json first, and a resumed run for run.json, so those two go last."""
+    files = [path for path in contents(source) if path.is_file()]
+    for file in sorted(files, key=lambda path: (path.name == "run.json", path.name == "config.json")):
+        with atomic(target / file.name) as scratch:
+            transfer(file, scratch)
 
 
-def check_changes(folder: Path, record: RunRecord[Settings], changes: dict[str, str], *, allowed: bool) -> None:
-    """Refuse changes that cannot be made, or were not asked for. A finished run may get a new limit."""
-    if not changes or (record.finished and set(changes) <= set(LIMITS)):
-        return
-    what = f"{folder} was begun otherwise: {'; '.join(changes.values())}."
-    if record.finished or FIXED & set(changes):
-        raise GIRError(
-            f"{what} Choose a new {option('output')}; "
-            f"{option('init')} {local_name(folder)} starts it from this run's weights."
-        )
-    if not allowed:
-        raise GIRError(
-            f"{what} Pass {option('allow_changes')} to resume with the changes, or choose a new {option('output')}."
-        )
-
-
+@dataclass
 class Run:
-    """The files of one run. In a run of several stages, each stage is a run of its own in a subfolder."""
+    """The files of one run. In a run of several stages, each stage is a run of its own in a subfolder of `top`."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.record_path = folder / "run.json"
-        self.stages = folder / "stages"
+    top: Path
+    stage: int = 0  # counted from 1, if there are stages
+
+    def __post_init__(self) -> None:
+        self.folder = self.top / "stages" / str(self.stage) if self.stage else self.top
+        self.record_path = self.folder / "run.json"
 
     def read_record(self) -> RunRecord[Settings] | None:
-        """Read run.json. A folder that is absent or empty has none."""
+        """Read run.json, or give `None` if the run is to begin. Refuses a folder that holds something else."""
+        has_stages = (self.top / "stages").is_dir()
+        if self.stage and not has_stages and not is_vacant(self.top):
+            raise GIRError(f"{self.top} exists and is not a run in stages. Choose a new or empty folder.")
+        if has_stages and not self.stage:
+            raise GIRError(
+                f"{self.top} is a run in stages. Give its {option('settings')} file, or choose a new folder."
+            )
         if is_vacant(self.folder):
             return None
         if not self.record_path.exists():
@@ -85,7 +76,43 @@ class Run:
         record = read_stored(self.record_path, RunRecord[Settings], remedy=remedy)
         if record.finished is None:
             record.finished = (self.folder / "config.json").exists()
-        return record
+        return record if record.finished or self.checkpoints() else None
+
+    def check_changes(
+        self, record: RunRecord[Settings], settings: Settings, data: list[CorpusUse], *, allowed: bool
+    ) -> bool:
+        """Whether anything differs from the run's beginning. Refuses what cannot change, or was not asked to."""
+        changes = {
+            name: f"{name} was {old}, and is now {new}"
+            for name, new in settings.that_shape_weights().items()
+            if name != "data" and (old := getattr(record.settings, name)) != new
+        }
+        if [(use.digest, use.weight) for use in record.data] != [(use.digest, use.weight) for use in data]:
+            old_data, new_data = (", ".join(map(str, uses)) for uses in (record.data, data))
+            changes["data"] = f"data was {old_data}, and is now {new_data}"
+        if not changes:
+            return False
+        what = f"{self.folder} was begun otherwise: {'; '.join(changes.values())}."
+        init = f"{option('init')} {local_name(self.folder)}"
+        anew = f"Choose a new {option('output')}; {init} starts it from this run's weights."
+        if FIXED & set(changes) or (record.finished and set(changes) - set(LIMITS)):
+            raise GIRError(f"{what} {anew}")
+        if record.finished and not self.checkpoints():
+            raise GIRError(f"{self.folder} has no checkpoint left to go on from. {anew}")
+        if not record.finished and not allowed:
+            raise GIRError(
+                f"{what} Pass {option('allow_changes')} to resume with the changes, or choose a new {option('output')}."
+            )
+        return True
+
+    def check_no_later_stage(self) -> None:
+        """Refuse to train a stage that others began from."""
+        later = [path for path in self.top.glob("stages/*") if path.name.isdecimal() and int(path.name) > self.stage]
+        if later:
+            raise GIRError(
+                f"Stage {self.stage} would train further, but later stages began from it as it is. "
+                f"Move {listed(sorted(map(str, later)))} away, or give the stage its old limit."
+            )
 
     def write_record(self, record: RunRecord[Settings], final_state: State | None = None) -> None:
         """Write run.json. With `final_state`, it marks the run as finished."""
@@ -106,18 +133,12 @@ class Run:
             settings={k: v for k, v in record.settings.that_shape_weights().items() if k not in ("data", "init")},
         )
 
-    def show_stage(self, stage: "Run") -> None:
+    def show_at_top(self) -> None:
         """Copy a stage's model, page and record to the top, unless they are there."""
-        if not self.record_path.exists() or self.record_path.read_bytes() != stage.record_path.read_bytes():
+        shown = self.top / "run.json"
+        if not shown.exists() or shown.read_bytes() != self.record_path.read_bytes():
             with _writing("The model"):
-                self._put_at_top(stage.folder, shutil.copyfile)
-
-    def _put_at_top(self, source: Path, transfer: Callable[[Path, Path], object]) -> None:
-        """A loader looks for config.json first, and a resumed run for run.json, so those two go last."""
-        files = [path for path in contents(source) if path.is_file()]
-        for file in sorted(files, key=lambda path: (path.name == "run.json", path.name == "config.json")):
-            with atomic(self.folder / file.name) as scratch:
-                transfer(file, scratch)
+                _transfer_model(self.folder, self.top, shutil.copyfile)
 
     def checkpoints(self) -> dict[int, Path]:
         """The checkpoints by step, in order. Whatever else lies beside them is left alone."""
@@ -138,15 +159,11 @@ class Run:
         with _writing(f"The checkpoint of step {state.step}"), atomic(path) as scratch:
             model.save_pretrained(scratch)
             save_file(optimizer.state(), scratch / "optimizer.safetensors")
-            self.write_state(scratch, state)
+            write_json(scratch / "state.json", state.model_dump())
         for step, old in list(self.checkpoints().items())[:-keep_last]:
             if step != state.best_step:
                 remove(old.rename(old.with_name(PARTIAL + old.name)))  # never seen half deleted
         return path
-
-    def write_state(self, checkpoint: Path, state: State) -> None:
-        """Write a checkpoint's state.json."""
-        write_json(checkpoint / "state.json", state.model_dump())
 
     def read_state(self, checkpoint: Path) -> State:
         """Read a checkpoint's state.json."""
@@ -167,11 +184,11 @@ class Run:
         return state
 
     def save_model(self, model: ResynthesisModel) -> None:
-        """Put the model at the top."""
+        """Put the model in the run's own folder."""
         scratch = self.folder / f"{PARTIAL}model"
         with _writing("The model"):
             try:
                 model.save_pretrained(scratch)
-                self._put_at_top(scratch, Path.rename)
+                _transfer_model(scratch, self.folder, Path.rename)
             finally:
                 remove(scratch)

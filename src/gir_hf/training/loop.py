@@ -2,11 +2,9 @@
 
 import logging
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -18,9 +16,9 @@ from tqdm.auto import tqdm
 
 from gir_hf.core.devices import has_fast_bf16
 from gir_hf.core.errors import GIRError, option
+from gir_hf.core.processes import stop_requests
 from gir_hf.core.runs import State, Validation
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Gather, no_gather
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.phases.base import BatchRequest, Phase
 from gir_hf.training.settings import Settings
@@ -72,33 +70,6 @@ class Budget:
             if progress >= start or name == last_seen:
                 return name
         return next(iter(shares))
-
-
-def gather_with_gradient(accelerator: Accelerator) -> Gather:
-    """Make a `Gather` with which every process computes the global batch's loss."""
-
-    def gather(tensor: Tensor) -> Tensor:
-        parts = list(accelerator.gather(tensor.detach().contiguous()).chunk(accelerator.num_processes))
-        if tensor.requires_grad:  # DDP averages gradients, so each process scales up its own part
-            own = accelerator.process_index
-            parts[own] = parts[own] + (tensor - tensor.detach()) * accelerator.num_processes
-        return torch.cat(parts)
-
-    return gather if accelerator.num_processes > 1 else no_gather
-
-
-@contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """SIGTERM and Ctrl-C set the event, so that the step can end and be saved."""
-    event = threading.Event()
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    signals = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
-    previous = {number: signal.signal(number, lambda *_: event.set()) for number in signals}
-    try:
-        yield event
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 def _check_finite(value: float, step: int) -> None:

@@ -91,9 +91,9 @@ class Optimizer:
 
     def rate(self, step: int, progress: float) -> float:
         """The learning rate: a linear warm-up, then a cosine that ends when `progress` reaches 1."""
-        peak: float = self.settings.learning_rate
-        final: float = self.settings.final_learning_rate
-        warmup_steps: int = self.settings.warmup_steps
+        peak = self.settings.learning_rate
+        final = self.settings.final_learning_rate
+        warmup_steps = self.settings.warmup_steps
         if step < warmup_steps:
             return peak * (step + 1) / warmup_steps
         progress_at_peak = progress * warmup_steps / max(step, 1)

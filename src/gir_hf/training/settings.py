@@ -1,46 +1,154 @@
-"""The trainer's settings: from the size, the recipe, the presets, a YAML file and flags, in rising priority."""
+"""The trainer's settings: from the size, the recipe, the presets, a YAML file and flags, in rising priority.
 
-import difflib
+Each field is a flag, with its description as the help, a key of the settings file and a key of run.json.
+`gir --help` reads this file, so it imports no torch.
+"""
+
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
-import yaml
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.files import check_input, decode_text
 from gir_hf.models.recipes import RECIPES, SIZES
-from gir_hf.training.fields import FreeToChange, GeneralSettings
-from gir_hf.training.phases import PHASES
 
-Values = Mapping[str, object]  # some settings by name, perhaps still as text
+T = TypeVar("T")
+Values = Mapping[str, object]  # some settings by name
 LIMITS = ("max_steps", "max_hours", "max_core_minutes")
-SHARES = tuple(f"{phase}_share" for phase in list(PHASES)[1:])  # the first phase gets what these leave
-OF_ALL_STAGES = ("recipe", "size", "init", "codebooks", "device", *SHARES)
-MAX_FILE_BYTES = 1 << 20
+PHASES = ("tokens", "decoder", "voice")  # in the order in which they come
+SHARES = tuple(f"{phase}_share" for phase in PHASES[1:])  # the first phase gets what these leave
+FREE_TO_CHANGE = object()  # marks a setting with no bearing on the weights, which may differ when a run resumes
 
 
-class Settings(*reversed(PHASES.values()), GeneralSettings):  # type: ignore[misc]
-    """All the settings of a run: the general ones, and each phase's."""
+def _parse_exponent(value: object) -> object:
+    """Let `2e5` stand for a whole number."""
+    try:
+        number = Decimal(value) if isinstance(value, str) else None
+    except InvalidOperation:
+        return value
+    return number if number is not None and number.adjusted() < 30 else value
+
+
+def _fold_case(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Whole = Annotated[int, BeforeValidator(_parse_exponent)]
+Size = Annotated[Whole, Field(ge=1, le=1 << 20)]
+Share = Annotated[float, Field(ge=0, le=1)]
+AnyCase = Annotated[T, BeforeValidator(_fold_case)]
+OneOrMore = Annotated[tuple[T, ...], BeforeValidator(_as_list)]
+Free = Annotated[T, FREE_TO_CHANGE]
+RecipeName = Literal[*RECIPES]  # type: ignore[valid-type]
+SizeName = Literal[*SIZES]  # type: ignore[valid-type]
+
+
+class Job(BaseModel):
+    """What to train, on what, and for how long. The presets are chosen by these settings."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    data: OneOrMore[str] = Field((), description="corpora, each a folder or a Hub id, as CORPUS or CORPUS:WEIGHT")
+    recipe: AnyCase[RecipeName] = Field("gir-plus", description="the method")
+    init: str | None = Field(None, description="a checkpoint to fine-tune; its architecture replaces the size's")
+    codebooks: Whole | None = Field(None, ge=2, description="a new model's codebooks, if fewer than the corpus stores")
+    codec: Free[str | None] = Field(None, description="the codec, if the corpus does not say where it is")
+    column: str | None = Field(None, description="the (codebooks, frames) column of someone else's token data set")
+    streaming: bool = Field(False, description="stream Hub corpora instead of downloading them")
+
+    max_steps: Whole | None = Field(None, ge=1, description="stop after this many optimiser steps")
+    max_hours: float | None = Field(None, gt=0, description="finish within this time")
+    max_core_minutes: float | None = Field(None, gt=0, description="finish within this processor time")
+    device: Free[str] = Field("auto", description="cpu, cuda, mps or auto")
+    seed: Whole = Field(42, ge=0, le=(1 << 64) - 1, description="seed of the weights and the batches")
+    calibration_clips: Free[Whole] = Field(
+        24, ge=0, description="validation clips that choose the waveform defaults; 0 loads no codec"
+    )
+    report_to: Free[OneOrMore[AnyCase[Literal["tensorboard", "wandb"]]]] = Field((), description="trackers")
+
+
+class Settings(Job):
+    """All the settings of a run. Those without a default take it from the size, and a phase's begin with its name."""
+
+    size: AnyCase[SizeName] = Field("small", description="the model's size, which also sets the schedule")
+    batch_size: Size = Field(description="crops in one batch, over all processes")
+    accumulate: Size = Field(1, description="batches in one optimiser step")
+    crop_frames: Size = Field(ge=4, description="frames in a crop, and so the model's window")
+    optimizer: AnyCase[Literal["adamw", "muon"]] = Field(
+        "adamw", description="muon trains the inner matrices, and adamw the rest"
+    )
+    learning_rate: float = Field(gt=0, description="the peak rate")
+    final_learning_rate: float = Field(1e-6, ge=0, description="the rate at the end of the cosine")
+    warmup_steps: Whole = Field(ge=0, description="steps of linear warm-up")
+    weight_decay: float = Field(0.05, ge=0, description="decay of the weight matrices")
+    clip_norm: float = Field(1.0, ge=0, description="the largest gradient norm; 0 turns clipping off")
+    dropout: float = Field(ge=0, le=0.9, description="the encoder's dropout")
+    dtype: AnyCase[Literal["auto", "fp32", "bf16"]] = Field(
+        "auto", description="auto is bf16 where the hardware has it, else fp32"
+    )
+
+    activation_checkpointing: Free[bool] = Field(False, description="trade a third more time for memory")
+    save_steps: Free[Whole] = Field(500, ge=1, description="steps between validations and checkpoints")
+    keep_last: Free[Whole] = Field(3, ge=1, description="recent checkpoints to keep, beside the best")
+    validation_batches: Free[Whole] = Field(8, ge=1, description="batches in one validation")
+    judge_speech: Free[bool] = Field(False, description="the corpora hold speech, so its judges may score them too")
+    log_steps: Free[Whole] = Field(50, ge=1, description="steps between tracker entries")
+    push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")
+    private: Free[bool] = Field(False, description="create that repository as a private one")
+
+    decoder_share: Share = Field(
+        0.0, description="share of the run, at its end, spent fine-tuning through the frozen decoder"
+    )
+    decoder_loss: AnyCase[Literal["magnitudes", "mixed", "contrast", "lsd"]] = Field(
+        "magnitudes",
+        description="magnitudes is for the ear, mixed for long runs, contrast for clear speech, lsd for LSD and SI-SDR",
+    )
+    decoder_depth: Size = Field(1, description="codebooks predicted in each step of that fine-tuning")
+    decoder_frames: Size | None = Field(None, description="decode only this many frames of each crop")
+    decoder_focus: float = Field(
+        1.5, ge=0, le=20, description="a step is given k codebooks with odds of k to the power -X"
+    )
+    decoder_overshoot: float = Field(
+        1.0, ge=1, le=3, description="learn to go this many times as far from the plain decode as the loss asks"
+    )
+    decoder_token_weight: float = Field(
+        0.3, ge=0, description="weight of the next codebook's cross-entropy in that fine-tuning"
+    )
+
+    voice_share: Share = Field(0.0, description="share of the run, at its very end, spent training the refiner")
+    voice_size: Size = Field(256, description="width of a new refiner; a multiple of 4")
+    voice_prompt_frames: Size = Field(38, description="frames in each of those prompts; 38 are 3 s of Mimi")
+    voice_focus: float = Field(
+        1.2, ge=0, le=20, description="a step with prompts is given k codebooks with odds of k to the power -X"
+    )
+    voice_decoded_crops: int = Field(
+        0, ge=0, description="crops of each batch with prompts that also go through the decoder, for its loss"
+    )
 
     @property
     def shares(self) -> dict[str, float]:
         """The phases that this run has, in order, each with its share of the run."""
-        first, *later = PHASES
-        shares = {name: getattr(self, f"{name}_share") for name in later}
-        shares = {first: round(1 - sum(shares.values()), 12)} | shares
-        return {name: share for name, share in shares.items() if share}
+        later = [getattr(self, name) for name in SHARES]
+        shares = [round(1 - sum(later), 12), *later]
+        return {phase: share for phase, share in zip(PHASES, shares, strict=True) if share}
 
     def that_shape_weights(self) -> dict[str, object]:
         """The settings that a resumed run must share with its beginning."""
-        names = {name for name, field in Settings.model_fields.items() if FreeToChange not in field.metadata}
-        for phase, group in PHASES.items():
-            if phase not in self.shares:
-                names -= set(group.model_fields) - {f"{phase}_share"}
-        return dict(self.model_dump(include=names))
+        names = {name for name, field in Settings.model_fields.items() if FREE_TO_CHANGE not in field.metadata}
+        absent = tuple(f"{phase}_" for phase in PHASES if phase not in self.shares)
+        names = {name for name in names if name in SHARES or not name.startswith(absent)}
+        if self.voice_share and self.voice_decoded_crops:  # that phase then uses the decoder's loss
+            names |= {"decoder_loss", "decoder_frames"}
+        return self.model_dump(include=names)
 
 
 # What a value must be, for each kind of pydantic's errors.
@@ -76,9 +184,8 @@ def check_values(values: Values) -> dict[str, Any]:
     }
     if not chosen.get("data"):
         raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
-    shares = {name: chosen[name] for name in SHARES if chosen.get(name)}
-    if round(sum(shares.values()), 12) > 1:
-        raise GIRError(f"{' and '.join(map(option, shares))} add up to more than 1, the whole run. Lower one.")
+    if missing := [tracker for tracker in chosen.get("report_to", ()) if find_spec(tracker) is None]:
+        raise GIRError(f"A tracker is missing. Run `pip install {missing[0]}`, or leave out {option('report_to')}.")
     return chosen
 
 
@@ -88,108 +195,19 @@ def overlay(lower: Values, upper: Values) -> dict[str, Any]:
     return {name: value for name, value in lower.items() if name not in replaced} | dict(upper)
 
 
-def resolve(values: Values, defaults: Values | None = None) -> Settings:
-    """Check the chosen `values`, and fill in the rest: from `defaults`, the recipe and the size."""
-    chosen = check_values(values)
+def resolve(chosen: Mapping[str, Any], defaults: Values | None = None) -> Settings:
+    """Fill in what was not chosen: from `defaults`, the recipe and the size."""
     known = overlay(defaults or {}, chosen)
     size = SIZES[known.get("size", Settings.model_fields["size"].default)]
     recipe = RECIPES[known.get("recipe", Settings.model_fields["recipe"].default)]
     schedule = size.settings | recipe.settings
     if "max_steps" in chosen:  # a short run should not be all warm-up
         schedule["warmup_steps"] = min(size.warmup_steps, chosen["max_steps"] // 10)
-    return Settings.model_validate(overlay(schedule, known))
-
-
-def stage_values(shared: Values, stages: Sequence[Values], flags: Values) -> list[dict[str, Any]]:
-    """The chosen settings of each stage of a file. A stage's own win over the `shared` ones, and flags over both."""
-    if shares := [option(name) for name in SHARES if name in shared or name in flags]:
-        raise GIRError(f"Each stage is one phase, with a limit of its own. Leave out {' and '.join(shares)}.")
-    chosen = []
-    for stage in stages:
-        own = {name: value for name, value in stage.items() if name != "phase"}
-        own |= {name: float(name == f"{stage['phase']}_share") for name in SHARES}
-        if stage is not stages[-1]:  # only the last stage's sound matters
-            own.setdefault("calibration_clips", 0)
-        chosen.append(check_values(overlay(overlay(shared, own), flags)))
-    return chosen
-
-
-def _read_document(path: Path) -> yaml.Node:
-    if check_input(path).stat().st_size > MAX_FILE_BYTES:
-        raise GIRError(f"{path} is larger than 1 MB, the limit for settings. Is it the right file?")
-    text = decode_text(path.read_bytes()).expandtabs(2).replace("\xa0", " ")
-    try:
-        documents = [document for document in yaml.compose_all(text, Loader=yaml.BaseLoader) if document.value]
-    except (yaml.YAMLError, RecursionError) as error:
-        raise GIRError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from None
-    if len(documents) != 1:
-        raise GIRError(f"{path} must hold one set of `key: value` lines, such as `learning_rate: 5e-5`.")
-    document: yaml.Node = documents[0]
-    return document
-
-
-def _read_setting(name: str, node: yaml.Node) -> object:
-    if name not in Settings.model_fields:
-        nearest = difflib.get_close_matches(name, [*Settings.model_fields, "stages"], n=1, cutoff=0)[0]
-        raise GIRError(f"unknown setting {name!r:.60}. The nearest known one is '{nearest}'.")
-    items = node.value if isinstance(node, yaml.SequenceNode) else [node]
-    if not all(isinstance(item, yaml.ScalarNode) for item in items):
-        raise GIRError("a setting is a single value or a list of them, with nothing nested.")
-    if node.value == "":
-        raise GIRError(f"'{name}' has no value. Give one, or remove the line.")
-    if node.value in ("~", "null", "Null", "NULL"):
-        return None
-    value = [item.value for item in items] if isinstance(node, yaml.SequenceNode) else node.value
-    return check_setting(name, value, label=name)
-
-
-def _where(path: Path, node: yaml.Node) -> str:
-    return f"{path}, line {node.start_mark.line + 1}"
-
-
-def _entries(path: Path, mapping: yaml.Node) -> dict[str, yaml.Node]:
-    if not isinstance(mapping, yaml.MappingNode) or not all(isinstance(key.value, str) for key, _ in mapping.value):
-        raise GIRError(f"{_where(path, mapping)}: expected `key: value` lines, such as `learning_rate: 5e-5`.")
-    entries = {}
-    for key, node in mapping.value:
-        name = key.value.strip().lower().replace("-", "_")
-        if name in entries:
-            raise GIRError(f"{_where(path, key)}: {name!r:.60} is set twice. Remove one.")
-        entries[name] = node
-    return entries
-
-
-def _read_settings(path: Path, entries: dict[str, yaml.Node]) -> dict[str, Any]:
-    values = {}
-    for name, node in entries.items():
-        try:
-            values[name] = _read_setting(name, node)
-        except GIRError as error:
-            raise GIRError(f"{_where(path, node)}: {error}") from None
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _read_stage(path: Path, mapping: yaml.Node) -> dict[str, Any]:
-    entries = _entries(path, mapping)
-    node = entries.pop("phase", None)
-    phase = node.value.strip().lower() if isinstance(node, yaml.ScalarNode) else None
-    if phase not in PHASES:
-        raise GIRError(f"{_where(path, mapping)}: a stage needs `phase:` with one of {', '.join(PHASES)}.")
-    if misplaced := [name for name in OF_ALL_STAGES if name in entries]:
-        raise GIRError(f"{_where(path, entries[misplaced[0]])}: a stage cannot set '{misplaced[0]}'. Take it out.")
-    return {"phase": phase} | _read_settings(path, entries)
-
-
-def read_settings(path: Path) -> dict[str, Any]:
-    """Read a YAML or JSON file of settings, perhaps with a list of `stages`. A scalar is typed by its key."""
-    entries = _entries(path, _read_document(path))
-    stages = entries.pop("stages", None)
-    values = _read_settings(path, entries)
-    if stages is None:
-        return values
-    if not isinstance(stages, yaml.SequenceNode) or not stages.value:
-        raise GIRError(f"{_where(path, stages)}: `stages` is a list, whose items begin as `- phase: tokens`.")
-    return values | {"stages": [_read_stage(path, stage) for stage in stages.value]}
+    settings = Settings.model_validate(overlay(schedule, known))
+    if settings.shares.get("tokens", 0) < 0:
+        shares = " and ".join(f"{option(name)} {getattr(settings, name):g}" for name in SHARES)
+        raise GIRError(f"{shares} add up to more than 1, the whole run. Lower one.")
+    return settings
 
 
 def split_weight(entry: str) -> tuple[str, float]:

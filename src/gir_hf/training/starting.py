@@ -14,8 +14,7 @@ from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
-from gir_hf.training.fields import Job
-from gir_hf.training.settings import Settings, split_weight
+from gir_hf.training.settings import Job, Settings, split_weight
 
 MAX_WINDOW_MARGIN = 8
 

@@ -15,8 +15,7 @@ from gir_hf.evaluation.contest import Protocol
 from gir_hf.evaluation.report import Report
 from gir_hf.evaluation.run import evaluate
 from gir_hf.models.auto import load_model
-from gir_hf.training.fields import Job
-from gir_hf.training.settings import Values, check_values, split_weight
+from gir_hf.training.settings import Job, Values, split_weight
 from gir_hf.training.trainer import train
 
 log = logging.getLogger(__name__)
@@ -42,7 +41,7 @@ def run_study(
     recipes: Sequence[str], values: Values, protocol: Protocol, output: Path, hub: HubOptions
 ) -> tuple[bool, Report | None]:
     """Train each recipe into `output/runs`, then score them. Gives whether it ended, and the main process's report."""
-    job = Job.model_validate(check_values(values))
+    job = Job.model_validate(values)
     if job.max_hours or job.max_core_minutes:
         log.warning(
             "A limit on time gives the cheaper recipes more steps. To compare the methods, use %s alone.",

@@ -1,99 +1,77 @@
 """Set a run up, or pick it up where it stopped, and finish it."""
 
 import logging
-import pkgutil
 from collections.abc import Sequence
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 import torch
-from accelerate import Accelerator, DistributedDataParallelKwargs
+from accelerate import DistributedDataParallelKwargs
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import is_hub_id
 from gir_hf.core.devices import processor_name
 from gir_hf.core.errors import GIRError, option, quoted
-from gir_hf.core.files import is_vacant, locked
+from gir_hf.core.files import locked, write_json
 from gir_hf.core.locations import HubOptions, for_other_repository
-from gir_hf.core.processes import start_processes
+from gir_hf.core.processes import gather_with_gradient, start_processes
 from gir_hf.core.runs import RunRecord, State
 from gir_hf.data.corpus import Mix
 from gir_hf.evaluation.calibration import Calibration
-from gir_hf.evaluation.verdict import listed
 from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.recipes import RECIPES
-from gir_hf.training.checkpoints import Run, check_changes, differences
-from gir_hf.training.fields import Job
-from gir_hf.training.loop import Budget, Loop, clocks, gather_with_gradient
+from gir_hf.training.checkpoints import Run
+from gir_hf.training.loop import Budget, Loop, clocks
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME, write_page
-from gir_hf.training.phases import PHASES
-from gir_hf.training.phases.base import Phase
+from gir_hf.training.phases.base import DecoderPhase, Phase, TokenPhase
+from gir_hf.training.phases.voice import VoicePhase
 from gir_hf.training.presets import preset_values, presets_for
-from gir_hf.training.settings import LIMITS, Settings, Values, check_values, overlay, resolve
+from gir_hf.training.settings import LIMITS, Job, Settings, Values, overlay, resolve
 from gir_hf.training.sound_check import SoundCheck
 from gir_hf.training.starting import check_codec_of_corpus, earlier_model, new_model, open_corpora
 
 log = logging.getLogger(__name__)
 LONGER = 3  # times the limit, for a model that does not help yet
+PHASE_CLASSES: dict[str, type[Phase]] = {"tokens": TokenPhase, "decoder": DecoderPhase, "voice": VoicePhase}
 
 
 def train(
     chosen: Values | Sequence[Values], output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None
 ) -> bool:
     """Train in `output` with the chosen settings, or each stage's, or resume there. False means a signal stopped it."""
-    top = Run(output)
-    if isinstance(chosen, Sequence):
-        stages = {Run(top.stages / str(number)): check_values(values) for number, values in enumerate(chosen, 1)}
-    else:
-        stages = {top: check_values(chosen)}
-    jobs = {run: Job.model_validate(values) for run, values in stages.items()}
-    if missing := [tracker for job in jobs.values() for tracker in job.report_to if find_spec(tracker) is None]:
-        raise GIRError(f"A tracker is missing. Run `pip install {missing[0]}`, or leave out {option('report_to')}.")
-    accelerator = start_processes(next(iter(jobs.values())).device)
-    with locked(output, main_process=accelerator.is_main_process):
-        accelerator.wait_for_everyone()
-        _check_folder(top, in_stages=top not in stages)
-        for run, job in jobs.items():
-            accelerator = start_processes(job.device, log_with=list(job.report_to) or None, project_dir=run.folder)
-            trainer = Trainer(stages[run], run, list(stages), top, accelerator, hub or {})
-            finished = trainer.train(allow_changes=allow_changes)
-            accelerator.wait_for_everyone()
+    stages = dict(enumerate(chosen, 1)) if isinstance(chosen, Sequence) else {0: chosen}
+    last = max(stages)
+    processes = start_processes(Job.model_validate(stages[last]).device)
+    with locked(output, main_process=processes.is_main_process):
+        processes.wait_for_everyone()
+        for stage, values in stages.items():
+            run = Run(output, stage)
+            finished = Trainer(values, run, hub or {}, is_last_stage=stage == last).train(allow_changes=allow_changes)
+            processes.wait_for_everyone()
             if not finished:
                 break
-        if run is not top and accelerator.is_main_process:
-            top.show_stage(run)
+        if run.stage and processes.is_main_process:
+            run.show_at_top()
     return finished
 
 
-def _check_folder(top: Run, *, in_stages: bool) -> None:
-    if in_stages and not top.stages.is_dir() and not is_vacant(top.folder):
-        raise GIRError(f"{top.folder} exists and is not a run in stages. Choose a new or empty folder.")
-    if not in_stages and top.stages.is_dir():
-        raise GIRError(f"{top.folder} is a run in stages. Give its {option('settings')} file, or choose a new folder.")
-
-
 class Trainer:
-    """One run, or one of the `stages` of the run `top`, in one of the processes."""
+    """One run, or one stage of a run, in one of the processes."""
 
-    def __init__(
-        self, chosen: Values, run: Run, stages: Sequence[Run], top: Run, accelerator: Accelerator, hub: HubOptions
-    ) -> None:
+    def __init__(self, chosen: Values, run: Run, hub: HubOptions, *, is_last_stage: bool) -> None:
         self.run = run
-        self.top = top
-        self.earlier_stages = stages[: stages.index(run)]
-        self.is_last_stage = run is stages[-1]
-        self.accelerator = accelerator
         self.hub = hub
-        self.checkpoint = run.last_checkpoint()
+        self.is_last_stage = is_last_stage
+        self.earlier_stages = [Run(run.top, stage) for stage in range(1, run.stage)]
         self.earlier_record = run.read_record()
-        if self.earlier_record and not (self.checkpoint or self.earlier_record.finished):
-            self.earlier_record = None  # it stopped before anything was saved, so it begins again
+        self.checkpoint = run.last_checkpoint()
         begun_with = self.earlier_record.settings.that_shape_weights() if self.earlier_record else {}
 
         job = Job.model_validate(overlay(begun_with, chosen))
+        self.accelerator = start_processes(job.device, log_with=list(job.report_to) or None, project_dir=run.folder)
         self.codec = Codec.from_pretrained(job.codec, **for_other_repository(hub, None)) if job.codec else None
         self.corpora, self.data = open_corpora(job, self.codec, hub)
         source = self.earlier_stages[-1].folder if self.earlier_stages else job.init
@@ -107,7 +85,7 @@ class Trainer:
         """What a new run takes from the model that it starts from, and from the presets."""
         config = self.init.config if self.init else None
         kept: dict[str, object] = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
-        is_laid_out = self.run is not self.top or chosen.get("voice_share")
+        is_laid_out = self.run.stage or chosen.get("voice_share")
         if is_laid_out or not RECIPES[job.recipe].suits_budget:
             return kept
         try:
@@ -137,7 +115,7 @@ class Trainer:
             more = " A higher limit would train it further." if self.is_last_stage else ""
             log.info("%s is finished already.%s", self.run.folder, more)
             return True
-        self._check_no_later_stage()
+        self.run.check_no_later_stage()
         loop = self._set_up()
         record = self._describe(loop.dtype)
         self.accelerator.wait_for_everyone()
@@ -160,27 +138,13 @@ class Trainer:
 
     def _is_finished(self, allow_changes: bool) -> bool:
         """Whether the run has ended, and these limits leave it no further step. Refuses changes that cannot be made."""
-        if self.earlier_record is None:
+        record = self.earlier_record
+        if record is None:
             return False
-        changes = differences(self.earlier_record, self.settings, self.data)
-        check_changes(self.run.folder, self.earlier_record, changes, allowed=allow_changes)
-        if not self.earlier_record.finished or not changes:
-            return bool(self.earlier_record.finished)
-        if self.checkpoint is None:
-            raise GIRError(
-                f"{self.run.folder} has no checkpoint left to go on from. "
-                f"Choose a new {option('output')}, with {option('init')} {local_name(self.run.folder)}."
-            )
-        return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
-
-    def _check_no_later_stage(self) -> None:
-        number = len(self.earlier_stages) + 1
-        later = [path for path in self.top.stages.glob("*") if path.name.isdecimal() and int(path.name) > number]
-        if later:
-            raise GIRError(
-                f"Stage {number} would train further, but later stages began from it as it is. "
-                f"Move {listed(sorted(map(str, later)))} away, or give the stage its old limit."
-            )
+        has_changes = self.run.check_changes(record, self.settings, self.data, allowed=allow_changes)
+        if record.finished and has_changes and self.checkpoint:
+            return Budget(self.settings).progress(self.run.read_state(self.checkpoint)) >= 1
+        return bool(record.finished)
 
     def _set_up(self) -> Loop:
         settings = self.settings
@@ -219,7 +183,7 @@ class Trainer:
     def _set_up_reporting(self) -> None:
         if self.settings.push_to:
             destination = Destination(self.settings.push_to, self.settings.private, self.hub.get("token"))
-            self.publisher = TrainingPublisher(destination, self.top.folder, self.model, self._find_codec(self.model))
+            self.publisher = TrainingPublisher(destination, self.run.top, self.model, self._find_codec(self.model))
         if self.settings.calibration_clips:
             try:
                 codec = self._find_codec(self.model).to(self.model.device)
@@ -229,7 +193,7 @@ class Trainer:
 
     def _make_phases(self) -> dict[str, Phase]:
         model = self.model
-        classes = {name: pkgutil.resolve_name(PHASES[name].phase_class) for name in self.settings.shares}
+        classes = {name: PHASE_CLASSES[name] for name in self.settings.shares}
         holds_codec = model.config.codec is None and (Path(model.name_or_path) / "codec").is_dir()
         if holds_codec or any(phase_class.needs_codec(self.settings) for phase_class in classes.values()):
             self._find_codec(model)
@@ -241,7 +205,7 @@ class Trainer:
             model.config.codec_adapter = self.codec.adapter_name
 
         mix = Mix(self.corpora, [use.weight for use in self.data], self.settings.crop_frames, self.settings.seed)
-        gather = gather_with_gradient(self.accelerator)
+        gather = partial(gather_with_gradient, self.accelerator)
         phases = {
             name: phase_class(model, self.codec, mix, self.settings, gather) for name, phase_class in classes.items()
         }
@@ -265,8 +229,8 @@ class Trainer:
         )
 
     def _announce(self, record: RunRecord[Settings]) -> None:
-        if self.run is not self.top:
-            log.info("Stage %s.", self.run.folder.name)
+        if self.run.stage:
+            log.info("Stage %d.", self.run.stage)
         recipe = f"{self.settings.recipe}, {'from ' + self.settings.init if self.settings.init else self.settings.size}"
         log.info("%s: %.1fM parameters, %s on %s.", recipe, record.parameters / 1e6, record.dtype, self.model.device)
         if self.presets:
@@ -286,7 +250,7 @@ class Trainer:
             return
         if self.sound_check is not None:
             scores = state.history[-1].scores = self.sound_check.compare()
-            self.run.write_state(checkpoint, state)
+            write_json(checkpoint / "state.json", state.model_dump())
             log.info("  From one codebook, against the plain decode, it is %s.", self.sound_check.verdict.reason)
             self.accelerator.log(
                 {f"validation/{name}": score.restored for name, score in scores.items()}, step=state.step
@@ -321,7 +285,7 @@ class Trainer:
             log.warning(
                 "The refiner no longer fits the weights beneath it. To fit it again: gir train --init %s --data %s "
                 "-o NEW_RUN",
-                local_name(self.top.folder),
+                local_name(self.run.top),
                 " ".join(map(quoted, self.settings.data)),
             )
         if self.publisher is not None:
@@ -329,7 +293,7 @@ class Trainer:
 
     def _advice(self, calibration: Calibration | None) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""
-        run = local_name(self.top.folder)
+        run = local_name(self.run.top)
         defaults = self.model.config.waveform_defaults
         calibrate = f"gir calibrate {run} --data VALIDATION_AUDIO"
         if calibration is None or calibration.untested == list(calibration.findings):
@@ -339,7 +303,7 @@ class Trainer:
         if calibration.helps:
             rest = f"\nTo test the rest: {calibrate}" if calibration.untested else ""
             return verdict, f"gir restore IN -o OUT --model {run}{rest}"
-        if self.run is not self.top:
+        if self.run.stage:
             return verdict, "the same command, with a higher limit in the last stage"
         limits = {name: limit for name in LIMITS if (limit := getattr(self.settings, name))}
         flags = (f"{option(name)} {LONGER * limit:.10g}" for name, limit in limits.items())

@@ -1,4 +1,4 @@
-"""What a phase of training fills in."""
+"""What a phase of training fills in, and the two phases that train the model beneath the refiner."""
 
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -10,6 +10,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.data.corpus import Mix
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.batches import Gather
+from gir_hf.training.losses import decoder_loss, soft_decoding_model
 from gir_hf.training.settings import Settings
 
 BatchT = TypeVar("BatchT")
@@ -33,10 +34,7 @@ class Crops(NamedTuple):
 
 @dataclass
 class Phase(Generic[BatchT]):
-    """A stretch of a run with its own batches and its own loss.
-
-    A subclass gives `draw` and `loss`, and may give `needs_codec`, `prepare_model` and `trains`.
-    """
+    """A stretch of a run with its own batches and its own loss. A subclass must give `draw` and `loss`."""
 
     model: ResynthesisModel
     codec: Codec | None  # frozen, on the model's device; never None if it `needs_codec`
@@ -68,10 +66,53 @@ class Phase(Generic[BatchT]):
         """The mean loss over every process's part of the batch. It runs under the run's autocast."""
         raise NotImplementedError
 
-    def draw_crops(self, request: BatchRequest, *, all_codebooks: bool = False) -> Crops:
-        """Draw crops with the model's codebooks, or with all that the corpora store."""
+    def draw_crops(self, request: BatchRequest) -> Crops:
+        """Draw random crops with the model's codebooks."""
         codes, mask = self.mix.draw(request.split, request.step, request.rows)
-        if not all_codebooks:
-            codes = codes[:, : self.model.codebooks.count]
-        codes = codes * mask[:, None]
+        codes = codes[:, : self.model.codebooks.count] * mask[:, None]
         return Crops(codes.to(self.model.device), mask.to(self.model.device))
+
+
+class TokenPhase(Phase[Crops]):
+    """The paper's training: predict every codebook from the true ones before it."""
+
+    def draw(self, request: BatchRequest) -> Crops:
+        return self.draw_crops(request)
+
+    def loss(self, batch: Crops) -> Tensor:
+        return self.model(batch.codes, batch.mask, gather=self.gather).loss
+
+
+class DecoderPhase(Phase[tuple[Crops, int]]):
+    """Fine-tuning through the frozen decoder: restore a crop softly, play it, and compare the sound."""
+
+    @staticmethod
+    def needs_codec(settings: Settings) -> bool:
+        return True
+
+    def prepare_model(self) -> None:
+        soft_decoding_model(self.model).add_steering()
+
+    def draw(self, request: BatchRequest) -> tuple[Crops, int]:
+        """Draw crops, and how many codebooks to give. Low counts come most often, since they gain the most."""
+        counts = np.arange(1, self.model.codebooks.count)
+        odds = counts**-self.settings.decoder_focus
+        return self.draw_crops(request), int(request.rng.choice(counts, p=odds / odds.sum()))
+
+    def loss(self, batch: tuple[Crops, int]) -> Tensor:
+        assert self.codec is not None
+        crops, num_given = batch
+        settings = self.settings
+        return decoder_loss(
+            self.model,
+            self.codec,
+            crops.codes,
+            crops.mask,
+            num_given=num_given,
+            num_codebooks=min(num_given + settings.decoder_depth, self.model.codebooks.count),
+            distance=settings.decoder_loss,
+            token_weight=settings.decoder_token_weight,
+            decoded_frames=settings.decoder_frames,
+            overshoot=settings.decoder_overshoot,
+            gather=self.gather,
+        )
