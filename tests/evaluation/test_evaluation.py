@@ -17,13 +17,14 @@ from gir_hf import Codec, Resynthesizer
 from gir_hf.audio import resample
 from gir_hf.core.codebooks import Neighbours
 from gir_hf.core.files import locked
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.clips import EvaluationSet, choose
 from gir_hf.evaluation.page import progression_plot
 from gir_hf.evaluation.recordings import speaker_of
-from gir_hf.evaluation.report import Summary, read_report
+from gir_hf.evaluation.report import Report, read_report
 from gir_hf.evaluation.systems import MeanTable
+from gir_hf.evaluation.tables import terminal_report
 from gir_hf.evaluation.verdict import clip_differences, verdicts, word_verdict
 from gir_hf.metrics import lsd, panel
 
@@ -122,7 +123,8 @@ def test_the_table_is_the_smoothed_mean_of_what_is_missing(corpus, pocket):
     expected = (missing[:, same].sum(1) + missing.mean(1)) / (same.sum() + 1)
     given = code.view(1, 1, 1)
     sound = pocket.codec.decode_latent(books.latent(given) + expected[None, :, None])[0]
-    np.testing.assert_allclose(MeanTable([opened], books).restore(pocket.codec, given), sound.detach(), atol=1e-4)
+    gir = Resynthesizer(tiny.lively("gir", books), pocket.codec)
+    np.testing.assert_allclose(MeanTable([opened], gir).restore(given), sound.detach(), atol=1e-4)
 
 
 def test_token_noise_swaps_its_share_for_near_neighbours():
@@ -253,15 +255,15 @@ def test_a_shares_interval_agrees_with_the_bootstrap():
     gain = 0.6 * gap + rng.normal(0, 0.3, 200)
     draws = rng.integers(200, size=(4000, 200))
     spread = (gain[draws].sum(1) / gap[draws].sum(1)).std()
-    assert Mean.ratio(gain, gap).interval == pytest.approx(1.96 * spread, rel=0.05)
+    assert Summary.ratio(gain, gap).interval == pytest.approx(1.96 * spread, rel=0.05)
 
 
 def test_an_interval_is_students_over_the_speakers_means():
     scores = np.random.default_rng(0).normal(size=(6, 1)) + np.random.default_rng(1).normal(0, 0.1, (6, 4))
     low, high = scipy.stats.ttest_1samp(scores.mean(axis=1), 0).confidence_interval()
-    found = Mean.of(scores.ravel(), list(np.repeat(list("abcdef"), 4)))
-    assert found == pytest.approx(((low + high) / 2, (high - low) / 2, 24))
-    assert Mean.of([1, 2], ["a", "a"]).interval is None
+    found = Summary.of(scores.ravel(), list(np.repeat(list("abcdef"), 4)))
+    assert (found.mean, found.interval, found.count) == pytest.approx(((low + high) / 2, (high - low) / 2, 24))
+    assert Summary.of([1, 2], ["a", "a"]).interval is None
 
 
 @pytest.mark.parametrize(("mean", "count", "kind"), [(-0.43, 3, "worse"), (-0.37, 3, "same"), (0.39, 500, "better")])
@@ -334,7 +336,7 @@ def test_a_column_of_codes_is_scored_and_its_speech_is_noticed(gir, pocket, spee
 def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
     found = read_report(Path(__file__).parents[1] / "released" / "report").model_copy(deep=True)
     plain = found.results[0]
-    plain.scores |= {"zimtohrli": Summary.of(Mean.of([2, 3])), "wer": Summary.of(Mean.of([0, 1]))}
+    plain.scores |= {"zimtohrli": Summary.of([2, 3]), "wer": Summary.of([0, 1])}
 
     def rival(name, zimtohrli, wer):
         gains = {"zimtohrli": zimtohrli, "wer": wer}
@@ -350,6 +352,16 @@ def test_the_verdict_names_the_winner_and_one_worse_judge_disqualifies():
     assert re.search(
         r"no system clearly beats.*but harder to understand \(Word error rate \+0.060", str(verdicts(found)[0])
     )
+
+
+def test_escape_codes_in_names_do_not_reach_the_terminal():
+    text = (Path(__file__).parents[1] / "released" / "report" / "report.json").read_text()
+    name = json.loads(text)["sets"][0]["name"]
+    found = Report.model_validate(json.loads(text.replace(f'"{name}"', '"a\\u001b[2J"')))
+    found.warnings.append("Skipped b\x1b[2J.wav")
+    printed = terminal_report(found)
+    assert "\x1b" not in printed
+    assert all(words in printed for words in ("a\\x1b[2J: ", "On a\\x1b[2J", "b\\x1b[2J.wav"))
 
 
 def test_a_study_trains_every_recipe_reports_and_resumes(gir, corpus):

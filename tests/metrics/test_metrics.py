@@ -8,7 +8,7 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 from transformers import WhisperFeatureExtractor, WhisperModel
 
 from gir_hf import GIRError
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 from gir_hf.metrics import fad, lsd, module_path, pesq, si_sdr, stoi
 from gir_hf.metrics.embedders import load_embedder, vggish_network, vggish_patches
 from gir_hf.metrics.frechet import Moments, frechet
@@ -45,10 +45,8 @@ def test_fad_equals_scipys_matrix_root_and_sums_up_piece_by_piece():
         ours + theirs - 2 * scipy.linalg.sqrtm(ours @ theirs).real
     )
     assert fad(first, second) == pytest.approx(oracle, abs=1e-6)
-    one_each = Moments()
-    for vector in first:
-        one_each.add(vector)
-    assert frechet(one_each, Moments().add(second)) == pytest.approx(oracle, abs=1e-6)
+    one_each = sum(map(Moments.of, first), Moments())
+    assert frechet(one_each, Moments.of(second)) == pytest.approx(oracle, abs=1e-6)
     assert 0 <= fad(first, first) < 1e-6
 
 
@@ -75,7 +73,8 @@ def test_silence_is_finite_or_undefined_and_undefined_is_not_averaged(speech):
     assert all(math.isnan(x) for x in (si_sdr(silence, silence), stoi(silence, silence, sampling_rate=16_000)))
     assert math.isnan(pesq(silence, speech[:16_000], sampling_rate=16_000))
     assert math.isnan(pesq(speech[:100], speech[:100], sampling_rate=16_000))
-    assert Mean.of([1, math.nan, 3]).summary() == {"mean": 2, "interval": pytest.approx(12.706, abs=1e-3), "count": 2}
+    assert Summary.of([1, math.nan, 3]).text(3) == "2.000 ± 12.706"
+    assert Summary.of([1, math.nan, 3]).count == 2
     with pytest.raises(GIRError, match="one length"):
         lsd(silence, silence[:5])
 

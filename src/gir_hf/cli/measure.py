@@ -18,8 +18,8 @@ from gir_hf.cli.options import (
     positive,
     seed,
 )
-from gir_hf.core.errors import GIRError, require
-from gir_hf.core.files import read_json, write_json
+from gir_hf.core.errors import GIRError, printable, require
+from gir_hf.core.files import locked, read_json, write_json
 from gir_hf.core.locations import for_other_repository
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def show_report(report: "Report", folder: Path) -> None:
     from gir_hf.evaluation.tables import terminal_report
 
     print(terminal_report(report))
-    print(f"The report is {folder / 'report.html'}, with report.json and clips.csv beside it.")
+    print(f"The report is {printable(folder / 'report.html')}, with report.json and clips.csv beside it.")
 
 
 def _evaluate(options: argparse.Namespace) -> None:
@@ -62,7 +62,6 @@ def _calibrate(options: argparse.Namespace) -> None:
     if not options.data and not options.speech:
         options.usage_error("give --data or --speech: validation audio or a corpus, never the test set")
     require("train", "Calibrating")
-    from gir_hf.core.files import locked
     from gir_hf.evaluation.calibration import calibrate
     from gir_hf.evaluation.clips import open_sets
     from gir_hf.inference.resynthesizer import Resynthesizer

@@ -25,13 +25,11 @@ def _study(options: argparse.Namespace) -> int:
     if refused := [name for name in REFUSED if values.get(name)]:
         raise GIRError(f"A study trains every recipe alike from scratch: leave out {' and '.join(refused)}.")
     from gir_hf.evaluation.contest import Protocol
-    from gir_hf.metrics.embedders import load_embedder
     from gir_hf.training.study import run_study
 
     hub = hub_options(options)
     protocol = Protocol(data=options.test, **{name: getattr(options, name) for name in SCORING})
-    if options.embedder != "none":
-        load_embedder(options.embedder, **hub | {"revision": None})  # fail now, not after days of training
+    protocol.load_embedder(hub | {"revision": None})  # fail now, not after days of training
     finished, report = run_study(list(dict.fromkeys(options.recipes)), values, protocol, options.output, hub)
     if report is not None:
         show_report(report, options.output / "report")

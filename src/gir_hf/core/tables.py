@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gir_hf.core.errors import printable
+
 RISKY = ("=", "+", "-", "@", "\t", "\r", "\n", "'")  # a spreadsheet may run a cell that starts so
 
 
@@ -35,7 +37,7 @@ def as_text(table: Table) -> str:
         return text.ljust(widths[column]) if column < table.names else text.rjust(widths[column])
 
     header, *lines = ("  ".join(aligned(column, cell) for column, cell in enumerate(row)) for row in rows)
-    return "\n".join([table.title, header, "-" * len(header), *lines])
+    return "\n".join([printable(table.title), header, "-" * len(header), *lines])
 
 
 def cell(value: object) -> object:

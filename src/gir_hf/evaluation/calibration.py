@@ -16,9 +16,9 @@ import numpy as np
 
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt, NoPrompt
-from gir_hf.evaluation.report import FULL, ORIGINAL, Summary
+from gir_hf.evaluation.report import FULL, ORIGINAL
 from gir_hf.evaluation.scoring import Condition, Hearing, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
 from gir_hf.evaluation.verdict import BETTER, WORSE, counted, direction, listed, word_verdict
@@ -73,7 +73,7 @@ class Calibration:
         return " ".join(sentences)
 
 
-def _sign(merit: Mean, caution: float = 1.0) -> int:
+def _sign(merit: Summary, caution: float = 1.0) -> int:
     """1 or -1 if it lies beyond its interval, and else 0."""
     if merit.mean is None or merit.interval is None or abs(merit.mean) <= caution * merit.interval:
         return 0
@@ -288,6 +288,7 @@ def _choose_prompt_gain(jury: _Jury, num_given: int, entry: Entry, name: str) ->
         weigh = partial(_weigh_voice, jury, way(step), neutral)
         is_heard = jury.hear([neutral, way(step)], lambda: not all(weigh(doubt=1)))  # noqa: B023  (called at once)
         if not is_heard or jury.out_of_time():
+            log.info("From %d: %s stays as it was, for lack of time or of clips with a prompt.", num_given, name)
             return entry
         log.info("From %d, with a prompt, %s %g:", num_given, name, step["gains"][name])
         jury.tell(way(step), neutral, "the neutral gain")

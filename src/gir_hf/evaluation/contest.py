@@ -14,14 +14,14 @@ from gir_hf.core.codebooks import Neighbours
 from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.statistics import half_width
+from gir_hf.core.statistics import Summary, half_width
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.clips import EvaluationSet, NoPrompt, open_sets
-from gir_hf.evaluation.report import FULL, ORIGINAL, PLAIN, POOLED, TABLE, Result, SetRecord, Summaries, Summary
+from gir_hf.evaluation.report import FULL, ORIGINAL, PLAIN, POOLED, TABLE, Result, SetRecord, Summaries
 from gir_hf.evaluation.scoring import ClipId, Condition, Hearing, Scores
 from gir_hf.evaluation.systems import MeanTable, System, Usage, open_systems, play_plain
 from gir_hf.evaluation.verdict import counted
-from gir_hf.metrics.embedders import DEFAULT_EMBEDDER, load_embedder
+from gir_hf.metrics.embedders import DEFAULT_EMBEDDER, Embedder, load_embedder
 from gir_hf.metrics.frechet import Moments, frechet
 from gir_hf.metrics.judges import language_code
 from gir_hf.metrics.panel import Panel
@@ -64,6 +64,13 @@ class Protocol:
             raise GIRError(f"{option('seconds')} is above 0 and at most {LONGEST_CLIP}, not {self.seconds:g}.")
         choose_judges(self.judges)
         language_code(self.language)
+
+    def load_embedder(self, hub: HubOptions, device: torch.device | None = None) -> Embedder | None:
+        """FAD's network, if one is wanted."""
+        try:
+            return None if self.embedder == "none" else load_embedder(self.embedder, device, **hub)
+        except GIRError as error:
+            raise GIRError(f"{error} To leave FAD out, pass --embedder none.") from None
 
 
 def _check_systems(systems: list[System], keep: list[int], frame_loss: float) -> None:
@@ -112,13 +119,8 @@ class Contest:
         self.sets = open_sets(protocol.data, protocol.speech, codec, gir.num_codebooks, protocol.column, hub, **drawing)
         corpora = [open_corpus(name, column=protocol.column, codec=codec, **hub) for name in protocol.table_data]
         corpora = corpora or [clip_set.corpus for clip_set in self.sets if clip_set.corpus]
-        self._table = MeanTable(corpora, gir.model.codebooks) if corpora else None
-        try:
-            self.embedder = (
-                None if protocol.embedder == "none" else load_embedder(protocol.embedder, codec.device, **hub)
-            )
-        except GIRError as error:
-            raise GIRError(f"{error} To leave FAD out, pass --embedder none.") from None
+        self._table = MeanTable(corpora, gir) if corpora else None
+        self.embedder = protocol.load_embedder(hub, codec.device)
         metrics = [*choose_judges(protocol.judges), LEVEL, *SIGNAL_METRICS]
         speech = any(clip_set.speech for clip_set in self.sets)
         self.panel = Panel(metrics, speech=speech, language=protocol.language, device=str(codec.device), **hub)
@@ -143,7 +145,7 @@ class Contest:
         for count in self.keep:
             conditions[count, PLAIN] = partial(play_plain, self.codec, codes[:, :count])
             if self._table is not None and count < self.num_codebooks:
-                conditions[count, TABLE] = partial(self._table.restore, self.codec, codes[:, :count])
+                conditions[count, TABLE] = partial(self._table.restore, codes[:, :count])
         for system in self.systems:
             try:
                 prompt = system.prompt(hearing.clip)
@@ -157,13 +159,14 @@ class Contest:
     def _follow_progression(self, system: System, hearing: Hearing, given: Tensor) -> None:
         """Restore all the codebooks, for each one's accuracy and for the sound at every K on the way."""
         num_given = given.shape[1]
-        request = replace(system.choice(num_given), num_codebooks=self.num_codebooks, seed=self.protocol.seed)
-        predicted = system.gir.prepare(num_given, request).complete(given).codes
+        decoding = system.choice(num_given).decoding
+        whole = replace(system, usage=Usage(decoding, self.num_codebooks))
+        predicted = whole.choice(num_given, seed=self.protocol.seed).complete(given).codes
         true = hearing.clip.codes[:, num_given : num_given + predicted.shape[1]]  # a refiner follows one codebook
         hits = (predicted == true).float().mean(dim=(0, 2)).tolist()
         self.scores.rows[system.name, ACCURACY][hearing.id] = {str(k): hit for k, hit in enumerate(hits, num_given + 1)}
         for count in range(num_given, num_given + len(hits) + 1):
-            step = replace(system, usage=Usage(request.decoding, count))
+            step = replace(system, usage=Usage(decoding, count))
             condition = partial(step.restore, given, seed=self.protocol.seed)
             self.scores.add(hearing, {(system.name, count): condition}, PROGRESSION_METRICS)
 
@@ -186,7 +189,9 @@ class Contest:
         if self.embedder is not None:
             fold = self._folds.setdefault(hearing.id[:2], len(self._folds) % NUM_FOLDS)
             for name, sound in sounds.items():
-                self.vectors[hearing.id.set_name, name, fold].add(self.embedder(sound, self.codec.sampling_rate))
+                self.vectors[hearing.id.set_name, name, fold] += Moments.of(
+                    self.embedder(sound, self.codec.sampling_rate)
+                )
         return sounds if clip.original is None else {ORIGINAL: clip.original} | sounds
 
 
@@ -205,7 +210,7 @@ class Part:
             raise GIRError(f"No clip of {self.name} could be read. {' '.join(sets[0].skipped[:3])}")
 
     def _moments(self, sound: str, folds: Iterable[int] = range(NUM_FOLDS)) -> Moments:
-        return Moments.merge(self.contest.vectors[one.name, sound, fold] for fold in folds for one in self.sets)
+        return sum((self.contest.vectors[one.name, sound, fold] for fold in folds for one in self.sets), Moments())
 
     def _fad(self, system: str, without: int | None = None) -> float:
         """FAD is biased by the number of vectors, so a system that left clips out gets none."""
@@ -285,7 +290,7 @@ class Part:
         if system := next((system for system in self.contest.systems if system.name == name), None):
             choice = system.choice(num_given)
             result.decoding = choice.decoding
-            result.num_codebooks = choice.num_codebooks or num_given
+            result.num_codebooks = choice.num_codebooks
             result.minus_table = scores.difference(key, (num_given, TABLE))
             result.minus_first = scores.difference(key, (num_given, self.contest.systems[0].name))
             result.gain_kept = self._gain_kept(system, num_given) if system.usage.tokens else {}

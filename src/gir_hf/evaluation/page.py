@@ -2,7 +2,6 @@
 
 import base64
 import io
-from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
@@ -13,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from gir_hf.audio import to_pcm16
 from gir_hf.core.files import write_text
-from gir_hf.core.tables import Table
 from gir_hf.evaluation import tables
 from gir_hf.evaluation.pictures import as_text, bare_spectrograms, png
 from gir_hf.evaluation.report import POOLED, Report, Result, SetRecord
@@ -75,27 +73,17 @@ def progression_plot(report: Report, set_name: str, metric: str) -> Figure:
     return figure
 
 
-@dataclass
-class _Section:
-    name: str
-    judge_tables: list[Table]
-    signal_tables: list[Table]
-    accuracy_tables: list[Table]
-    plots: dict[str, str]  # by the metric's label
-    examples: list[Example]
-
-
-def _section(report: Report, clip_set: SetRecord, examples: list[Example]) -> _Section:
+def _section(report: Report, clip_set: SetRecord, examples: list[Example]) -> dict[str, object]:
     name = clip_set.name
     plotted = [metric for result in _curves(report, name)[:1] for metric in result.progression]
-    return _Section(
-        name=name,
-        judge_tables=list(tables.judge_tables(report, clip_set)),
-        signal_tables=list(tables.signal_tables(report, clip_set)),
-        accuracy_tables=tables.accuracy_tables(report, name),
-        plots={METRICS[m].label: _inline(png(progression_plot(report, name, m), 160), "image/png") for m in plotted},
-        examples=[example for example in examples if example.set_name == name],
-    )
+    return {
+        "name": name,
+        "judge_tables": list(tables.judge_tables(report, clip_set)),
+        "signal_tables": list(tables.signal_tables(report, clip_set)),
+        "accuracy_tables": tables.accuracy_tables(report, name),
+        "plots": {METRICS[m].label: _inline(png(progression_plot(report, name, m), 160), "image/png") for m in plotted},
+        "examples": [example for example in examples if example.set_name == name],
+    }
 
 
 def write_page(path: Path, report: Report, examples: list[Example]) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field
 
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored, read_stored
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 
 REPORT_FILE = "report.json"
 POOLED = "pooled"  # the set of all the sets' clips
@@ -16,20 +16,6 @@ TABLE = "table"
 BASELINE = "baseline"
 FULL = "full decode"
 ORIGINAL = "original"
-
-
-class Summary(Schema):
-    """A figure over `count` clips, with the half-width of its 95% interval."""
-
-    mean: float | None
-    interval: Annotated[float, Field(ge=0)] | None
-    count: Count
-
-    @classmethod
-    def of(cls, mean: Mean) -> Self:
-        """As a report stores it."""
-        return cls.model_validate(mean.summary())
-
 
 Summaries = dict[str, Summary]  # by the name of a metric, or by a number of codebooks
 
@@ -94,15 +80,6 @@ class ProtocolRecord(Schema):
     language: str | None = None
 
 
-class LsdRecord(Schema):
-    """The settings of the log-spectral distance."""
-
-    fft_size: PositiveCount
-    hop: PositiveCount
-    floor: float
-    band: str
-
-
 class CodecRecord(Schema):
     """The codec that all the systems share."""
 
@@ -126,7 +103,7 @@ class Report(Stored):
 
     gir_hf: str
     protocol: ProtocolRecord
-    lsd: LsdRecord
+    lsd: dict[str, int | float | str]  # its settings
     embedder: str | None
     judges: list[str] = Field(default_factory=list)
     recogniser: str | None = None

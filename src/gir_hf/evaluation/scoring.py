@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
-from gir_hf.evaluation.report import Summaries, Summary
+from gir_hf.evaluation.report import Summaries
 from gir_hf.evaluation.verdict import BETTER, direction, merit
 from gir_hf.metrics.panel import Panel, Reference
 from gir_hf.metrics.registry import JUDGES, SIGNAL_METRICS
@@ -91,49 +91,40 @@ class Scores:
             part.rows[key] = {clip: row for clip, row in rows.items() if clip.set_name == set_name}
         return part
 
-    def _paired(self, metric: str, *keys: Hashable) -> tuple[np.ndarray, list[str]]:
-        """The conditions' scores on the clips that all of them have, as (conditions, clips), and the clips' groups."""
+    def _paired(self, *keys: Hashable) -> dict[str, tuple[np.ndarray, list[str]]]:
+        """By metric, the scores on the clips that all the conditions have, as (conditions, clips), and their groups."""
         tables = [self.rows.get(key, {}) for key in keys]
-        clips = [clip for clip in tables[0] if all(metric in table.get(clip, ()) for table in tables)]
-        return np.array([[table[clip][metric] for clip in clips] for table in tables]), _groups(clips)
-
-    def _metrics(self, key: Hashable) -> list[str]:
-        return list(dict.fromkeys(name for row in self.rows.get(key, {}).values() for name in row))
+        paired = {}
+        for metric in dict.fromkeys(name for row in tables[0].values() for name in row):
+            if clips := [clip for clip in tables[0] if all(metric in table.get(clip, ()) for table in tables)]:
+                paired[metric] = np.array([[table[clip][metric] for clip in clips] for table in tables]), _groups(clips)
+        return paired
 
     def mean(self, key: Hashable) -> Summaries:
         """A condition's mean by each metric."""
-        means = {}
-        for metric in self._metrics(key):
-            (own,), groups = self._paired(metric, key)
-            means[metric] = Summary.of(Mean.of(own, groups))
-        return means
+        return {metric: Summary.of(own, groups) for metric, ((own,), groups) in self._paired(key).items()}
 
     def difference(self, key: Hashable, base: Hashable) -> Summaries:
         """A condition less another, by each metric that both have."""
-        differences = {}
-        for metric in self._metrics(key):
-            (own, other), groups = self._paired(metric, key, base)
-            if groups and key != base:
-                differences[metric] = Summary.of(Mean.of(own - other, groups))
-        return differences
+        paired = self._paired(key, base) if key != base else {}
+        return {metric: Summary.of(own - other, groups) for metric, ((own, other), groups) in paired.items()}
 
     def change(self, key: Hashable, base: Hashable, metric: str) -> Summary:
         """The difference in one metric, as a share of the base's score."""
-        (own, other), groups = self._paired(metric, key, base)
-        return Summary.of(Mean.ratio(own - other, other, groups))
+        (own, other), groups = self._paired(key, base)[metric]
+        return Summary.ratio(own - other, other, groups)
 
     def share(self, key: Hashable, start: Hashable, goal: Hashable) -> Summaries:
         """By each judge, how much of the way from `start` to `goal` was gone. Undefined unless `goal` is better."""
         shares = {}
-        for judge in JUDGES:
-            (own, first, last), groups = self._paired(judge, key, start, goal)
-            if groups:
-                is_gap = direction(judge, Summary.of(Mean.of(last - first, groups))) == BETTER
-                share = Mean.ratio(own - first, last - first, groups) if is_gap else Mean(None, None, len(groups))
-                shares[judge] = Summary.of(share)
+        for metric, ((own, first, last), groups) in self._paired(key, start, goal).items():
+            if metric in JUDGES:
+                is_gap = direction(metric, Summary.of(last - first, groups)) == BETTER
+                undefined = Summary(mean=None, interval=None, count=len(groups))
+                shares[metric] = Summary.ratio(own - first, last - first, groups) if is_gap else undefined
         return shares
 
-    def merit(self, key: Hashable, base: Hashable) -> Mean:
+    def merit(self, key: Hashable, base: Hashable) -> Summary:
         """The gain over `base` by all the metrics together, in units of their margins."""
         own, other = self.rows[key], self.rows[base]
         clips = [clip for clip in own if clip in other]
@@ -141,4 +132,4 @@ class Scores:
         for clip in clips:
             shared = [name for name in own[clip] if name in other[clip]]
             gains.append(merit({name: own[clip][name] - other[clip][name] for name in shared}))
-        return Mean.of(gains, _groups(clips))
+        return Summary.of(gains, _groups(clips))

@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codebooks import Codebooks, check_same_codec
 from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import run_whole
 from gir_hf.data.corpus import Corpus
 from gir_hf.evaluation.clips import Excerpt, NoPrompt
+from gir_hf.evaluation.recordings import check_corpus
 from gir_hf.evaluation.report import BASELINE, FULL, ORIGINAL, PLAIN, TABLE
 from gir_hf.inference.given import repeat_last
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
+from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.models.configuration import WaveformDefault
 
@@ -93,14 +94,12 @@ class System:
         """Whether it is to be scored from this number of given codebooks."""
         return self.usage.only_from is None or num_given in self.usage.only_from
 
-    def _request(self, num_given: int, seed: int | None) -> Request:
-        wanted = self.usage.num_codebooks
-        num_codebooks = None if wanted is None else max(wanted, num_given)
-        return Request(num_codebooks=num_codebooks, decoding=self.usage.decoding, seed=seed, entry=self.usage.entry)
-
-    def choice(self, num_given: int) -> Request:
-        """Its decoding and number of codebooks, with the model's defaults filled in. An impossible one is refused."""
-        return self.gir.prepare(num_given, self._request(num_given, None)).request
+    def choice(self, num_given: int, prompt: VoicePrompt | None = None, seed: int = 0) -> Restoration:
+        """How it restores, with the model's defaults filled in. What is impossible is refused."""
+        usage = self.usage
+        total = None if usage.num_codebooks is None else max(usage.num_codebooks, num_given)
+        request = Request(num_codebooks=total, decoding=usage.decoding, seed=seed, prompt=prompt, entry=usage.entry)
+        return self.gir.prepare(num_given, request)
 
     def prompt(self, clip: Excerpt) -> VoicePrompt | None:
         """The voice prompt that it takes for a clip, if it takes any. Raises `NoPrompt` if the clip has none."""
@@ -113,8 +112,7 @@ class System:
 
     def restore(self, given: Tensor, prompt: VoicePrompt | None = None, seed: int = 0) -> np.ndarray:
         """The mono sound that it makes from codes of (1, num_given, frames)."""
-        num_given = given.shape[1]
-        restoration = self.gir.prepare(num_given, replace(self._request(num_given, seed), prompt=prompt))
+        restoration = self.choice(given.shape[1], prompt, seed)
         if self.usage.tokens:
             return play_plain(self.gir.codec, torch.cat(list(restoration.tokens(given)), dim=2))
         return torch.cat(list(restoration.sound(given)), dim=1)[0].numpy()
@@ -161,24 +159,21 @@ def open_systems(
     return systems
 
 
-def _training_codes(corpus: Corpus, codebooks: Codebooks) -> list[Tensor]:
-    check_same_codec((f"the corpus {corpus.name}", corpus.codebooks.fingerprint), ("the model", codebooks.fingerprint))
-    if corpus.codebooks.count < codebooks.count:
-        raise GIRError(
-            f"{corpus.name} holds {corpus.codebooks.count} codebooks, and the table needs {codebooks.count}."
-        )
+def _training_codes(corpus: Corpus, codec: Codec, count: int) -> list[Tensor]:
+    check_corpus(corpus, codec, count)
     rows = corpus.clips("train")
     stride = max(1, math.ceil(rows.frames.sum() / MOST_FRAMES))
-    return [torch.tensor(rows.read(index)[: codebooks.count]) for index in range(0, len(rows), stride)]
+    return [torch.tensor(rows.read(index)[:count]) for index in range(0, len(rows), stride)]
 
 
 class MeanTable:
     """The mean of all the missing codebooks, given the last known code alone. It shows what a network adds."""
 
-    def __init__(self, corpora: list[Corpus], codebooks: Codebooks) -> None:
-        self.codebooks = codebooks
+    def __init__(self, corpora: list[Corpus], gir: Resynthesizer) -> None:
+        self.codec = gir.codec
+        self.codebooks = codebooks = gir.model.codebooks
         size = codebooks.size
-        clips = [clip for corpus in corpora for clip in _training_codes(corpus, codebooks)]
+        clips = [clip for corpus in corpora for clip in _training_codes(corpus, gir.codec, codebooks.count)]
         codes = torch.cat(clips, dim=1).to(codebooks.vectors.device, torch.int32)
         self.tables = torch.zeros(codebooks.count - 1, size, codebooks.latent_size, device=codes.device)
         for known in range(codebooks.count - 1):
@@ -190,8 +185,8 @@ class MeanTable:
                 self.tables[known] += codebooks.project(missing, means)
 
     @torch.no_grad()
-    def restore(self, codec: Codec, given: Tensor) -> np.ndarray:
+    def restore(self, given: Tensor) -> np.ndarray:
         """The mono sound that it makes from codes of (1, num_given, frames)."""
         given = _filled(given)
         latent = self.codebooks.latent(given) + self.tables[given.shape[1] - 1][given[:, -1]].mT
-        return run_whole(codec.decoder(), [latent])[0].cpu().numpy()
+        return run_whole(self.codec.decoder(), [latent])[0].cpu().numpy()

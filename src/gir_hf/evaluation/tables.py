@@ -1,37 +1,43 @@
 """A report's figures as tables and notes of text, for the terminal, the page and the cards alike."""
 
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
-from gir_hf.core.tables import Table, as_text, figure
-from gir_hf.evaluation.report import FULL, PLAIN, POOLED, TABLE, Report, Result, SetRecord, Summaries, Summary
+from gir_hf.core.errors import printable
+from gir_hf.core.statistics import Summary
+from gir_hf.core.tables import Table, as_text
+from gir_hf.evaluation.report import FULL, PLAIN, POOLED, TABLE, Report, Result, SetRecord, Summaries
 from gir_hf.evaluation.verdict import counted, verdicts
 from gir_hf.metrics.registry import JUDGES, LEVEL, METRICS, SIGNAL_METRICS, Metric
 
-NAMES = ["System", "Codebooks"]
 TERMINAL_WIDTH = 110
+SHARES = {  # by their fields in a result
+    "gap_closed": "the gap from plain to the full decode that is closed",
+    "gain_kept": "the waveform's gain that token output keeps",
+}
+
+Cells = dict[str, str]  # one row, by heading
 
 
-def _figure(summary: Summary | None, digits: int, sign: str = "") -> str:
-    return figure(summary.model_dump() if summary else None, digits, sign)
+def _table(title: str, rows: list[Cells]) -> Iterator[Table]:
+    """The table, if it has rows, without the columns that are empty."""
+    header = [heading for heading in rows[0] if any(row[heading] for row in rows)] if rows else []
+    if header:
+        yield Table(title, header, [[row[heading] for heading in header] for row in rows], 2)
 
 
-def _percent(summary: Summary | None, digits: int = 0, sign: str = "") -> str:
-    if summary is None or summary.mean is None:
-        return _figure(summary, digits)
-    interval = None if summary.interval is None else 100 * summary.interval
-    return figure({"mean": 100 * summary.mean, "interval": interval}, digits, sign)
+def _text(summary: Summary | None, digits: int, sign: str = "", scale: int = 1) -> str:
+    return summary.text(digits, sign, scale=scale) if summary else ""
 
 
-def _figures(summaries: Summaries, metrics: Sequence[Metric], sign: str = "") -> list[str]:
-    return [_figure(summaries.get(metric.name), metric.digits, sign) for metric in metrics]
+def _figures(summaries: Summaries, metrics: Sequence[Metric], sign: str = "") -> Cells:
+    return {metric.heading: _text(summaries.get(metric.name), metric.digits, sign) for metric in metrics}
 
 
-def _names(result: Result) -> list[str]:
-    if result.num_codebooks == result.given:
-        return [result.system, str(result.given)]
+def _names(result: Result) -> Cells:
     decoding = f", {result.decoding}" if result.decoding else ""
-    return [result.system, f"{result.given} → {result.num_codebooks}{decoding}"]
+    predicted = "" if result.num_codebooks == result.given else f" → {result.num_codebooks}{decoding}"
+    return {"System": result.system, "Codebooks": f"{result.given}{predicted}"}
 
 
 def _metrics(report: Report, clip_set: SetRecord, names: Sequence[str]) -> list[Metric]:
@@ -41,72 +47,58 @@ def _metrics(report: Report, clip_set: SetRecord, names: Sequence[str]) -> list[
     return [metric for metric in metrics if clip_set.name != POOLED or not metric.speech_only]
 
 
-def _bases(report: Report) -> dict[str, Callable[[Result], Summaries]]:
-    return {
-        PLAIN: lambda result: result.minus_plain,
-        TABLE: lambda result: result.minus_table,
-        report.systems[0].name: lambda result: result.minus_first,
-    }
+def _differences(report: Report, set_name: str) -> Iterator[tuple[str, list[tuple[Result, Summaries]]]]:
+    """Each system that others are paired with, and those others with their differences to it."""
+    for base, field in {PLAIN: "minus_plain", TABLE: "minus_table", report.systems[0].name: "minus_first"}.items():
+        yield base, [(result, found) for result in report.results_on(set_name) if (found := getattr(result, field))]
 
 
 def judge_tables(report: Report, clip_set: SetRecord) -> Iterator[Table]:
     """The judges' scores, their paired differences, and the shares."""
     metrics = _metrics(report, clip_set, [*JUDGES, LEVEL])
-    if not any(metric.is_judge for metric in metrics):
+    judges = [metric for metric in metrics if metric.is_judge]
+    if not judges:
         return
     name = clip_set.name
     results = report.results_on(name)
-    header = [*NAMES, *(metric.heading for metric in metrics)]
-    rows = [[*_names(result), *_figures(result.scores, metrics)] for result in results]
-    rows.append([FULL, str(report.codec.num_codebooks), *_figures(clip_set.full_decode, metrics)])
-    title = f"{name}: {counted(clip_set.clips, 'clip')}, judged against the {clip_set.judged_against}"
-    yield Table(title, header, rows, 2)
+    rows = [_names(result) | _figures(result.scores, metrics) for result in results]
+    rows.append(
+        {"System": FULL, "Codebooks": str(report.codec.num_codebooks)} | _figures(clip_set.full_decode, metrics)
+    )
+    yield from _table(f"{name}: {counted(clip_set.clips, 'clip')}, judged against the {clip_set.judged_against}", rows)
 
-    for base, differences in _bases(report).items():
-        rows = [[*_names(r), *_figures(differences(r), metrics, "+")] for r in results if differences(r)]
-        if rows:
-            yield Table(f"{name}: the judges' paired differences to {base}", header, rows, 2)
+    for base, paired in _differences(report, name):
+        rows = [_names(result) | _figures(differences, metrics, "+") for result, differences in paired]
+        yield from _table(f"{name}: the judges' paired differences to {base}", rows)
 
-    shares: dict[str, Callable[[Result], Summaries]] = {
-        "the gap from plain to the full decode that is closed": lambda result: result.gap_closed,
-        "the waveform's gain that token output keeps": lambda result: result.gain_kept,
-    }
-    metrics = [metric for metric in metrics if metric.is_judge]
-    header = [*NAMES, *(metric.label for metric in metrics)]
-    for title, share in shares.items():
-        rows = [[*_names(r), *(_percent(share(r).get(m.name)) for m in metrics)] for r in results if share(r)]
-        if rows:
-            yield Table(f"{name}: % of {title}", header, rows, 2)
+    for field, title in SHARES.items():
+        rows = [
+            _names(result) | {judge.label: _text(shares.get(judge.name), 0, scale=100) for judge in judges}
+            for result in results
+            if (shares := getattr(result, field))
+        ]
+        yield from _table(f"{name}: % of {title}", rows)
 
 
 def signal_tables(report: Report, clip_set: SetRecord) -> Iterator[Table]:
     """The other metrics' scores, then their paired differences."""
     name = clip_set.name
-    results = report.results_on(name)
     metrics = _metrics(report, clip_set, SIGNAL_METRICS)
-    header = [*NAMES, *(metric.heading for metric in metrics)]
-    fad_header = ["FAD ↓"] if report.embedder else []
     rows = []
-    for result in results:
-        fad = ["" if result.fad is None else f"{result.fad:.2f}"] if report.embedder else []
+    for result in report.results_on(name):
+        fad = "" if result.fad is None else f"{result.fad:.2f}"
         speed = f"{1000 * result.seconds_per_second:.1f}"
-        rows.append([*_names(result), *_figures(result.scores, metrics), *fad, speed])
-    title = f"{name}: {counted(clip_set.clips, 'clip')}, against the full decode"
-    yield Table(title, [*header, *fad_header, "ms per s"], rows, 2)
+        rows.append(_names(result) | _figures(result.scores, metrics) | {"FAD ↓": fad, "ms per s": speed})
+    yield from _table(f"{name}: {counted(clip_set.clips, 'clip')}, against the full decode", rows)
 
-    for base, differences in _bases(report).items():
-        paired = [result for result in results if differences(result)]
-        columns = {}
-        if base == PLAIN:
-            columns["FAD ↓"] = [_figure(result.fad_minus_plain, 2, "+") for result in paired]
-            columns["LSD in % ↓"] = [_percent(result.lsd_change, 1, "+") for result in paired]
-        columns = {heading: cells for heading, cells in columns.items() if any(cells)}
-        rows = [
-            [*_names(result), *_figures(differences(result), metrics, "+"), *more]
-            for result, *more in zip(paired, *columns.values(), strict=True)
-        ]
-        if rows:
-            yield Table(f"{name}: paired differences to {base}", [*header, *columns], rows, 2)
+    for base, paired in _differences(report, name):
+        rows = []
+        for result, differences in paired:
+            rows.append(_names(result) | _figures(differences, metrics, "+"))
+            if base == PLAIN:
+                rows[-1]["FAD ↓"] = _text(result.fad_minus_plain, 2, "+")
+                rows[-1]["LSD in % ↓"] = _text(result.lsd_change, 1, "+", scale=100)
+        yield from _table(f"{name}: paired differences to {base}", rows)
 
 
 def set_tables(report: Report, clip_set: SetRecord) -> list[Table]:
@@ -190,19 +182,15 @@ def notes(report: Report) -> list[str]:
         if report.recogniser and "wer" in clip_set.full_decode:
             lines.append(_text_note(clip_set, report.recogniser))
         own = clip_set.codec_against_original
-        if shown := [f"{m.label} {_figure(own[m.name], m.digits)}" for m in METRICS.values() if m.name in own]:
+        if shown := [f"{m.label} {own[m.name].text(m.digits)}" for m in METRICS.values() if m.name in own]:
             lines.append(f"The full decode against the original, on {clip_set.name}: {', '.join(shown)}.")
     return [*lines, f"Times include the codec's decoder, on {report.hardware}."]
-
-
-def _paragraph(text: str) -> str:
-    printable = "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-    return textwrap.fill(printable, TERMINAL_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def terminal_report(report: Report) -> str:
     """The tables and the notes, and last, where a terminal shows it, the verdict."""
     tables = training_tables(report) + [table for clip_set in report.sets for table in set_tables(report, clip_set)]
     remarks = [*notes(report), *silence_notes(report), *(f"warning: {text}" for text in report.warnings)]
-    outcomes = [_paragraph(str(verdict)) for verdict in verdicts(report)]
-    return "\n\n".join([*map(as_text, tables), "\n".join(remarks), "\n".join(outcomes)])
+    wrapper = textwrap.TextWrapper(TERMINAL_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    outcomes = [wrapper.fill(str(verdict)) for verdict in verdicts(report)]
+    return printable("\n\n".join([*map(as_text, tables), "\n".join(remarks), "\n".join(outcomes)]))

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from gir_hf.core.tables import figure
-from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, TABLE, Report, Result, Summaries, Summary
+from gir_hf.core.statistics import Summary
+from gir_hf.evaluation.report import BASELINE, PLAIN, POOLED, TABLE, Report, Result, Summaries
 from gir_hf.metrics.registry import JUDGES, METRICS
 
 BETTER = 1
@@ -38,8 +38,8 @@ def deciding(differences: Summaries, plain: Summaries) -> Summaries:
 def clip_differences(restored: Mapping[str, float], plain: Mapping[str, float]) -> Summaries:
     """The deciding differences between two sounds of a single clip."""
     names = [name for name in plain if math.isfinite(plain[name] + restored.get(name, math.nan))]
-    differences = {name: Summary(mean=restored[name] - plain[name], interval=None, count=1) for name in names}
-    return deciding(differences, {name: Summary(mean=plain[name], interval=None, count=1) for name in names})
+    differences = {name: Summary.of([restored[name] - plain[name]]) for name in names}
+    return deciding(differences, {name: Summary.of([plain[name]]) for name in names})
 
 
 def direction(metric: str, difference: Summary) -> int:
@@ -75,19 +75,13 @@ def word_verdict(differences: Summaries, reference: str = "the reference") -> Ve
     directions = {name: direction(name, found) for name, found in differences.items() if found.mean is not None}
     if not directions:
         return Verdict("unknown", "not measured", {})
-    gains = []
-    losses = []
-    unclear = []
+    phrases: dict[int, list[str]] = {BETTER: [], WORSE: [], UNCLEAR: []}
     for name, way in directions.items():
         metric = METRICS[name]
-        better, worse = (words.format(reference=reference) for words in metric.words)
-        size = f"({metric.label} {figure(differences[name].model_dump(), metric.digits, '+')})"
-        if way == BETTER:
-            gains.append(f"{better} {size}")
-        elif way == WORSE:
-            losses.append(f"{worse} {size}")
-        else:
-            unclear.append(metric.label)
+        words = metric.words[0 if way == BETTER else 1].format(reference=reference)
+        size = differences[name].text(metric.digits, "+")
+        phrases[way].append(metric.label if way == UNCLEAR else f"{words} ({metric.label} {size})")
+    gains, losses, unclear = phrases.values()
     changes = ", but ".join(filter(None, [listed(gains), listed(losses)]))
     rest = f"not clearly different in {listed(unclear, 'or')}" if unclear else ""
     reason = ", and ".join(filter(None, [changes, rest]))

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -14,37 +13,28 @@ from gir_hf.core.errors import GIRError
 VECTORS_PER_DIMENSION = 10  # with fewer, a covariance is not steady
 
 
-@dataclass
+@dataclass(frozen=True)
 class Moments:
-    """The mean and covariance of any number of vectors, in fixed memory."""
+    """The mean and covariance of any number of vectors, in fixed memory. Those of two sets add up."""
 
     count: int = 0
     total: np.ndarray = field(default_factory=lambda: np.zeros(()))
     products: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
     @classmethod
-    def merge(cls, parts: Iterable["Moments"]) -> Self:
-        """The moments of all the parts' vectors together."""
-        merged = cls()
-        for part in parts:
-            merged.count += part.count
-            merged.total = merged.total + part.total
-            merged.products = merged.products + part.products
-        return merged
-
-    def add(self, vectors: ArrayLike) -> Self:
-        """Count more vectors, of shape (vectors, width)."""
+    def of(cls, vectors: ArrayLike) -> Self:
+        """From an array of (vectors, width)."""
         rows = np.atleast_2d(np.asarray(vectors, dtype=np.float64))
-        if rows.ndim != 2 or (self.count and rows.shape[1] != len(self.total)):
-            raise GIRError(f"Embeddings must be (vectors, width) with one width throughout, not {rows.shape}.")
+        if rows.ndim != 2:
+            raise GIRError(f"Embeddings must be (vectors, width), not {rows.shape}.")
         with np.errstate(over="ignore", invalid="ignore"):
-            products = self.products + rows.T @ rows
+            products = rows.T @ rows
         if not np.isfinite(products).all():
             raise GIRError("The embeddings hold NaN or infinite values, so they have no FAD. Check the audio.")
-        self.count += len(rows)
-        self.total = self.total + rows.sum(axis=0)
-        self.products = products
-        return self
+        return cls(len(rows), rows.sum(axis=0), products)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.count + other.count, self.total + other.total, self.products + other.products)
 
     def gaussian(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance."""
@@ -79,8 +69,8 @@ def frechet(first: Moments, second: Moments) -> float:
 
 def fad(estimates: ArrayLike, references: ArrayLike) -> float:
     """Fréchet audio distance between two (vectors, width) sets of embeddings. It warns when they are too few."""
-    first = Moments().add(estimates)
-    second = Moments().add(references)
+    first = Moments.of(estimates)
+    second = Moments.of(references)
     if first.total.shape != second.total.shape:
         raise GIRError(f"The embeddings differ in width: {len(first.total)} and {len(second.total)}. Use one embedder.")
     if warning := first.warning or second.warning:

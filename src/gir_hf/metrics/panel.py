@@ -50,16 +50,9 @@ class Reference:
         self._scores: dict[tuple[bytes, str], float] = {}
 
     def score(self, estimate: ArrayLike, *, metrics: Iterable[str] | None = None) -> dict[str, float]:
-        """Score one sound.
+        """Score a sound of shape (samples,) by each metric that applies to the clip, or only by those of `metrics`.
 
-        Args:
-            estimate (`ArrayLike` of shape `(samples,)`):
-                At the reference's rate. It is cut, or filled with silence, to the reference's length.
-            metrics (`Iterable[str]`, *optional*):
-                Only these of the panel's metrics. The default is all that apply to the clip.
-
-        Returns:
-            `dict[str, float]`: The score by each metric. An undefined one is NaN, as all are against silence.
+        It is cut, or filled with silence, to the reference's length. Against silence, every score is NaN.
         """
         length = len(self.sound.samples)
         samples = _mono(estimate)[:length]

@@ -1,4 +1,7 @@
-"""What a formula tells of a waveform: LSD, SI-SDR, STOI, PESQ, its level, and whether it is silence or speech."""
+"""What a formula tells of a waveform: LSD, SI-SDR, STOI, PESQ, its level, and whether it is silence or speech.
+
+The scores take an estimate and a reference, both of shape (samples,) and of one length.
+"""
 
 import math
 import warnings
@@ -68,17 +71,9 @@ def decibels(waveform: np.ndarray, size: int = FFT_SIZE, hop: int = HOP) -> np.n
 
 
 def lsd(estimate: ArrayLike, reference: ArrayLike, *, band: float = 1.0) -> float:
-    """Log-spectral distance: the root mean square over frequency, then the mean over time.
+    """Log-spectral distance in dB: the root mean square over frequency, then the mean over time. Lower is better.
 
-    Args:
-        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
-        reference (`ArrayLike` of shape `(samples,)`): What it should be.
-        band (`float`, *optional*, defaults to 1.0):
-            The share of the spectrum to score, from 0 Hz up. For upsampled audio, give the
-            source's rate divided by this rate.
-
-    Returns:
-        `float`: The distance in dB. Lower is better.
+    `band` is the share of the spectrum to score, from 0 Hz up: for upsampled audio, the source's rate over this one.
     """
     estimate, reference = _pair(estimate, reference)
     num_bins = int(min(band, 1.0) * (FFT_SIZE // 2)) + 1
@@ -87,15 +82,7 @@ def lsd(estimate: ArrayLike, reference: ArrayLike, *, band: float = 1.0) -> floa
 
 
 def si_sdr(estimate: ArrayLike, reference: ArrayLike) -> float:
-    """Scale-invariant signal-to-distortion ratio, with each clip's mean removed.
-
-    Args:
-        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
-        reference (`ArrayLike` of shape `(samples,)`): What it should be.
-
-    Returns:
-        `float`: The ratio in dB, from -120 to 120, or NaN if either clip is silent. Higher is better.
-    """
+    """Scale-invariant signal-to-distortion ratio, without each clip's mean: -120 to 120 dB, or NaN for silence."""
     estimate, reference = (clip - clip.mean() for clip in _pair(estimate, reference))
     if not estimate.any() or not reference.any():
         return math.nan
@@ -106,16 +93,7 @@ def si_sdr(estimate: ArrayLike, reference: ArrayLike) -> float:
 
 
 def stoi(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> float:
-    """Short-time objective intelligibility of speech.
-
-    Args:
-        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
-        reference (`ArrayLike` of shape `(samples,)`): What it should be.
-        sampling_rate (`int`): The rate of both, in Hz.
-
-    Returns:
-        `float`: From 0 to 1, or NaN for less than about 0.4 s of sound. Higher is better.
-    """
+    """Short-time objective intelligibility of speech: 0 to 1, or NaN for less than about 0.4 s of sound."""
     from pystoi import stoi as score
 
     estimate, reference = _pair(estimate, reference)
@@ -128,16 +106,7 @@ def stoi(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> fl
 
 
 def pesq(estimate: ArrayLike, reference: ArrayLike, *, sampling_rate: int) -> float:
-    """Wide-band PESQ of speech, computed at 16 kHz.
-
-    Args:
-        estimate (`ArrayLike` of shape `(samples,)`): The sound to score.
-        reference (`ArrayLike` of shape `(samples,)`): What it should be.
-        sampling_rate (`int`): The rate of both, in Hz.
-
-    Returns:
-        `float`: From 1 to 4.6, or NaN if a clip is too short or holds no speech. Higher is better.
-    """
+    """Wide-band PESQ, computed at 16 kHz: 1 to 4.6, or NaN if a clip is too short or holds no speech."""
     from pesq import PesqError
     from pesq import pesq as score
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import datasets
 import evaluate
 
-from gir_hf.core.statistics import Mean
+from gir_hf.core.statistics import Summary
 
 Clips = list[list[float]]  # as `evaluate` hands them over
 
@@ -23,5 +23,5 @@ def describe(description: str) -> evaluate.MetricInfo:
 
 def summarise(name: str, scores: Iterable[float]) -> dict[str, float | None]:
     """The mean under the metric's own name, with its interval and count."""
-    summary = Mean.of(scores).summary()
+    summary = Summary.of(scores).model_dump()
     return {name: summary.pop("mean"), **summary}

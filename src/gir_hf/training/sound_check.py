@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from gir_hf.data.opening import Corpus
 from gir_hf.evaluation.calibration import MIN_CLIPS, Calibration, calibrate, candidates
 from gir_hf.evaluation.clips import EvaluationSet
 from gir_hf.evaluation.report import PLAIN
-from gir_hf.evaluation.scoring import ClipId, Scores, hearings
+from gir_hf.evaluation.scoring import Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
 from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, deciding, direction, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
@@ -76,7 +76,7 @@ class SoundCheck:
         if not self._hearings:
             raise GIRError("There are no validation clips with sound. Tokenise more files.")
         self._scores = Scores()
-        self._plain: dict[ClipId, np.ndarray] = {}
+        self._plain = [cache(partial(play_plain, codec, hearing.clip.codes[:, :1])) for hearing in self._hearings]
 
     def _draw(self, corpora: list[Corpus], num_clips: int, *, at_least: int) -> list[EvaluationSet]:
         """One set for each corpus, which share the clips between them."""
@@ -100,14 +100,10 @@ class SoundCheck:
             stored = (self.model.config.waveform_defaults or {}).get("1")
             entry = stored if stored and stored["num_codebooks"] > 1 else candidates(gir, 1, self.trained_depth)[0]
             system = System(RESTORED, gir, Usage(entry=entry))
-            for hearing in self._hearings:
+            for hearing, plain in zip(self._hearings, self._plain, strict=True):
                 clip = hearing.clip
-                given = clip.codes[:, :1]
-                plain = partial(play_plain, self.codec, given)
-                sounds = scores.add(hearing, {PLAIN: plain, RESTORED: partial(system.restore, given)})
-                if PLAIN in sounds:
-                    self._plain[hearing.id] = sounds[PLAIN]
-                self.examples.append(Example(clip.name, self._plain[hearing.id], sounds[RESTORED], clip.full))
+                sounds = scores.add(hearing, {PLAIN: plain, RESTORED: partial(system.sound, clip, 1)})
+                self.examples.append(Example(clip.name, plain(), sounds[RESTORED], clip.full))
 
         means = scores.mean(PLAIN)
         differences = scores.difference(RESTORED, PLAIN)
