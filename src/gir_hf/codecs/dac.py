@@ -55,11 +55,9 @@ class DacCodec(Codec):
         )
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames)."""
         return self.codebooks.quantize(self.network.encoder(waveform[:, None]), stop=count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop)."""
         waveform = self.network.decoder(latent)[:, 0]
         missing = latent.shape[-1] * self.hop - waveform.shape[-1]  # a few, with an odd stride
         return F.pad(waveform, (0, missing))

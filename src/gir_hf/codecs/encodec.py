@@ -65,29 +65,18 @@ class EncodecCodec(Codec):
                 "This EnCodec (like the 48 kHz one) needs a scale for each chunk, which codes alone "
                 "lack. Use a mono EnCodec without normalisation, such as facebook/encodec_24khz."
             )
-        vectors = torch.stack([layer.codebook.embed for layer in network.quantizer.layers])
-        identity = torch.eye(config.hidden_size, device=vectors.device)[None]
-        codebooks = Codebooks(
-            vectors,
-            in_weight=identity,
-            out_weight=identity,
-            groups=[0] * len(vectors),
-            distance="euclidean",
-        )
         super().__init__(
             network,
-            codebooks,
+            Codebooks.unprojected(torch.stack([layer.codebook.embed for layer in network.quantizer.layers])),
             sampling_rate=config.sampling_rate,
             hop=config.hop_length,
             context=(FRAMES_BACK, 0 if config.use_causal_conv else 2 * FRAMES_AHEAD_PER_STACK),
         )
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames)."""
         return self.codebooks.quantize(self.network.encoder(waveform[:, None]), stop=count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop)."""
         before, recurrence, after = _split_at_lstm(self.network.decoder.layers)
         return after(recurrence(before(latent)))[:, 0]
 
@@ -99,7 +88,6 @@ class EncodecCodec(Codec):
         return Grid(FRAMES_BACK, self._step(step), self.context[1] // 2, eager=True)
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
-        """Samples in, codes out, `step` frames at a time."""
         before, recurrence, after = _split_at_lstm(self.network.encoder.layers)
         grid = self._stack_grid(step)
         return Chain(
@@ -109,7 +97,6 @@ class EncodecCodec(Codec):
         )
 
     def decoder(self, *, step: int | None = None) -> Stage:
-        """Latents in, samples out, `step` frames at a time."""
         before, recurrence, after = _split_at_lstm(self.network.decoder.layers)
         grid = self._stack_grid(step)
         return Chain(

@@ -161,15 +161,12 @@ class MimiCodec(Codec):
         return torch.cat(rows, dim=1)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames)."""
         return self._quantize(self._encoder_layers()(waveform[..., None], _new_memories(waveform)), count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop)."""
         return self.decoder_layers()(latent.mT, [{}])[..., 0]
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
-        """Samples in, codes out, `step` frames at a time."""
         layers = self._encoder_layers()
         memories: list[Memory] = []
 
@@ -180,7 +177,6 @@ class MimiCodec(Codec):
         return Windowed(in_precision(encode_piece), self._grid(step), takes=self.hop)
 
     def decoder(self, *, step: int | None = None) -> Stage:
-        """Latents in, samples out, `step` frames at a time."""
         layers = self.decoder_layers(int8=self.decoder_dtype == torch.int8)
         return _Decoder(in_precision(layers, self.decoder_dtype), self._step(step))
 

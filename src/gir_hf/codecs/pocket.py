@@ -148,9 +148,7 @@ class PocketCodec(Codec):
         )
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames)."""
         return self.codebooks.quantize(self.network.analyse(waveform).mT, stop=count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop)."""
         return self.network.synthesise(latent.mT)

@@ -33,22 +33,12 @@ class XcodecCodec(Codec):
 
     @staticmethod
     def _read_codebooks(network: PreTrainedModel) -> Codebooks:
-        vectors = torch.stack([stage.codebook.embed for stage in network.quantizer.quantizers])
-        identity = torch.eye(vectors.shape[-1], device=vectors.device)[None]
-        return Codebooks(
-            vectors,
-            in_weight=identity,
-            out_weight=identity,
-            groups=[0] * len(vectors),
-            distance="euclidean",
-        )
+        return Codebooks.unprojected(torch.stack([stage.codebook.embed for stage in network.quantizer.quantizers]))
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        """(batch, frames * hop) -> (batch, count, frames)."""
         return self.network.encode(waveform[:, None], return_dict=False)[:, :count]
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        """(batch, latent, frames) -> (batch, frames * hop)."""
         return self.network.acoustic_decoder(self.network.fc2(latent.mT).mT)[:, 0]
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:

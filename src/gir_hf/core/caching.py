@@ -8,11 +8,6 @@ from torch import Tensor
 Value = TypeVar("Value")
 
 
-def tensor_versions(tensors: Iterable[Tensor]) -> list[tuple[int, int]]:
-    """A value that changes when any of the tensors is written to, cast or moved."""
-    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
-
-
 class TensorCache(Generic[Value]):
     """Results by key, each of which is computed again once its source tensors have changed."""
 
@@ -24,7 +19,8 @@ class TensorCache(Generic[Value]):
 
     def get(self, key: Hashable, sources: Iterable[Tensor], compute: Callable[[], Value]) -> Value:
         """The result under `key`, from `compute` if there is none for these `sources` as they are now."""
-        versions = tensor_versions(sources)
+        # These change when a tensor is written to, cast or moved.
+        versions = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in sources]
         entry = self._entries.get(key)
         if entry is None or entry[0] != versions:
             entry = self._entries[key] = (versions, compute())

@@ -131,6 +131,12 @@ class Codebooks(nn.Module):
             self.register_buffer(name, tensor.detach().float().clone(memory_format=torch.contiguous_format))
         self._cache: TensorCache[Tensor] = TensorCache()
 
+    @classmethod
+    def unprojected(cls, vectors: Tensor) -> "Codebooks":
+        """Those of a plain residual quantiser, whose rows lie in the latent itself."""
+        same = torch.eye(vectors.shape[-1], device=vectors.device)[None]
+        return cls(vectors, in_weight=same, out_weight=same, groups=[0] * len(vectors), distance="euclidean")
+
     def cached(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """Compute something from the codebooks once, and again only after they are loaded, cast or moved."""
 
@@ -211,15 +217,7 @@ class Codebooks(nn.Module):
         return F.linear(vectors, self.out_weight[group].float(), self.out_bias[group].float())
 
     def latent(self, codes: Tensor, *, start: int = 0) -> Tensor:
-        """Sum codebooks up into the decoder's input.
-
-        Args:
-            codes (`torch.Tensor` of shape `(batch_size, k, frames)`): The codes of `k` codebooks in a row.
-            start (`int`, *optional*, defaults to 0): The first of those codebooks.
-
-        Returns:
-            `torch.Tensor` of shape `(batch_size, latent_size, frames)`: Their sum.
-        """
+        """Sum the (batch, k, frames) codes of the codebooks from `start` on into a (batch, latent, frames) latent."""
         total = torch.zeros(codes.shape[0], codes.shape[2], self.latent_size, device=codes.device)
         indices = range(start, start + codes.shape[1])
         for group, members in groupby(indices, key=lambda index: self.groups[index]):
@@ -230,18 +228,10 @@ class Codebooks(nn.Module):
         return total.transpose(1, 2)
 
     def quantize(self, latent: Tensor, *, start: int = 0, stop: int | None = None, as_encoder: bool = False) -> Tensor:
-        """Greedily find the codes whose sum is `latent`: the reverse of [`~Codebooks.latent`].
+        """The reverse of `latent`: greedily find the codes of codebooks `start` to `stop` that add up to it.
 
-        Args:
-            latent (`torch.Tensor` of shape `(batch_size, latent_size, frames)`): What the codes should add up to.
-            start (`int`, *optional*, defaults to 0): The first codebook to use.
-            stop (`int`, *optional*): The codebook after the last one to use. By default all are used.
-            as_encoder (`bool`, *optional*, defaults to `False`):
-                Follow the codec's encoder: read `latent` through the input projection, once for the codebooks that
-                share it. By default, a Euclidean codebook reads it through the inverse of the output projection.
-
-        Returns:
-            `torch.LongTensor` of shape `(batch_size, stop - start, frames)`: The codes.
+        A Euclidean codebook reads the latent through the inverse of its output projection. `as_encoder` follows the
+        codec's encoder instead: through the input projection, once for the codebooks that share it.
         """
         remainder = latent.float().transpose(1, 2)
         rows = []
