@@ -130,3 +130,9 @@ def test_bad_depths_and_swapped_axes_are_refused(pocket, codes):
             restore(codes.mT)
     with pytest.raises(GIRError, match="outside"):
         pocket.decode(torch.full_like(codes, -1))
+
+
+def test_a_long_uneven_clip_sounds_the_same_in_a_ragged_list(refined, codes):
+    long = codes.repeat(1, 1, 10)
+    clip = masked(long, torch.where(torch.arange(10 * FRAMES) < 9 * FRAMES, 1, 9)[None])[0]  # deep after one pass
+    close(refined.decode([clip, clip[:, :5]])[:1], refined.decode(clip))

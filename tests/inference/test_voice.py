@@ -247,6 +247,14 @@ def test_tokens_are_the_heard_latent_in_all_the_codecs_codebooks(either, prompt,
     assert torch.equal(torch.cat(list(fewer), dim=2), tokens[:, :3])
 
 
+def test_picked_rows_are_as_many_as_announced_where_the_checkpoints_sound_uses_fewer(with_network, codes):
+    entry = {"decoding": "nearest", "num_codebooks": 1}
+    restoration = with_network.prepare(1, Request(decoding="nearest", entry=entry))
+    tokens = torch.cat(list(restoration.tokens(codes[:, :1])), dim=2)
+    assert tokens.shape[1] == restoration.num_token_codebooks
+    assert torch.equal(tokens, with_network.model.generate(codes[:, :1]))
+
+
 def test_a_refiner_is_saved_as_version_three_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
     with_network.save_pretrained(tmp_path / "model")
     assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 3

@@ -17,6 +17,7 @@ def _export(options: argparse.Namespace) -> None:
         raise GIRError(
             "A voice is made by --prompt FILE -o VOICE.npz, and a graph that takes one by --voice -o MODEL.onnx."
         )
+    from gir_hf.core.codes import check_keep
     from gir_hf.inference.export.writing import export_onnx, export_voice, stand_in_prompt
     from gir_hf.inference.request import Request
     from gir_hf.inference.resynthesizer import Resynthesizer
@@ -24,7 +25,7 @@ def _export(options: argparse.Namespace) -> None:
     gir = Resynthesizer.from_pretrained(
         options.model, codec=options.codec, device="cpu", dtype="fp32", **hub_options(options)
     )
-    num_given = gir.codec.codebooks.first(options.keep).count  # refuses more than the codec has
+    num_given = check_keep(options.keep, gir.codec.codebooks.count)
     prompt = options.prompt or (stand_in_prompt(gir.codec) if options.voice else None)
     restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding, prompt=prompt))
     if options.prompt is not None:

@@ -71,7 +71,7 @@ class Stage(Protocol):
 
 
 class Windowed:
-    """A `Stage` that applies `function` on a grid.
+    """A `Stage` that applies `function` to each window of a grid, once and in order.
 
     A frame is `takes` items of the input and `gives` of the output. An incomplete last frame is
     filled with zeros.
@@ -82,14 +82,12 @@ class Windowed:
         self.grid = grid
         self.takes = takes
         self.gives = gives
-        self.start = 0  # the frame at which the window that `function` has now begins
         self._held: Tensor | None = None  # the input that later windows still need
         self._held_from = 0  # the frame at which that begins
         self._next_index = 0
         self._right_margin: list[Tensor] = []  # of the newest window, in case the input ends with it
 
     def _run(self, held: Tensor, window: Window) -> Tensor:
-        self.start = window.start
         start = (window.start - self._held_from) * self.takes
         result = self.function(held[..., start : start + window.length * self.takes].contiguous())
         first = (window.first - window.start) * self.gives

@@ -3,17 +3,20 @@
 A frame's depth is the number of codebooks that it has. The rest of its codes are `MISSING`, and a lost frame has none.
 """
 
-from numbers import Integral
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn import functional as F
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import MISSING, CodesLike, as_integers, check_shape, frame_depths
+from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.codes import MISSING, CodesLike, as_integers, check_codes, check_keep, check_shape, frame_depths
 from gir_hf.core.errors import GIRError, option
-from gir_hf.inference.prompts import VoicePrompt
+from gir_hf.inference.prompts import VoicePrompt, deepest_frames
+from gir_hf.tokens.layouts import Layout, from_generator
 
 Keep: TypeAlias = "int | CodesLike | None"  # one depth for all frames, or a (batch, frames) array
 FEWEST_PROMPT_FRAMES = 5  # of a clip's own deeper frames; fewer say too little of its voice
@@ -21,15 +24,7 @@ MOST_PROMPT_FRAMES = 512
 LONGEST_CONCEALED = 0.5  # seconds; the rest of a longer gap is silence, where a guess would be a drone
 
 
-def check_keep(keep: object, most: int) -> None:
-    """Refuse anything but a whole number from 1 to `most`."""
-    if not isinstance(keep, Integral) or isinstance(keep, bool):
-        raise GIRError(f"{option('keep')} must be a whole number, such as 1, and is {keep!r:.40}.")
-    if not 1 <= int(keep) <= most:
-        raise GIRError(f"{option('keep')} is {keep}, and there are {most} codebooks. Choose 1 to {most}.")
-
-
-def _depths(keep: object, codes: np.ndarray) -> np.ndarray:
+def _checked_depths(keep: object, codes: np.ndarray) -> np.ndarray:
     batch_size, num_codebooks, num_frames = codes.shape
     try:
         depths = np.atleast_2d(as_integers(keep))
@@ -45,30 +40,67 @@ def _depths(keep: object, codes: np.ndarray) -> np.ndarray:
     return depths
 
 
-def cut_to(values: object, keep: Keep, *, most: int) -> np.ndarray:
-    """(batch, codebooks, frames) codes, cut to `keep`. What is cut off may hold anything.
-
-    The shape is checked first, since cutting transposed codes would hide their fault.
-    """
-    codes = check_shape(values, most=most)
+def read_codes(values: object, codebooks: Codebooks, keep: Keep = None, mask: np.ndarray | None = None) -> np.ndarray:
+    """Checked (batch, codebooks, frames) codes, cut to `keep`. What is cut off or masked may hold anything."""
+    codes = check_shape(values, most=codebooks.count)  # first, since cutting transposed codes would hide their fault
     if isinstance(keep, list | tuple) or getattr(keep, "ndim", 0) > 0:
-        codes = np.where(np.arange(codes.shape[1])[:, None] < _depths(keep, codes)[:, None], codes, MISSING)
+        codes = np.where(np.arange(codes.shape[1])[:, None] < _checked_depths(keep, codes)[:, None], codes, MISSING)
     elif keep is not None:
         count = keep.item() if isinstance(keep, Tensor | np.ndarray) else keep
-        check_keep(count, codes.shape[1])
-        codes = codes[:, :count]
-    return codes
+        codes = codes[:, : check_keep(count, codes.shape[1], "the input")]
+    return check_codes(codes, size=codebooks.size, most=codebooks.count, mask=mask, allow_missing=True)
+
+
+def _ragged_items(codes: CodesLike) -> list[np.ndarray] | None:
+    """The clips of a list, if they do not make one array."""
+    if not isinstance(codes, list | tuple):
+        return None
+    items = [as_integers(item) for item in codes]
+    is_one_array = len({item.shape for item in items}) == 1 and items[0].size
+    are_clips = any(item.ndim >= 2 for item in items)
+    return items if are_clips and not (is_one_array and items[0].ndim == 2) else None
+
+
+def _read_items(items: list[np.ndarray], codebooks: Codebooks, keep: Keep) -> tuple[list[np.ndarray], int]:
+    """`keep` is one number, or a list with one for each item, or with its frames' depths."""
+    keeps = keep if isinstance(keep, list | tuple) else [keep] * len(items)
+    if len(keeps) != len(items):
+        raise GIRError(f"For {len(items)} clips in a list, {option('keep')} is one number or a list of {len(items)}.")
+    clips: list[np.ndarray] = []
+    for index, (item, own_keep) in enumerate(zip(items, keeps, strict=True)):
+        try:
+            clips.extend(read_codes(item, codebooks, own_keep) if item.size else [np.zeros((1, 0), np.int32)])
+        except GIRError as error:
+            raise GIRError(f"Item {index}: {error}") from None
+    return clips, max(clip.shape[1] for clip in clips)
+
+
+def read_clips(
+    codes: CodesLike, codebooks: Codebooks, *, keep: Keep, mask: Tensor | ArrayLike | None, layout: Layout | None
+) -> tuple[list[np.ndarray], int]:
+    """Take a batch apart, whether it is a generator's raw output, padded or ragged.
+
+    Gives checked (codebooks, frames) clips, of which some may be empty, and the frames that their sound is padded to.
+    """
+    if layout is not None:
+        read = from_generator(codes, layout, size=codebooks.size, keep=cast(int | None, keep))
+        return _read_items([channel for item in read for channel in item], codebooks, None)
+    if mask is not None:
+        is_real = torch.as_tensor(mask).bool().cpu().numpy()
+        batch = read_codes(codes, codebooks, keep, is_real)
+        if (is_real[:, 1:] > is_real[:, :-1]).any():
+            raise GIRError("attention_mask must be ones, then zeros: pad on the right.")
+        return [clip[:, :length] for clip, length in zip(batch, is_real.sum(1), strict=True)], batch.shape[2]
+    if items := _ragged_items(codes):
+        return _read_items(items, codebooks, keep)
+    batch = read_codes(codes, codebooks, keep)
+    return list(batch), batch.shape[2]
 
 
 def least_depth(codes: np.ndarray) -> int:
     """The depth of the shallowest frame that is not lost: the count to prepare a restoration for."""
     depths = frame_depths(codes)
     return int(depths.min(where=depths > 0, initial=codes.shape[-2]))
-
-
-def depths_of(codes: Tensor) -> Tensor:
-    """Each frame's depth: (..., codebooks, frames) -> (..., frames)."""
-    return (codes != MISSING).cumprod(-2).sum(-2)
 
 
 def repeat_last(codes: Tensor, known: Tensor) -> Tensor:
@@ -78,56 +110,45 @@ def repeat_last(codes: Tensor, known: Tensor) -> Tensor:
 
 
 class Past:
-    """What one clip's frames so far hold for its later ones, as its windows are read in order."""
+    """What one clip's frames so far hold for its newest window: stand-ins for lost frames, and a prompt."""
 
-    def __init__(self, codec: Codec) -> None:
+    def __init__(self, codec: Codec, first_window: Tensor) -> None:
         self._codec = codec
-        self._deepest: Tensor | None = None  # (depth, frames): the clip's own prompt
-        self._prompt: VoicePrompt | None = None
-        self._filled: Tensor | None = None  # the last window, as `read` gave it
-        self._ages = torch.zeros(0)  # for each of its frames, how long ago the last real one was
-        self._stop = 0  # the frame after it
+        self._longest_gap = round(LONGEST_CONCEALED * codec.frame_rate)
+        self._recent = first_window[:, :0]  # the newest window, after as many frames as a gap may reach back
+        self._start = self._stop = 0  # of that window
+        self._prompt = VoicePrompt(self._recent[None], codec.codebooks.fingerprint)
 
-    def read(self, codes: Tensor, start: int) -> tuple[Tensor, Tensor]:
-        """Take the (codebooks, frames) window at frame `start`. Gives it with no frame lost, and which to conceal."""
-        num_seen = self._stop - start
-        self._keep_deepest(codes[:, num_seen:])
-        longest = round(LONGEST_CONCEALED * self._codec.frame_rate)
-        is_real = codes[0] != MISSING
-        frames = torch.arange(codes.shape[1], device=codes.device)
-        if self._filled is None:  # frames that are lost at the very start have nothing to go by
-            first, first_age = codes[:, 0], longest + 1
-        else:
-            overlap = max(num_seen, 1)
-            first, first_age = self._filled[:, -overlap], int(self._ages[-overlap]) + overlap - num_seen
-        last_real = torch.where(is_real, frames, -first_age).cummax(0).values
-        ages = frames - last_real
-        filled = torch.where(is_real.cumsum(0) > 0, codes[:, last_real.clamp(min=0)], first[:, None])
-        if (ages > longest).any():
-            filled = torch.where(ages > longest, self._silence(len(codes)).to(codes), filled)
-        self._filled, self._ages, self._stop = filled, ages, start + len(frames)
-        return filled, (ages > 0) & (ages <= longest)
+    def read(self, window: Tensor, start: int) -> None:
+        """Take the next (codebooks, frames) window, which begins at frame `start` and may overlap the last."""
+        fresh = window[:, self._stop - start :]
+        self._recent = torch.cat([self._recent, fresh], dim=1)[:, -(self._longest_gap + window.shape[1]) :]
+        self._start, self._stop = start, start + window.shape[1]
+        so_far = self._prompt.codes
+        padded = F.pad(so_far, (0, 0, 0, len(window) - so_far.shape[1]), value=MISSING)
+        deepest = deepest_frames(torch.cat([padded, fresh[None]], dim=2))[..., :MOST_PROMPT_FRAMES]
+        if deepest.shape != so_far.shape:  # otherwise, what was learned from the prompt still holds
+            self._prompt = VoicePrompt(deepest, self._prompt.fingerprint)
+
+    def prompt(self, depth: int) -> VoicePrompt | None:
+        """The deepest frames as a prompt for frames of that depth, if they can serve as one."""
+        _, own_depth, num_frames = self._prompt.codes.shape
+        return self._prompt if own_depth > depth and num_frames >= FEWEST_PROMPT_FRAMES else None
+
+    def filled_window(self) -> tuple[Tensor, Tensor]:
+        """The newest window with no frame lost, and which of its frames to conceal."""
+        is_real = self._recent[0] != MISSING
+        frames = torch.arange(len(is_real), device=is_real.device)
+        ages = frames - torch.where(is_real, frames, -torch.inf).cummax(0).values  # since the last real frame
+        is_silent = ages > self._longest_gap
+        filled = repeat_last(self._recent, is_real)
+        if is_silent.any():
+            filled = torch.where(is_silent, self._silence(len(filled)).to(filled), filled)
+        length = self._stop - self._start
+        return filled[:, -length:], (~is_real & ~is_silent)[-length:]
 
     def _silence(self, count: int) -> Tensor:
         """The (count, 1) codes of a silent frame."""
         codec = self._codec
         zeros = torch.zeros(1, 8 * codec.hop, device=codec.device)
         return codec.codebooks.cached(("silence", count), lambda: codec.encode_frames(zeros, count)[0, :, 4:5])
-
-    def prompt(self, depth: int) -> VoicePrompt | None:
-        """The deepest frames as a prompt for frames of that depth, if they can serve as one."""
-        deepest = self._deepest
-        if deepest is None or len(deepest) <= depth or deepest.shape[1] < FEWEST_PROMPT_FRAMES:
-            return None
-        if self._prompt is None or self._prompt.codes.shape[1:] != deepest.shape:
-            self._prompt = VoicePrompt(deepest[None], self._codec.codebooks.fingerprint)
-        return self._prompt
-
-    def _keep_deepest(self, fresh: Tensor) -> None:
-        depths = depths_of(fresh)
-        depth = int(depths.max()) if len(depths) else 0
-        deepest = fresh[:depth, depths == depth]
-        if self._deepest is None or depth > len(self._deepest):
-            self._deepest = deepest[:, :MOST_PROMPT_FRAMES]
-        elif depth == len(self._deepest) and self._deepest.shape[1] < MOST_PROMPT_FRAMES:
-            self._deepest = torch.cat([self._deepest, deepest], dim=1)[:, :MOST_PROMPT_FRAMES]

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -21,7 +20,8 @@ from gir_hf.core.codes import CodesLike, as_integers, check_codes, frame_depths
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.windows import run
-from gir_hf.inference.encoding import encode_waveform
+from gir_hf.inference.encoding import fit_tokens
+from gir_hf.models.refiner import PromptRegression, Voice
 from gir_hf.tokens import files as token_files
 from gir_hf.tokens.record import Ambiguous
 
@@ -45,12 +45,18 @@ class VoicePrompt:
     def __init__(self, codes: Tensor, fingerprint: str) -> None:
         self.codes = codes  # (1, codebooks, frames)
         self.fingerprint = fingerprint
-        self.learned: TensorCache[object] = TensorCache()
+        self.learned = TensorCache[Voice | PromptRegression]()
 
 
 PromptLike: TypeAlias = Union[  # noqa: UP007  (CodesLike holds a forward reference)
     VoicePrompt, PathLike, bytes, CodesLike, tuple[Tensor | ArrayLike, int], Mapping[str, object]
 ]
+
+
+def deepest_frames(codes: Tensor) -> Tensor:
+    """Those of the (channels, codebooks, frames) that have the most codebooks. They carry a message's voice."""
+    depths = frame_depths(codes).amin(0)
+    return codes[:, : int(depths.max()), depths == depths.max()]
 
 
 def _check_length(seconds: float, name: object) -> None:
@@ -82,7 +88,7 @@ def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object) 
     _check_sound(mono, rate, name)
     if (peak := np.abs(mono).max()) < QUIET_PEAK:
         mono *= RAISED_PEAK / peak
-    return encode_waveform(codec, mono, rate, codec.codebooks.count)
+    return codec.encode(mono, num_codebooks=codec.codebooks.count, sampling_rate=rate).cpu()
 
 
 @torch.no_grad()
@@ -109,56 +115,43 @@ def _from_file(path: Path, codec: Codec) -> Tensor:
         assert audio is not None
         return _from_waveform(*audio, codec, name)
     try:
-        tokens = token_files.read_tokens(path, name=name)
-        if tokens.origin.fingerprint is not None:
-            check_same_codec((name, tokens.origin.fingerprint), ("the model", codec.codebooks.fingerprint))
-        elif tokens.chunks is not None and codec.family != "dac":
-            raise GIRError(f"Wrong codec: {name} holds DAC's codes, and the model is not for DAC. Give its audio.")
-        codes = token_files.arrange(tokens, size=codec.codebooks.size, most=codec.codebooks.count, name=name).codes
+        codes = fit_tokens(token_files.read_tokens(path, name=name), codec, name).codes
     except Ambiguous as error:
         raise GIRError(
             f"{error.args[0]} Save one clip's codes alone as (codebooks, frames), or give its audio."
         ) from None
-    depths = frame_depths(codes).min(axis=0)  # of a message, only the frames that carry its voice
-    return _from_codes(codes[:, : depths.max(), depths == depths.max()], codec, name)
+    return _from_codes(deepest_frames(torch.from_numpy(codes)), codec, name)
 
 
 def _digest(array: np.ndarray) -> Hashable:
     return array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-class PromptReader:
-    """Turns any form of prompt into a `VoicePrompt`, and remembers the last few by their content."""
-
-    def __init__(self) -> None:
-        self._recent: OrderedDict[Hashable, VoicePrompt] = OrderedDict()
-
-    def read(self, prompt: PromptLike, codec: Codec) -> VoicePrompt:
-        """The prompt for this codec, worked on only if it is new."""
-        fingerprint = codec.codebooks.fingerprint
-        if isinstance(prompt, VoicePrompt):
-            check_same_codec(("the prompt", prompt.fingerprint), ("the model", fingerprint))
-            return prompt
-        key: Hashable
-        if isinstance(prompt, str | os.PathLike):
-            path = check_input(prompt)
-            status = path.stat()
-            key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            make_codes = partial(_from_file, path, codec)
-        elif audio := read_audio(prompt, "The prompt", longest=LONGEST_SECONDS + 1):
-            key = (_digest(audio[0]), audio[1])
-            make_codes = partial(_from_waveform, *audio, codec, "The prompt")
-        elif isinstance(prompt, Mapping):
-            raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate', or 'bytes' or 'path'.")
-        else:
-            try:
-                codes = as_integers(prompt)
-            except GIRError as error:
-                raise GIRError(f"The prompt: {error} Give a waveform with its rate, as (waveform, rate).") from None
-            key = _digest(codes)
-            make_codes = partial(_from_codes, codes, codec, "The prompt")
-        voice = self._recent.pop(key, None) or VoicePrompt(make_codes(), fingerprint)
-        self._recent[key] = voice
-        if len(self._recent) > REMEMBERED_PROMPTS:
-            self._recent.popitem(last=False)
-        return voice
+def read_prompt(prompt: PromptLike, codec: Codec, recent: dict[Hashable, VoicePrompt]) -> VoicePrompt:
+    """Any form of prompt as a `VoicePrompt`. `recent` remembers the last few by their content, the newest last."""
+    fingerprint = codec.codebooks.fingerprint
+    if isinstance(prompt, VoicePrompt):
+        check_same_codec(("the prompt", prompt.fingerprint), ("the model", fingerprint))
+        return prompt
+    key: Hashable
+    if isinstance(prompt, str | os.PathLike):
+        path = check_input(prompt)
+        status = path.stat()
+        key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        make_codes = partial(_from_file, path, codec)
+    elif audio := read_audio(prompt, "The prompt", longest=LONGEST_SECONDS + 1):
+        key = (_digest(audio[0]), audio[1])
+        make_codes = partial(_from_waveform, *audio, codec, "The prompt")
+    elif isinstance(prompt, Mapping):
+        raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate', or 'bytes' or 'path'.")
+    else:
+        try:
+            codes = as_integers(prompt)
+        except GIRError as error:
+            raise GIRError(f"The prompt: {error} Give a waveform with its rate, as (waveform, rate).") from None
+        key = _digest(codes)
+        make_codes = partial(_from_codes, codes, codec, "The prompt")
+    voice = recent[key] = recent.pop(key, None) or VoicePrompt(make_codes(), fingerprint)
+    for old in list(recent)[:-REMEMBERED_PROMPTS]:
+        recent.pop(old, None)
+    return voice

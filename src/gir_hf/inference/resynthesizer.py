@@ -2,12 +2,12 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack, overload
 
 import numpy as np
 import torch
@@ -17,15 +17,13 @@ from torch import Tensor, nn
 from gir_hf.audio import as_rate, as_waveform, limit_blocks, loudness, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import CodesLike
+from gir_hf.core.codes import CodesLike, check_keep
 from gir_hf.core.devices import pick_device, pick_dtype
 from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
-from gir_hf.inference.clips import read_clips
-from gir_hf.inference.encoding import encode_waveform
-from gir_hf.inference.given import Keep, check_keep, least_depth
-from gir_hf.inference.prompts import PromptLike, PromptReader, VoicePrompt
+from gir_hf.inference.given import Keep, least_depth, read_clips
+from gir_hf.inference.prompts import PromptLike, VoicePrompt, read_prompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.streaming import Stream, push_streams
@@ -117,7 +115,7 @@ class Resynthesizer(nn.Module):
         if self.dtype == "int8" and wrapped.has_int8_decoder:
             self.codec = copy.copy(wrapped)  # the same weights, and its other users stay exact
             self.codec.decoder_dtype = torch.int8
-        self._prompts = PromptReader()
+        self._recent_prompts: dict[Hashable, VoicePrompt] = {}
 
     @classmethod
     def from_pretrained(
@@ -128,6 +126,7 @@ class Resynthesizer(nn.Module):
         device: str | torch.device = "auto",
         dtype: str | torch.dtype = "auto",
         torch_dtype: str | torch.dtype | None = None,
+        subfolder: str = "",
         **hub: Unpack[HubOptions],
     ) -> Self:
         """Open a checkpoint, and the codec that it names.
@@ -138,14 +137,13 @@ class Resynthesizer(nn.Module):
             codec (`str`, `os.PathLike`, [`Codec`] or `torch.nn.Module`, *optional*):
                 Where the codec is, if it has moved, or a live model of it that is loaded already.
             device, dtype (*optional*): As in the class. `torch_dtype` is transformers' older name for `dtype`.
+            subfolder (`str`, *optional*): Where the checkpoint is inside that folder or repository.
             hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
         """
         check_keywords(hub, (*HUB_KEYWORDS, "subfolder", "codec", "device", "dtype"), "from_pretrained")
-        folder = locate_model(name, **hub)
+        folder = locate_model(name, subfolder=subfolder, **hub)
         model = load_model(folder)
-        codec_hub = {key: value for key, value in hub.items() if key in HUB_KEYWORDS}
-        found = codec_for(model, folder, codec, cast(HubOptions, codec_hub))
-        return cls(model, found, device=device, dtype=torch_dtype or dtype)
+        return cls(model, codec_for(model, folder, codec, hub), device=device, dtype=torch_dtype or dtype)
 
     def save_pretrained(self, folder: PathLike) -> None:
         """Write a new folder that opens anywhere. A codec that is neither bundled nor on the Hub goes with it."""
@@ -207,7 +205,7 @@ class Resynthesizer(nn.Module):
         Returns:
             `VoicePrompt`: What `prompt=` takes.
         """
-        return self._prompts.read(prompt, self.codec)
+        return read_prompt(prompt, self.codec, self._recent_prompts)
 
     def prepare(self, num_given: int, request: Request) -> Restoration:
         """Settle a request for that many given codebooks. Every way of restoring goes through the result."""
@@ -238,7 +236,7 @@ class Resynthesizer(nn.Module):
             keep = min(self.num_codebooks, self.codec.codebooks.count)
         check_keep(keep, self.codec.codebooks.count)
         rate = as_rate(sampling_rate)
-        return encode_waveform(self.codec, as_waveform(waveform, rate), rate, keep)
+        return self.codec.encode(as_waveform(waveform, rate), num_codebooks=keep, sampling_rate=rate).cpu()
 
     @overload
     def decode(
@@ -326,12 +324,12 @@ class Resynthesizer(nn.Module):
                 f"Give either {option('prompt')} for all the clips, or {option('prompts')} as a list of {len(clips)}, "
                 "with a voice or None for each."
             )
-        groups: defaultdict[tuple[int, int, int], list[int]] = defaultdict(list)
+        groups: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
         for index, clip in enumerate(clips):
             if clip.size:
-                groups[least_depth(clip), len(clip), id(prompts[index])].append(index)
+                groups[least_depth(clip), id(prompts[index])].append(index)
         audio = torch.zeros(len(clips), num_frames * self.codec.hop)
-        for (depth, *_), indices in groups.items():
+        for (depth, _), indices in groups.items():
             restoration = self.prepare(depth, replace(request, prompt=prompts[indices[0]]))
             sounds = restoration.sound_of_clips([torch.from_numpy(clips[index]) for index in indices])
             for index, sound in zip(indices, sounds, strict=True):
@@ -363,7 +361,7 @@ class Resynthesizer(nn.Module):
         samples = as_waveform(waveform, rate)
         check_keep(keep, self.codec.codebooks.count)
         restoration = self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))
-        pieces = (piece.numpy() for piece in restoration.sound(encode_waveform(self.codec, samples, rate, keep)))
+        pieces = (piece.numpy() for piece in restoration.sound(self.encode(samples, sampling_rate=rate, keep=keep)))
         leveled = loudness.at_level(pieces, self.sampling_rate, loudness.measure([samples], rate)[0])
         blocks = limit_blocks(resample_blocks(leveled, self.sampling_rate, rate), samples.shape[1])
         return torch.from_numpy(np.concatenate(list(blocks), axis=1))
@@ -423,6 +421,7 @@ class Resynthesizer(nn.Module):
         """
         return push_streams(self.codec, codes, keep or {})
 
+    @contextmanager
     def attach(
         self,
         generator: "Generator",
@@ -432,7 +431,7 @@ class Resynthesizer(nn.Module):
         num_codebooks: int | None = None,
         decoding: str | None = None,
         seed: int | None = None,
-    ) -> AbstractContextManager[None]:
+    ) -> Iterator[None]:
         """Make a generator's own `generate` return restored sound, inside a `with` block.
 
         The block serves only the thread or asyncio task that entered it, and the streamers that are made in it.
@@ -452,9 +451,15 @@ class Resynthesizer(nn.Module):
         ...     audio = csm.generate(**inputs, output_audio=True)
         ```
         """
-        from gir_hf.inference.generators.attaching import attached
+        from gir_hf.inference.generators.attaching import Block, block_of
+        from gir_hf.inference.generators.hooks import plug_for
 
-        return attached(generator, self.codec, self.prepare, keep, Request(num_codebooks, decoding, seed, prompt))
+        plug = plug_for(generator, self.codec)
+        if block_of(plug.generator):
+            raise GIRError(f"This {type(plug.generator).__name__} is attached already. Leave that `with` block first.")
+        keep = plug.num_codebooks if keep is None else check_keep(keep, plug.num_codebooks, "the generator")
+        with Block(plug, self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))).entered():
+            yield
 
     def streamer(
         self,
@@ -484,7 +489,9 @@ class Resynthesizer(nn.Module):
         from gir_hf.inference.generators.streamer import AudioStreamer, find_source
 
         found = find_source(source, layout, self.codec)
-        own = {"keep": keep, "prompt": prompt, "num_codebooks": num_codebooks, "decoding": decoding, "seed": seed}
-        inherited = {"keep": found.block.keep, **vars(found.block.request)} if found.block else own
-        options: dict[str, Any] = {name: inherited[name] if value is None else value for name, value in own.items()}
+        options: dict[str, Any]
+        options = {"keep": keep, "prompt": prompt, "num_codebooks": num_codebooks, "decoding": decoding, "seed": seed}
+        if found.block:
+            inherited = {"keep": found.block.restoration.num_given, **vars(found.block.restoration.asked)}
+            options = {name: inherited[name] if value is None else value for name, value in options.items()}
         return AudioStreamer(self.stream(look_ahead=look_ahead, layout=found.layout, **options), found, timeout)

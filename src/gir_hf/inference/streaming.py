@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import MISSING, CodesLike, as_integers, check_codes, check_shape
+from gir_hf.core.codes import MISSING, CodesLike, as_integers
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import Grid, Stage, run
-from gir_hf.inference.given import Keep, cut_to, least_depth
+from gir_hf.inference.given import Keep, least_depth, read_codes
 from gir_hf.inference.restoration import Restoration
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.tokens.layouts import LiveLayout
@@ -26,9 +27,10 @@ def frames_waited(codec: Codec, step: int, right: int) -> int:
     return step - 1 + right + codec.delay(step)
 
 
-def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float) -> Grid:
+def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float | None, *, predicts: bool) -> Grid:
     """Share the look-ahead out: the decoder's need first, then the model's view ahead, then longer, cheaper steps."""
-    budget = math.floor(min(look_ahead, LONGEST_LOOK_AHEAD) * codec.frame_rate + 1e-6) if look_ahead >= 0 else -1
+    seconds = USUAL_LOOK_AHEAD if look_ahead is None else min(look_ahead, LONGEST_LOOK_AHEAD)
+    budget = math.floor(seconds * codec.frame_rate + 1e-6) if seconds >= 0 else -1
     spare_frames = budget - codec.delay(1)
     if spare_frames < 0:
         least = math.ceil(1000 * codec.delay(1) / codec.frame_rate)
@@ -36,12 +38,10 @@ def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float) -> Grid:
     window = model.config.window
     right = min(model.config.window_margin, (spare_frames + 1) // 2)
     step = max(step for step in range(1, window - 2 * right + 1) if frames_waited(codec, step, right) <= budget)
-    return Grid(min(LEFT_CONTEXT, window - step - right), step, right, eager=True)
-
-
-def _without_view_ahead(grid: Grid, codec: Codec) -> Grid:
-    """For frames that need no prediction. A step need be no longer than the context that the decoder rereads."""
-    return Grid(grid.left, min(grid.step, max(1, sum(codec.context))), 0, eager=True)
+    left = min(LEFT_CONTEXT, window - step - right)
+    if look_ahead is None and not predicts:  # a step need be no longer than the context that the decoder rereads
+        return Grid(left, min(step, max(1, sum(codec.context))), 0, eager=True)
+    return Grid(left, step, right, eager=True)
 
 
 class Stream:
@@ -66,16 +66,13 @@ class Stream:
         layout: LiveLayout | None,
         keep: int | None,
     ) -> None:
-        self.grid = live_grid(model, codec, USUAL_LOOK_AHEAD if look_ahead is None else look_ahead)
         self._prepare = prepare
         self._codec = codec
         self._layout = layout
-        self._keep = keep
-        self._usual_grid = self.grid
-        self._plain_grid = _without_view_ahead(self.grid, codec) if look_ahead is None else self.grid
+        self._keep = None if layout else keep  # a layout has cut its frames already
+        self._new_grid = partial(live_grid, model, codec, look_ahead)
         expected = keep or (layout and layout.layout.interleaved)
-        if expected and not prepare(expected).predicts:
-            self.grid = self._plain_grid
+        self.grid = self._new_grid(predicts=not expected or prepare(expected).predicts)
         self._stages: tuple[Stage, Stage] | None = None  # to the latent and to sound, once the first frames have come
         self._shape: tuple[int, ...] = (1,)  # their (batch, codebooks)
         self._waiting: list[Tensor] = []  # latents that are not yet decoded
@@ -96,14 +93,12 @@ class Stream:
         array = as_integers(codes) if self._layout is None else self._layout.push(codes)
         if array.ndim in (2, 3) and array.shape[-1] == 0:
             return
-        most = self._codec.codebooks.count
-        shape = check_shape(array, most=most).shape[:2]
-        cut = cut_to(array, self._keep if keep is None and self._layout is None else keep, most=most)
-        checked = check_codes(cut, size=self._codec.codebooks.size, most=most, allow_missing=True)
+        checked = read_codes(array, self._codec.codebooks, self._keep if keep is None else keep)
+        shape = (len(checked), array.shape[-2])
         if self._stages is None:
             restoration = self._prepare(least_depth(checked))
-            may_predict = restoration.predicts or keep is not None  # later frames may then be shallower
-            self.grid = self._usual_grid if may_predict else self._plain_grid
+            # With a `keep` of its own for each push, later frames may be shallower.
+            self.grid = self._new_grid(predicts=restoration.predicts or keep is not None)
             self._stages = restoration.latent_stage(self.grid), self._codec.decoder(step=self.grid.step)
             self._shape = shape
         if shape != self._shape:

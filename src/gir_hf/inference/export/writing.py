@@ -54,7 +54,7 @@ def stand_in_prompt(codec: Codec) -> VoicePrompt:
 
 def _voice_inputs(restoration: Restoration) -> dict[str, np.ndarray]:
     """Their names depend on the weights and the request, so a runtime refuses a voice made for another graph."""
-    if restoration.request.prompt is not None and not restoration.uses_prompt:
+    if restoration.asked.prompt is not None and not restoration.uses_prompt:
         raise GIRError(f"From {restoration.num_given} codebooks, this voice adds nothing. Lower {option('keep')}.")
     traits = (restoration.model.digest(), restoration.num_given, restoration.num_codebooks, restoration.decoding)
     tag = hashlib.sha256(str(traits).encode()).hexdigest()[:8]

@@ -17,8 +17,8 @@ from transformers.generation.streamers import BaseStreamer
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.errors import GIRError, option
-from gir_hf.inference.generators.attaching import Block, checked_hooks, open_blocks, patched
-from gir_hf.inference.generators.hooks import Generator, Hook, find_hooks
+from gir_hf.inference.generators.attaching import Block, block_of, open_blocks, patched
+from gir_hf.inference.generators.hooks import Generator, Hook, find_generator, plug_for
 from gir_hf.inference.streaming import Stream
 from gir_hf.tokens.layouts import Layout, find_layout
 
@@ -37,20 +37,19 @@ def find_source(source: Generator | Layout | str, layout: Layout | str | None, c
     """Settle the first arguments of `Resynthesizer.streamer`."""
     if isinstance(source, str | Layout):
         found = find_layout(source)
-        block = next((block for block in open_blocks() if block.hooks.streamed_layout == found.name), None)
-        return Source(found, block and block.hooks.generator, block)
+        block = next((block for block in open_blocks() if block.plug.streamed_layout == found.name), None)
+        return Source(found, block and block.plug.generator, block)
     model = source.model if isinstance(source, Pipeline) else source
-    if layout is not None and find_hooks(source) is None:
+    if layout is not None and find_generator(source) is None:
         return find_source(layout, None, codec)._replace(model=model)
-    hooks = checked_hooks(source, codec)
-    if hooks.streamed_layout is None:
+    plug = plug_for(source, codec)
+    if plug.streamed_layout is None:
         raise GIRError(
-            f"A {type(hooks.generator).__name__} does not hand its audio codes to a streamer. "
+            f"A {type(plug.generator).__name__} does not hand its audio codes to a streamer. "
             "Use attach, or push its codes into stream yourself."
         )
-    block = next((block for block in open_blocks() if block.hooks.generator is hooks.generator), None)
-    model = hooks.generator if hasattr(hooks.generator, "generate") else model
-    return Source(find_layout(layout or hooks.streamed_layout), model, block)
+    model = plug.generator if hasattr(plug.generator, "generate") else model
+    return Source(find_layout(layout or plug.streamed_layout), model, block_of(plug.generator))
 
 
 def _generate(stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -96,7 +95,7 @@ class AudioStreamer(BaseStreamer):
         self._has_ended = False
         patch = ExitStack()
         if hasattr(source.model, "generate"):
-            patch.enter_context(patched(Hook(source.model, "generate", _generate)))
+            patch.enter_context(patched(Hook(source.model, "generate", _generate, is_shared=True)))
         self._remove_patch = weakref.finalize(self, patch.close)  # also if the streamer is never used
 
     def _serve(self, generate: Callable[[], Any]) -> Any:
