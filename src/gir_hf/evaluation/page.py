@@ -80,7 +80,7 @@ def _section(report: Report, clip_set: SetRecord, examples: list[Example]) -> di
         "name": name,
         "judge_tables": list(tables.judge_tables(report, clip_set)),
         "signal_tables": list(tables.signal_tables(report, clip_set)),
-        "accuracy_tables": tables.accuracy_tables(report, name),
+        "accuracy_tables": list(tables.accuracy_tables(report, name)),
         "plots": {METRICS[m].label: _inline(png(progression_plot(report, name, m), 160), "image/png") for m in plotted},
         "examples": [example for example in examples if example.set_name == name],
     }

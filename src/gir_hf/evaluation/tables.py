@@ -19,11 +19,11 @@ SHARES = {  # by their fields in a result
 Cells = dict[str, str]  # one row, by heading
 
 
-def _table(title: str, rows: list[Cells]) -> Iterator[Table]:
+def _table(title: str, rows: list[Cells], names: int = 2) -> Iterator[Table]:
     """The table, if it has rows, without the columns that are empty."""
-    header = [heading for heading in rows[0] if any(row[heading] for row in rows)] if rows else []
-    if header:
-        yield Table(title, header, [[row[heading] for heading in header] for row in rows], 2)
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    if header := [heading for heading in headings if any(row.get(heading) for row in rows)]:
+        yield Table(title, header, [[row.get(heading, "") for heading in header] for row in rows], names)
 
 
 def _text(summary: Summary | None, digits: int, sign: str = "", scale: int = 1) -> str:
@@ -106,16 +106,13 @@ def set_tables(report: Report, clip_set: SetRecord) -> list[Table]:
     return [*judge_tables(report, clip_set), *signal_tables(report, clip_set)]
 
 
-def accuracy_tables(report: Report, set_name: str) -> list[Table]:
+def accuracy_tables(report: Report, set_name: str) -> Iterator[Table]:
     """How often each predicted code is the true one. There is no table if that was not measured."""
-    results = [result for result in report.results_on(set_name) if result.accuracy]
-    if not results:
-        return []
-    numbers = max((list(result.accuracy) for result in results), key=len)
-    header = ["System", *(f"Codebook {number}" for number in numbers)]
-    hits = [{number: f"{100 * (found.mean or 0):.2f}" for number, found in r.accuracy.items()} for r in results]
-    rows = [[r.system, *(own.get(number, "") for number in numbers)] for r, own in zip(results, hits, strict=True)]
-    return [Table(f"{set_name}: token accuracy in %", header, rows)]
+    rows = []
+    for result in report.results_on(set_name):
+        if hits := {f"Codebook {k}": f"{100 * (found.mean or 0):.2f}" for k, found in result.accuracy.items()}:
+            rows.append({"System": result.system} | hits)
+    return _table(f"{set_name}: token accuracy in %", rows, names=1)
 
 
 def training_tables(report: Report) -> list[Table]:
