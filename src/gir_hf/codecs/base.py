@@ -17,7 +17,6 @@ from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
 from gir_hf.core.devices import true_fp32
-from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, read_json, write_json
 from gir_hf.core.locations import HubOptions, no_transformers_bars
 from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
@@ -215,9 +214,7 @@ class Codec(nn.Module):
             `torch.LongTensor` of shape `(batch, codebooks, frames)`, on the codec's device.
         """
         count = self.default_codebooks if num_codebooks is None else num_codebooks
-        if not 1 <= count <= self.codebooks.count:
-            most = self.codebooks.count
-            raise GIRError(f"{count} codebooks were asked for, and there are {most}. Choose 1 to {most}.")
+        self.codebooks.check_count(count)
         rate = self.sampling_rate if sampling_rate is None else sampling_rate
         audio = read_audio(waveform, "The audio")
         sound, rate = audio or (as_waveform(cast(ArrayLike, waveform), rate, is_batch=True), rate)

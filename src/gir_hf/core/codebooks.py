@@ -146,10 +146,14 @@ class Codebooks(nn.Module):
 
         return self._cache.get(key, self.buffers(), compute_for_any_mode)
 
-    def first(self, count: int) -> "Codebooks":
-        """Take the first few codebooks. They keep the whole codec's fingerprint."""
+    def check_count(self, count: int) -> None:
+        """Refuse a count of codebooks that there is not."""
         if not 1 <= count <= self.count:
             raise GIRError(f"{count} codebooks were asked for, and there are {self.count}. Choose 1 to {self.count}.")
+
+    def first(self, count: int) -> "Codebooks":
+        """Take the first few codebooks. They keep the whole codec's fingerprint."""
+        self.check_count(count)
         groups = self.groups[:count]
         used = slice(max(groups) + 1)
         return Codebooks(

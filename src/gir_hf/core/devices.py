@@ -29,8 +29,7 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        remedy = option("device")
-        remedy += '"cpu"' if remedy.endswith("=") else " cpu"
+        remedy = option("device", "cpu")
         raise GIRError(f"Device '{name}' cannot be used here ({first_line(error)}). Try {remedy}.") from None
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -127,7 +128,7 @@ def _digest(array: np.ndarray) -> Hashable:
     return array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def read_prompt(prompt: PromptLike, codec: Codec, recent: dict[Hashable, VoicePrompt]) -> VoicePrompt:
+def read_prompt(prompt: PromptLike, codec: Codec, recent: OrderedDict[Hashable, VoicePrompt]) -> VoicePrompt:
     """Any form of prompt as a `VoicePrompt`. `recent` remembers the last few by their content, the newest last."""
     fingerprint = codec.codebooks.fingerprint
     if isinstance(prompt, VoicePrompt):
@@ -151,7 +152,8 @@ def read_prompt(prompt: PromptLike, codec: Codec, recent: dict[Hashable, VoicePr
             raise GIRError(f"The prompt: {error} Give a waveform with its rate, as (waveform, rate).") from None
         key = _digest(codes)
         make_codes = partial(_from_codes, codes, codec, "The prompt")
-    voice = recent[key] = recent.pop(key, None) or VoicePrompt(make_codes(), fingerprint)
-    for old in list(recent)[:-REMEMBERED_PROMPTS]:
-        recent.pop(old, None)
+    voice = recent.pop(key, None) or VoicePrompt(make_codes(), fingerprint)
+    recent[key] = voice
+    if len(recent) > REMEMBERED_PROMPTS:
+        recent.popitem(last=False)
     return voice

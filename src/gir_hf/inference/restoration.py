@@ -40,7 +40,6 @@ class Restoration:
         self._choice = choose(model, num_given, asked)
         self.decoding = self._choice["decoding"]
         self.num_codebooks = self._choice["num_codebooks"]
-        self.request = replace(asked, decoding=self.decoding, num_codebooks=self.num_codebooks)
         self.predicts = self.num_codebooks > num_given  # whether the model runs on frames that are not lost
         self.refines = (
             isinstance(model, GIRForCodecResynthesis)

@@ -1,7 +1,7 @@
 """A model and its codec, from sound to codes and back."""
 
 import copy
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -115,7 +115,7 @@ class Resynthesizer(nn.Module):
         if self.dtype == "int8" and wrapped.has_int8_decoder:
             self.codec = copy.copy(wrapped)  # the same weights, and its other users stay exact
             self.codec.decoder_dtype = torch.int8
-        self._recent_prompts: dict[Hashable, VoicePrompt] = {}
+        self._recent_prompts = OrderedDict[Hashable, VoicePrompt]()
 
     @classmethod
     def from_pretrained(
