@@ -20,12 +20,9 @@ from gir_hf.core.errors import printable, quoted, require
 
 def _prepare(options: argparse.Namespace) -> None:
     require("eval", "Preparing a listening test")
-    from gir_hf.evaluation.systems import open_systems
-    from gir_hf.listening.preparing import Design, check_new_test, prepare
+    from gir_hf.listening.preparing import Design, prepare
 
-    check_new_test(options.output)  # before the models take their time to load
-    checkpoints = open_systems(options.models, None, None, **loading_options(options))
-    trials = prepare(options.audio, checkpoints, options.output, pick(options, Design)).trials
+    trials = prepare(options.models, options.audio, options.output, pick(options, Design), **loading_options(options))
     print(printable(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}."))
     print(f"Next: gir listen serve {quoted(options.output)}")
 

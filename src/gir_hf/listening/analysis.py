@@ -1,16 +1,17 @@
 """Screen listeners, compute the paper's table of means and paired differences, and show it as text and as files."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 from gir_hf.core.errors import GIRError, option
-from gir_hf.core.files import atomic, check_folder, locked, write_json
+from gir_hf.core.files import JSONObject, atomic, check_folder, locked, write_json
+from gir_hf.core.statistics import Summary
 from gir_hf.core.tables import Table, as_text, figure
-from gir_hf.listening.ratings import Rating, Study, write_csv
+from gir_hf.listening.ratings import Study, write_csv
 from gir_hf.listening.records import ANCHOR_CUTOFFS, FORMAT_VERSION, REFERENCE
 
 if TYPE_CHECKING:
@@ -21,80 +22,48 @@ PASS_SCORE = 90
 MAX_SHARE_MISSED = 0.15
 
 TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
-CSV_HEADER = [
-    "condition",
-    "score",
-    "score_interval",
-    "difference",
-    "difference_interval",
-    "wins",
-    "losses",
-    "wilcoxon_p",
-]
+TESTS = ("wins", "losses", "wilcoxon_p")
+CSV_HEADER = ["condition", "score", "score_interval", "difference", "difference_interval", *TESTS]
 
-Mean = dict[str, float | None]  # a mean, the half-width of its 95% interval, and the count
 Scores = dict[tuple[str, str], float]  # one condition's, by listener and trial
 
 
-class ConditionResult(TypedDict):
-    """One row of the table. The condition that the others are paired with has only a score."""
-
-    name: str
-    score: Mean
-    difference: NotRequired[Mean]
-    wins: NotRequired[int]
-    losses: NotRequired[int]
-    wilcoxon_p: NotRequired[float | None]
-
-
-class Analysis(TypedDict):
-    """What `scores.json` holds. Listeners are given by id."""
-
-    format_version: int
-    against: str
-    listeners: int  # whose ratings count
-    dropped: list[str]
-    unfinished: dict[str, int]  # with the number of trials that each did finish
-    trials: int
-    names: dict[str, str]
-    conditions: list[ConditionResult]
-
-
-def screen(ratings: list[Rating]) -> list[str]:
-    """Find the listeners who too often did not recognise the hidden reference."""
-    missed = defaultdict(list)
-    for rating in ratings:
-        if rating.condition.lower() == REFERENCE:
-            missed[rating.listener].append(rating.score < PASS_SCORE)
-    return sorted(listener for listener in missed if np.mean(missed[listener]) > MAX_SHARE_MISSED)
-
-
-def analyze(study: Study, *, against: str | None = None, screening: bool = True) -> Analysis:
-    """Pair each condition with `against`, or else the best system. A pair is one listener's scores in one trial."""
-    dropped = screen(study.ratings) if screening else []
+def analyze(study: Study, *, against: str | None = None, screening: bool = True) -> JSONObject:
+    """Give what `scores.json` holds. Each condition is paired with `against`, or else with the best system."""
+    dropped = _screen(study) if screening else []
     scores: dict[str, Scores] = defaultdict(dict)
     for rating in study.ratings:
         if rating.listener not in dropped:
             scores[rating.condition][rating.listener, rating.trial] = rating.score
     if not scores:
-        everyone = ", ".join(describe_listener(listener, study.names) for listener in dropped)
+        everyone = ", ".join(_describe_listener(listener, study.names) for listener in dropped)
         raise GIRError(f"Screening dropped every listener: {everyone}. Pass --no-screening to analyse them anyway.")
 
     ranking = sorted(scores, key=lambda name: (-np.mean(list(scores[name].values())), name))
     baseline = _find_baseline(ranking, against)
+    finished = Counter(listener for listener, _ in {(rating.listener, rating.trial) for rating in study.ratings})
     return {
         "format_version": FORMAT_VERSION,
         "against": baseline,
-        "listeners": len({rating.listener for rating in study.ratings}) - len(dropped),
+        "listeners": len(finished) - len(dropped),  # whose ratings count
         "dropped": dropped,
-        "unfinished": _find_unfinished(study),
+        "unfinished": {who: finished[who] for who in sorted(study.names) if finished[who] < study.num_trials},
         "trials": study.num_trials,
         "names": study.names,
         "conditions": [_compare(name, scores, baseline) for name in ranking],
     }
 
 
-def describe_listener(listener: str, names: dict[str, str]) -> str:
+def _screen(study: Study) -> list[str]:
+    """Find the listeners who too often did not recognise the hidden reference."""
+    missed = defaultdict(list)
+    for rating in study.ratings:
+        if rating.condition.lower() == REFERENCE:
+            missed[rating.listener].append(rating.score < PASS_SCORE)
+    return sorted(listener for listener in missed if np.mean(missed[listener]) > MAX_SHARE_MISSED)
+
+
+def _describe_listener(listener: str, names: dict[str, str]) -> str:
     """A listener's name and id, safe to print whatever they typed."""
     shown_id = listener if listener.isprintable() else repr(listener)
     return f"{names[listener]!r} ({shown_id})" if names.get(listener) else shown_id
@@ -110,36 +79,21 @@ def _find_baseline(ranking: list[str], against: str | None) -> str:
     raise GIRError(f"There is no condition {against!r}. Give {option('against')} one of: {', '.join(ranking)}.")
 
 
-def _find_unfinished(study: Study) -> dict[str, int]:
-    rated: dict[str, set[str]] = {listener: set() for listener in study.names}
-    for rating in study.ratings:
-        rated[rating.listener].add(rating.trial)
-    return {listener: len(rated[listener]) for listener in sorted(rated) if len(rated[listener]) < study.num_trials}
-
-
-def _compare(name: str, scores: dict[str, Scores], baseline: str) -> ConditionResult:
+def _compare(name: str, scores: dict[str, Scores], baseline: str) -> JSONObject:
+    """One row of the table. A pair is one listener's scores in one trial, and the baseline itself has only a score."""
     ours = scores[name]
     theirs = scores[baseline]
-    result: ConditionResult = {"name": name, "score": _mean(np.sort(list(ours.values())))}
+    row: JSONObject = {"name": name, "score": Summary.of(sorted(ours.values())).model_dump()}
     if name != baseline:
         gaps = np.sort([ours[pair] - theirs[pair] for pair in ours if pair in theirs])
-        result["difference"] = _mean(gaps)
-        result["wins"] = int((gaps > 0).sum())
-        result["losses"] = int((gaps < 0).sum())
-        result["wilcoxon_p"] = float(stats.wilcoxon(gaps[gaps != 0]).pvalue) if gaps.any() else None
-    return result
+        row["difference"] = Summary.of(gaps).model_dump()
+        row["wins"] = int((gaps > 0).sum())
+        row["losses"] = int((gaps < 0).sum())
+        row["wilcoxon_p"] = float(stats.wilcoxon(gaps[gaps != 0]).pvalue) if gaps.any() else None
+    return row
 
 
-def _mean(values: np.ndarray) -> Mean:
-    """With Student's interval, since a small test has few ratings."""
-    count = len(values)
-    interval = None
-    if count > 1:
-        interval = float(stats.t.ppf(0.975, count - 1) * values.std(ddof=1) / count**0.5)
-    return {"mean": float(values.mean()) if count else None, "interval": interval, "count": count}
-
-
-def describe(analysis: Analysis) -> str:
+def describe(analysis: JSONObject) -> str:
     """The table, and below it each listener who was dropped or did not finish."""
     count = analysis["listeners"]
     title = f"{count} listener{'s' * (count != 1)}; differences are to {analysis['against']!r}"
@@ -150,15 +104,15 @@ def describe(analysis: Analysis) -> str:
             f"\nDropped, for scoring the hidden reference under {PASS_SCORE} "
             f"in more than {MAX_SHARE_MISSED:.0%} of trials:"
         )
-        lines += [f"  {describe_listener(listener, analysis['names'])}" for listener in analysis["dropped"]]
+        lines += [f"  {_describe_listener(listener, analysis['names'])}" for listener in analysis["dropped"]]
     if analysis["unfinished"]:
         lines.append("\nDid not finish; the trials that they finished count, unless they were dropped:")
         for listener, finished in analysis["unfinished"].items():
-            lines.append(f"  {describe_listener(listener, analysis['names'])}: {finished} of {analysis['trials']}")
+            lines.append(f"  {_describe_listener(listener, analysis['names'])}: {finished} of {analysis['trials']}")
     return "\n".join(lines)
 
 
-def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) -> None:
+def write_results(analysis: JSONObject, folder: Path, *, overwrite: bool = False) -> None:
     """Write `scores.png`, `scores.csv` and `scores.json` into `folder`."""
     with locked(folder):
         check_folder(folder, overwrite=overwrite)
@@ -168,7 +122,7 @@ def write_results(analysis: Analysis, folder: Path, *, overwrite: bool = False) 
         write_json(folder / "scores.json", analysis)
 
 
-def _table_row(condition: ConditionResult) -> list[str]:
+def _table_row(condition: JSONObject) -> list[str]:
     p_value = condition.get("wilcoxon_p")
     return [
         condition["name"],
@@ -180,17 +134,17 @@ def _table_row(condition: ConditionResult) -> list[str]:
     ]
 
 
-def _csv_row(condition: ConditionResult) -> list[object]:
+def _csv_row(condition: JSONObject) -> list[object]:
     means = [condition["score"], condition.get("difference", {})]
     figures = [mean.get(part) for mean in means for part in ("mean", "interval")]
-    return [condition["name"], *figures, *map(condition.get, ("wins", "losses", "wilcoxon_p"))]
+    return [condition["name"], *figures, *map(condition.get, TESTS)]
 
 
-def plot(conditions: list[ConditionResult]) -> "Figure":
+def plot(conditions: list[JSONObject]) -> "Figure":
     """Each condition's mean. An interval ends where the scale does."""
     from matplotlib.figure import Figure  # of the `eval` extra, which the table alone does not need
 
-    from gir_hf.evaluation.pictures import as_text
+    from gir_hf.evaluation import pictures
 
     bottom_up = conditions[::-1]
     positions = range(len(bottom_up))
@@ -200,7 +154,7 @@ def plot(conditions: list[ConditionResult]) -> "Figure":
     picture = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
     panel = picture.subplots()
     panel.errorbar(means, positions, xerr=bars, fmt="o", capsize=4)
-    panel.set_yticks(positions, [as_text(condition["name"]) for condition in bottom_up])
+    panel.set_yticks(positions, [pictures.as_text(condition["name"]) for condition in bottom_up])
     panel.set(xlim=(-2, 102), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
     panel.grid(axis="x", alpha=0.3)
     return picture

@@ -5,6 +5,7 @@ import secrets
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -15,16 +16,8 @@ from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import atomic, is_vacant, write_json
 from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import PLAIN
-from gir_hf.evaluation.systems import System
-from gir_hf.listening.records import (
-    ANCHOR_CUTOFFS,
-    FORMAT_VERSION,
-    PRACTICE,
-    REFERENCE,
-    TEST_FILE,
-    TestRecord,
-    Trial,
-)
+from gir_hf.evaluation.systems import System, open_systems
+from gir_hf.listening.records import ANCHOR_CUTOFFS, FORMAT_VERSION, PRACTICE, REFERENCE, TEST_FILE, TestRecord, Trial
 
 log = logging.getLogger(__name__)
 
@@ -40,54 +33,48 @@ OPEN_REFERENCE = ""  # a key that no condition can have
 class Design:
     """The choices of `gir listen prepare`, under the names of its flags."""
 
-    clips: int = 9
-    seconds: float = 10.0
-    keep: int = 1
-    seed: int = 42
-    hidden_reference: bool = True
-    anchors: bool = True
-    practice: bool = True
+    clips: int
+    seconds: float
+    keep: int
+    seed: int
+    hidden_reference: bool
+    anchors: bool
+    practice: bool
 
 
-def check_new_test(output: Path) -> None:
-    """Refuse a folder that holds anything."""
+def prepare(models: list[str], audio: Path, output: Path, design: Design, **loading: Any) -> list[Trial]:
+    """Draw clips from the folder `audio`, render each in every condition, and write the test to `output`."""
     if not is_vacant(output):
         raise GIRError(f"{output} exists already, and may hold ratings. Choose a new folder.")
-
-
-def prepare(audio: Path, checkpoints: list[System], output: Path, design: Design) -> TestRecord:
-    """Draw clips from the folder `audio`, render each in every condition, and write the test to `output`."""
-    for checkpoint in checkpoints:
-        if checkpoint.name.lower() in (REFERENCE, *ANCHOR_CUTOFFS):
-            raise GIRError(f"'{checkpoint.name}' is the name of a built-in condition. Rename that checkpoint's folder.")
-        if not checkpoint.starts_from(design.keep):
-            raise GIRError(
-                f"{checkpoint.name} does not start from {design.keep}, and every condition of a test starts from "
-                f"the same codebooks. Leave out its @from, and give that number to {option('keep')}."
-            )
-    systems = {checkpoint.name: _describe(checkpoint, design) for checkpoint in checkpoints}
-    codec = checkpoints[0].gir.codec
+    systems = open_systems(models, None, None, **loading)
+    described = {system.name: _describe(system, design) for system in systems}
+    codec = systems[0].gir.codec
     rng = np.random.default_rng(design.seed)
+    clips = _draw_clips(audio, codec, design, rng)
+    named = {PRACTICE: clips[-1]} if design.practice else {}  # a clip of its own, if there is one to spare
+    named |= {f"trial-{number}": clip for number, clip in enumerate(clips[: design.clips], start=1)}
     with atomic(output) as scratch:
-        check_new_test(output)
         trials = []
-        for name, clip in _name_trials(_draw_clips(audio, codec, design, rng), design).items():
-            sounds = loudness.match(_render(clip, checkpoints, design), codec.sampling_rate)
-            files = _write_sounds(sounds, scratch / "audio", codec.sampling_rate, rng)
+        for name, clip in named.items():
+            files = _write_sounds(_render(clip, systems, design), scratch / "audio", codec.sampling_rate, rng)
             trials.append(Trial(id=name, clip=clip.name, reference=files.pop(OPEN_REFERENCE), conditions=files))
-        record = TestRecord(format_version=FORMAT_VERSION, secret=secrets.token_hex(16), systems=systems, trials=trials)
+        secret = secrets.token_hex(16)
+        record = TestRecord(format_version=FORMAT_VERSION, secret=secret, systems=described, trials=trials)
         write_json(scratch / TEST_FILE, record.model_dump())
-    return record
+    return trials
 
 
-def _describe(checkpoint: System, design: Design) -> dict[str, int | str | None]:
-    choice = checkpoint.choice(design.keep)
+def _describe(system: System, design: Design) -> dict[str, int | str | None]:
+    """How a system restores in this test. One that cannot take part is refused."""
+    if system.name.lower() in (REFERENCE, *ANCHOR_CUTOFFS):
+        raise GIRError(f"'{system.name}' is the name of a built-in condition. Rename that checkpoint's folder.")
+    if not system.starts_from(design.keep):
+        raise GIRError(
+            f"{system.name} does not start from {design.keep}, and every condition of a test starts from "
+            f"the same codebooks. Leave out its @from, and give that number to {option('keep')}."
+        )
+    choice = system.choice(design.keep)
     return {"given": design.keep, "count": choice.num_codebooks, "decoding": choice.decoding, "seed": design.seed}
-
-
-def _original(clip: Excerpt) -> np.ndarray:
-    assert clip.original is not None  # only a corpus's clips lack one
-    return clip.original
 
 
 def _can_be_rated(waveform: np.ndarray, rate: int, design: Design) -> bool:
@@ -104,13 +91,7 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
     num_asked = num_wanted
     while True:
         drawn = EvaluationSet(audio, codec, design.keep, clips=num_asked, seconds=design.seconds, seed=design.seed)
-        clips = []
-        num_passed_over = 0
-        for clip in drawn.read():
-            if _can_be_rated(_original(clip), codec.sampling_rate, design):
-                clips.append(clip)
-            else:
-                num_passed_over += 1
+        clips = [clip for clip in drawn.read() if _can_be_rated(clip.reference, codec.sampling_rate, design)]
         if len(clips) >= num_wanted or drawn.size < num_asked:
             break
         num_asked *= 2
@@ -122,8 +103,8 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
             f"{audio} holds only silence, clips under {MIN_SECONDS:g} s or files that cannot be read. "
             f"Give {option('audio')} other audio."
         )
-    if num_passed_over := num_passed_over + drawn.num_silent:
-        log.info("Clips that were passed over as silent or too short: %d.", num_passed_over)
+    if len(clips) < drawn.size:
+        log.info("Clips that were passed over as silent, too short or damaged: %d.", drawn.size - len(clips))
     if len(clips) < design.clips:
         log.warning("%s gives only %d of the %d clips that were asked for.", audio, len(clips), design.clips)
     if len(clips) > num_wanted:
@@ -131,31 +112,10 @@ def _draw_clips(audio: Path, codec: Codec, design: Design, rng: np.random.Genera
     return clips
 
 
-def _name_trials(clips: list[Excerpt], design: Design) -> dict[str, Excerpt]:
-    """The practice round gets a clip of its own, if there is one to spare."""
-    practice = {PRACTICE: clips[-1]} if design.practice else {}
-    return practice | {f"trial-{number}": clip for number, clip in enumerate(clips[: design.clips], start=1)}
-
-
-def _render(clip: Excerpt, checkpoints: list[System], design: Design) -> dict[str, np.ndarray]:
+def _render(clip: Excerpt, systems: list[System], design: Design) -> dict[str, np.ndarray]:
     """The open reference and each condition, as (1, samples)."""
-    codec = checkpoints[0].gir.codec
-    original = _original(clip)[None]
-    given = clip.codes[:, : design.keep]
-    sounds = {PLAIN: codec.decode(given).cpu().numpy()}
-    for checkpoint in checkpoints:
-        sounds[checkpoint.name] = checkpoint.sound(clip, design.keep, design.seed)[None]
-    _check_distinct(sounds, design)
-    sounds[OPEN_REFERENCE] = original
-    if design.hidden_reference:
-        sounds[REFERENCE] = original
-    for name, cutoff in ANCHOR_CUTOFFS.items():
-        if design.anchors and cutoff < clip.band * codec.sampling_rate / 2:
-            sounds[name] = _low_pass(original, cutoff, codec.sampling_rate)
-    return {name: sound[:, : original.shape[1]] for name, sound in sounds.items()}
-
-
-def _check_distinct(sounds: dict[str, np.ndarray], design: Design) -> None:
+    sounds = {PLAIN: clip.codec.decode(clip.codes[:, : design.keep]).cpu().numpy()}
+    sounds |= {system.name: system.sound(clip, design.keep, design.seed)[None] for system in systems}
     for first, second in combinations(sounds, 2):
         if np.allclose(sounds[first], sounds[second], rtol=0, atol=SAME_SOUND):
             cause = "predicts nothing" if first == PLAIN else f"restores just as {first} does"
@@ -163,17 +123,21 @@ def _check_distinct(sounds: dict[str, np.ndarray], design: Design) -> None:
                 f"With {option('keep')} {design.keep}, {second} {cause}, so listeners would rate one sound twice. "
                 "Leave it out, or name another decoding and total, as in MODEL@nearest@8."
             )
-
-
-def _low_pass(sound: np.ndarray, cutoff: int, rate: int) -> np.ndarray:
-    taps = signal.firwin(rate // 100 * 2 + 1, cutoff, fs=rate)
-    return signal.fftconvolve(sound, taps[None], mode="same", axes=1)
+    original = sounds[OPEN_REFERENCE] = clip.reference[None]
+    if design.hidden_reference:
+        sounds[REFERENCE] = original
+    rate = clip.codec.sampling_rate
+    for name, cutoff in ANCHOR_CUTOFFS.items():
+        if design.anchors and cutoff < clip.band * rate / 2:
+            low_pass = signal.firwin(rate // 100 * 2 + 1, cutoff, fs=rate)
+            sounds[name] = signal.fftconvolve(original, low_pass[None], mode="same", axes=1)
+    return {name: sound[:, : original.shape[1]] for name, sound in sounds.items()}
 
 
 def _write_sounds(sounds: dict[str, np.ndarray], folder: Path, rate: int, rng: np.random.Generator) -> dict[str, str]:
-    """Write each sound under a random name, and return the names."""
+    """Write the sounds at one loudness, each under a random name, and return the names."""
     files = {}
-    for condition, sound in sounds.items():
+    for condition, sound in loudness.match(sounds, rate).items():
         files[condition] = f"{secrets.token_hex(8)}.wav"
         dither = rng.triangular(-1, 0, 1, sound.shape) / 32768  # also keeps the two references' bytes apart
         write_audio(folder / files[condition], [sound + dither], rate=rate, channels=1)

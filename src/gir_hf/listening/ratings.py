@@ -6,7 +6,6 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,11 +32,12 @@ class Rating(NamedTuple):
     condition: str
     score: float
     name: str = ""
+    milliseconds: int | None = None
+    comment: str = ""
 
 
-@dataclass(frozen=True)
-class Study:
-    """The ratings of finished trials, and who took part."""
+class Study(NamedTuple):
+    """The ratings of finished trials, without the practice round, and who took part."""
 
     ratings: list[Rating]
     names: dict[str, str]  # of everyone who started, by listener id
@@ -49,33 +49,34 @@ class Study:
         names = {rating.listener: rating.name for rating in ratings}
         return cls(ratings, names, len({rating.trial for rating in ratings}))
 
+    @classmethod
+    def from_answers(cls, test: ListeningTest) -> "Study":
+        """Read and check every listener's file."""
+        records = {listener: test.read_listener(listener) for listener in test.listeners()}
+        ratings = [
+            Rating(listener, trial, condition, score, record.name, answer.milliseconds, answer.comment)
+            for listener, record in records.items()
+            for trial, answer in sorted(record.answers.items())
+            if answer.done and trial != PRACTICE
+            for condition, score in sorted(answer.scores.items())
+            if score is not None
+        ]
+        names = {listener: record.name for listener, record in records.items()}
+        return cls(ratings, names, len(test.trials.keys() - {PRACTICE}))
+
 
 def read_study(path: Path) -> Study:
-    """Read a test's folder, or a CSV file.
-
-    A test's own `ratings.csv` may lag behind its answers, so those are read in its place.
-    """
+    """Read a test's folder, or a CSV file. A test's own `ratings.csv` may lag, so its answers are read in its place."""
     csv_path = path / RATINGS_FILE if path.is_dir() else path
     folder = csv_path.parent
     if csv_path.name == RATINGS_FILE and (folder / TEST_FILE).is_file() and (folder / "answers").is_dir():
-        study = _read_answers(ListeningTest(folder))
+        study = Study.from_answers(ListeningTest(folder))
         if study.ratings:
             _warn_if_different(csv_path, study)
             return study
     if path.is_dir() and not csv_path.exists():
         raise GIRError(f"{path} holds no ratings yet. Collect some with: gir listen serve {quoted(path)}")
     return Study.from_ratings(_read_csv(csv_path))
-
-
-def _read_answers(test: ListeningTest) -> Study:
-    ratings = [
-        Rating(listener, trial, condition, float(score), name)
-        for listener, name, trial, answer in test.finished_trials()
-        for condition, score in sorted(answer.scores.items())
-        if score is not None
-    ]
-    names = {listener: test.read_listener(listener).name for listener in test.listeners()}
-    return Study(ratings, names, len(test.trials.keys() - {PRACTICE}))
 
 
 def _read_csv(path: Path) -> list[Rating]:
@@ -113,9 +114,8 @@ def export_ratings(test: ListeningTest) -> None:
     """Write the test's `ratings.csv` from its answers, once there are any."""
     test_name = test.folder.resolve().name
     rows = [
-        [test_name, name, listener, trial, condition, score, answer.milliseconds, answer.comment, FORMAT_VERSION]
-        for listener, name, trial, answer in test.finished_trials()
-        for condition, score in sorted(answer.scores.items())
+        [test_name, name, listener, trial, condition, score, milliseconds, comment, FORMAT_VERSION]
+        for listener, trial, condition, score, name, milliseconds, comment in Study.from_answers(test).ratings
     ]
     if rows:
         write_csv(test.folder / RATINGS_FILE, COLUMNS, rows)

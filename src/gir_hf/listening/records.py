@@ -2,9 +2,8 @@
 
 import re
 import wave
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -21,8 +20,6 @@ REFERENCE = "reference"
 ANCHOR_CUTOFFS = {"anchor35": 3500, "anchor70": 7000}
 PRACTICE = "practice"
 
-MAX_NAME_LENGTH = 200
-MAX_COMMENT_LENGTH = 2_000
 LISTENER_ID = re.compile("L[0-9a-f]{24}")  # the letter keeps a spreadsheet from reading a number
 
 Label = Annotated[str, Field(min_length=1)]
@@ -76,15 +73,6 @@ class ListenerRecord(Stored):
     answers: dict[str, Answer]
 
 
-class FinishedTrial(NamedTuple):
-    """An answer that counts."""
-
-    listener: str
-    name: str
-    trial: str
-    answer: Answer
-
-
 class ListeningTest:
     """A test's folder. `answers/` is the truth, and `ratings.csv` only a copy for spreadsheets."""
 
@@ -111,13 +99,11 @@ class ListeningTest:
         names = (path.stem for path in self.folder.glob("answers/*.json"))
         return sorted(filter(LISTENER_ID.fullmatch, names))
 
-    def has_listener(self, listener: str) -> bool:
-        """Whether `listener`, which may be any text, is the id of someone who has started."""
-        return bool(LISTENER_ID.fullmatch(listener)) and self._answers_path(listener).is_file()
-
     def read_listener(self, listener: str) -> ListenerRecord:
-        """Read one listener's file, and check that it belongs to this test."""
-        path = self._answers_path(listener)
+        """Read one listener's file, and check that it belongs to this test. An unknown id raises `LookupError`."""
+        path = self.folder / "answers" / f"{listener}.json"
+        if not LISTENER_ID.fullmatch(listener) or not path.exists():
+            raise LookupError(listener)
         remedy = "Restore it from a copy, or move it out of the folder."
         record = read_stored(path, ListenerRecord, remedy=remedy)
         for name, answer in record.answers.items():
@@ -127,18 +113,7 @@ class ListeningTest:
 
     def write_listener(self, listener: str, record: ListenerRecord) -> None:
         """Replace one listener's file."""
-        write_json(self._answers_path(listener), record.model_dump())
-
-    def finished_trials(self) -> Iterator[FinishedTrial]:
-        """Every finished trial of every listener, without the practice round."""
-        for listener in self.listeners():
-            record = self.read_listener(listener)
-            for trial, answer in sorted(record.answers.items()):
-                if answer.done and trial != PRACTICE:
-                    yield FinishedTrial(listener, record.name, trial, answer)
-
-    def _answers_path(self, listener: str) -> Path:
-        return self.folder / "answers" / f"{listener}.json"
+        write_json(self.folder / "answers" / f"{listener}.json", record.model_dump())
 
 
 def _is_whole_wav(path: Path) -> bool:

@@ -17,10 +17,7 @@ from gir_hf.core.schemas import Count, Schema
 from gir_hf.listening.ratings import export_ratings
 from gir_hf.listening.records import (
     FORMAT_VERSION,
-    MAX_COMMENT_LENGTH,
-    MAX_NAME_LENGTH,
     PRACTICE,
-    RATINGS_FILE,
     REFERENCE,
     Answer,
     ListenerRecord,
@@ -31,6 +28,7 @@ from gir_hf.listening.records import (
 
 log = logging.getLogger(__name__)
 MAX_LISTENERS = 10_000
+BESIDE_SCORES = {"comment", "done", "milliseconds", "revision"}  # the page's and the stored answer share these
 
 Token = Annotated[str, Field(max_length=64)]
 
@@ -38,7 +36,7 @@ Token = Annotated[str, Field(max_length=64)]
 class StartRequest(Schema):
     """What the page sends to begin. Two requests with the same `key` make one listener."""
 
-    name: Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
+    name: Annotated[str, Field(max_length=200)]
     key: Token
 
 
@@ -47,7 +45,7 @@ class SaveRequest(Schema):
 
     scores: list[Score | None]
     done: bool
-    comment: Annotated[str, Field(max_length=MAX_COMMENT_LENGTH)]
+    comment: Annotated[str, Field(max_length=2_000)]
     milliseconds: Count
     revision: Token
     replaces: list[Token]  # the revisions that this tab has seen or sent. Any other is another tab's.
@@ -68,8 +66,9 @@ class Sessions:
         """Add a listener."""
         listener = "L" + self._digest(("listener", request.name), request.key).hex()[:24]
         with self._writing:
-            if not self.test.has_listener(listener):
-                if len(self.test.listeners()) >= MAX_LISTENERS:
+            known = self.test.listeners()
+            if listener not in known:
+                if len(known) >= MAX_LISTENERS:
                     raise GIRError(f"This test has {MAX_LISTENERS} listeners, the limit.")
                 record = ListenerRecord(format_version=FORMAT_VERSION, name=request.name, answers={})
                 self.test.write_listener(listener, record)
@@ -77,7 +76,7 @@ class Sessions:
 
     def view(self, listener: str) -> JSONObject:
         """All that the page may know: this listener's own answers by position, and no condition."""
-        record = self._read(listener)
+        record = self.test.read_listener(listener)
         trials = []
         for trial in self._trial_order(listener):
             answer = record.answers.get(trial.id, Answer(scores={}, done=False, comment="", milliseconds=0))
@@ -86,14 +85,14 @@ class Sessions:
                     "practice": trial.id == PRACTICE,
                     "hides_original": REFERENCE in trial.conditions,
                     "scores": [answer.scores.get(name) for name in self._slider_order(listener, trial)],
-                    **answer.model_dump(include={"comment", "done", "milliseconds", "revision"}),
+                    **answer.model_dump(include=BESIDE_SCORES),
                 }
             )
         return {"listener": listener, "name": record.name, "trials": trials}
 
     def sound(self, listener: str, position: int, slot: int) -> bytes:
         """Give one sound of the trial at `position`: the open reference in slot 0, then the sliders'."""
-        self._read(listener)
+        self.test.read_listener(listener)
         trial = self._trial_order(listener)[position]
         files = [trial.reference, *(trial.conditions[name] for name in self._slider_order(listener, trial))]
         return self.test.sound_path(files[slot]).read_bytes()
@@ -101,7 +100,7 @@ class Sessions:
     def save(self, listener: str, position: int, request: SaveRequest) -> None:
         """Store the answer to the trial at `position`, unless a newer one is there."""
         with self._writing:
-            record = self._read(listener)
+            record = self.test.read_listener(listener)
             trial = self._trial_order(listener)[position]
             conditions = self._slider_order(listener, trial)
             if len(request.scores) != len(conditions) or (request.done and None in request.scores):
@@ -109,10 +108,8 @@ class Sessions:
             stored = record.answers.get(trial.id)
             if stored and (stored.revision not in request.replaces or (stored.done and not request.done)):
                 raise StaleAnswerError("This round was changed in another tab or window.")
-            record.answers[trial.id] = Answer(
-                scores=dict(zip(conditions, request.scores, strict=True)),
-                **request.model_dump(include={"comment", "done", "milliseconds", "revision"}),
-            )
+            scores = dict(zip(conditions, request.scores, strict=True))
+            record.answers[trial.id] = Answer(scores=scores, **request.model_dump(include=BESIDE_SCORES))
             self.test.write_listener(listener, record)
             if request.done:
                 self.export()
@@ -122,12 +119,7 @@ class Sessions:
         try:
             export_ratings(self.test)
         except (OSError, GIRError) as error:
-            log.warning("%s was not updated, but the answers are saved: %s", RATINGS_FILE, error)
-
-    def _read(self, listener: str) -> ListenerRecord:
-        if not self.test.has_listener(listener):
-            raise LookupError(listener)
-        return self.test.read_listener(listener)
+            log.warning("ratings.csv was not updated, but the answers are saved: %s", error)
 
     def _digest(self, context: tuple[str, ...], item: str) -> bytes:
         """Orders rest on this, and are not stored. Changing it would mix up unfinished listeners' sliders."""
