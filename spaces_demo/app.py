@@ -17,4 +17,4 @@ def unused() -> None:
 
 if __name__ == "__main__":
     device = "cpu" if os.environ.get("SPACES_ZERO_GPU") else "auto"
-    launch(os.environ.get("GIR_DEMO_MODELS", "").split(), hardware={"device": device})
+    launch(os.environ.get("GIR_DEMO_MODELS", "").split(), device=device)

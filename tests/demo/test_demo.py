@@ -1,6 +1,7 @@
 """The demo below its page. test_demo_page.py drives the page, and test_space.py the downloads."""
 
 import io
+import math
 import os
 import re
 from pathlib import Path
@@ -10,13 +11,13 @@ import pyloudnorm
 import pytest
 import soundfile
 import soxr
+from huggingface_hub import SpaceCard
 
 from gir_hf import GIRError
 from gir_hf.core.locations import BUNDLED
 from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
 from gir_hf.demo.result import CODES, MESSAGE, word_scores
 from gir_hf.demo.service import PROMPTED_SPEECH, SPEECH, Service, write_demo
-from gir_hf.demo.shelf import Shelf
 from gir_hf.metrics import Panel, si_sdr
 
 ROOT = Path(__file__).parents[2]
@@ -26,7 +27,7 @@ CLIP = RELEASED / "speech.flac"
 
 @pytest.fixture(scope="module")
 def service():
-    service = Service(["pocket"], Shelf({"device": "cpu"}, {}), Panel(["lsd"]))
+    service = Service(["pocket"], Panel(["lsd"]), device="cpu")
     service.start()
     return service
 
@@ -118,9 +119,9 @@ def test_a_token_file_says_what_stands_in_for_the_original(service):
 
 
 def test_another_codecs_file_names_the_control_and_auto_finds_its_model(gir, dac_model):
-    service = Service([str(dac_model)], Shelf({"device": "cpu"}, {}), Panel(["lsd"]))
+    service = Service([str(dac_model)], Panel(["lsd"]), device="cpu")
     for name in ("pocket", str(dac_model)):
-        service.shelf.request(name).wait()
+        service.load(name).wait()
     gir("encode", CLIP, "-o", "other.gir", "--model", dac_model)
     message = refusal(service, "other.gir", model="pocket")
     assert message == "other.gir holds the codes of another codec than pocket's. Set “Model” to auto."
@@ -186,7 +187,7 @@ def test_a_cut_file_is_not_a_silent_success(service, speech, tmp_path):
 def test_the_verdict_names_the_plain_decode_and_says_when_the_voice_is_not_the_speakers(similarity, kind):
     plain = {"distill_mos": 1.5, "speaker_similarity": 0.4}
     restored = {"distill_mos": 3.0, "speaker_similarity": similarity}
-    found, words = word_scores({PLAIN: plain, RESTORED: restored}, "the original")
+    found, words = word_scores({PLAIN: plain, RESTORED: restored}, ORIGINAL)
     assert found == kind
     assert words.startswith(f"{kind.capitalize()}: next to the plain decode")
     assert ("not the speaker's" in words) == (kind == "mixed")
@@ -215,8 +216,8 @@ def test_make_demo_plays_pocket_where_mimi_cannot_be_had(tmp_path, monkeypatch):
 @pytest.mark.skipif(not os.environ.get("GIR_TEST_DOWNLOADS"), reason="GIR_TEST_DOWNLOADS=1 downloads kyutai/mimi")
 def test_make_demo_plays_mimi_and_a_strangers_voice_is_not_the_speakers(tmp_path):
     assert write_demo(tmp_path).startswith("Speech, restored by mimi.\nBetter")
-    service = Service([], Shelf({}, {}))
-    service.shelf.request("mimi").wait()
+    service = Service([])
+    service.start(patience=math.inf)
     voice, rate = soundfile.read(service.voice)
     soundfile.write(tmp_path / "stranger.wav", voice, rate * 3 // 5)  # slowed down, a woman's voice is a man's
     result = service.example(SPEECH, prompt=tmp_path / "stranger.wav")
@@ -230,6 +231,7 @@ def test_the_space_pins_what_the_demo_needs_at_the_tested_versions():
 
     pins = re.findall(r"^\w.*", (ROOT / "spaces_demo" / "requirements.txt").read_text(), re.MULTILINE)
     assert set(pins) - set((ROOT / "constraints.txt").read_text().splitlines()) == {"torch==2.11.0"}
+    assert f"gradio=={SpaceCard.load(ROOT / 'spaces_demo' / 'README.md').data.sdk_version}" in pins
     setup = (ROOT / "setup.py").read_text()
     for listed in (r"install_requires=\[(.*?)\]", r'"demo": \[(.*?)\]'):
         assert names(re.findall(r'"(.+?)"', re.search(listed, setup, re.DOTALL)[1])) - names(pins) <= {"pydantic"}

@@ -9,10 +9,9 @@ from gir_hf.core.errors import require
 def _demo(options: argparse.Namespace) -> None:
     require("demo", "The demo")
     from gir_hf.demo.app import launch
-    from gir_hf.demo.shelf import Hardware
 
-    hardware = Hardware(device=options.device, dtype=options.dtype)
-    launch(options.model, host=options.host, port=options.port, hardware=hardware, hub=hub_options(options))
+    hub = hub_options(options)
+    launch(options.model, host=options.host, port=options.port, device=options.device, dtype=options.dtype, **hub)
 
 
 def add_commands(commands: Commands) -> None:

@@ -9,13 +9,12 @@ from gradio import FileData
 from gradio.utils import get_upload_folder
 
 from gir_hf.core.errors import GIRError, first_line, option
-from gir_hf.core.locations import HubOptions
 from gir_hf.core.tables import as_text
 from gir_hf.demo.comparison import AUTO, FULL, ORIGINAL, PLAIN, RESTORED, Order
+from gir_hf.demo.loading import NotReadyError
 from gir_hf.demo.page import MAX_MEGABYTES, MAX_WAITING, TEMPLATES, Page
 from gir_hf.demo.result import CODES, MESSAGE, PICTURE, Result
 from gir_hf.demo.service import KEEP_MINUTES, Service
-from gir_hf.demo.shelf import Hardware, NotReadyError, Shelf
 
 SWEEP_SECONDS = 5 * 60
 
@@ -105,19 +104,12 @@ def serve(service: Service, **options: Any) -> gr.Blocks:
     return app
 
 
-def launch(
-    names: list[str] | None = None,
-    *,
-    host: str | None = None,
-    port: int | None = None,
-    hardware: Hardware | None = None,
-    hub: HubOptions | None = None,
-) -> None:
-    """Serve the demo, with the models `names` first, until it is interrupted. Gradio's variables fill in the rest."""
+def launch(names: list[str] | None = None, *, host: str | None = None, port: int | None = None, **options: Any) -> None:
+    """Serve the demo until it is interrupted, as a `Service` with these models and options."""
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
-    service = Service(names or [], Shelf(hardware or {}, hub or {}))
+    service = Service(names or [], **options)
     service.start()
     try:
-        serve(service, server_name=host, server_port=port)
+        serve(service, server_name=host, server_port=port)  # Gradio's variables stand in for None
     except (OSError, OverflowError) as error:
         raise GIRError(f"The demo could not start ({first_line(error)}). Choose another {option('port')}.") from None

@@ -1,7 +1,7 @@
 """Send one input through the codec, and decode what arrives with and without the model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -17,7 +17,6 @@ from gir_hf.inference.files.choice import Models
 from gir_hf.inference.files.job import FileOptions, Job
 from gir_hf.inference.given import least_depth
 from gir_hf.inference.request import Request
-from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.tokens.files import SUFFIXES
 from gir_hf.tokens.record import Tokens
 
@@ -56,6 +55,11 @@ class Order(BaseModel, frozen=True):
             raise GIRError(f"Correct “{CONTROLS[str(fault['loc'][0])]}”. {fault['msg']}.") from None
 
     @property
+    def files(self) -> list[Path]:
+        """The source, and the prompt if there is one."""
+        return [self.source, self.prompt] if self.prompt else [self.source]
+
+    @property
     def is_token_file(self) -> bool:
         """Whether the source holds codes. Anything else is read as audio."""
         return self.source.suffix.lower() in SUFFIXES
@@ -64,16 +68,52 @@ class Order(BaseModel, frozen=True):
 CONTROLS = {name: field.title or name for name, field in Order.model_fields.items()}  # the page's word for each
 
 
-@dataclass(frozen=True)
 class Comparison:
-    """The versions of one input."""
+    """Reads or encodes the source, sends its first codebooks, and decodes what arrives."""
 
-    order: Order
-    whole: Tokens  # all the codebooks that there are
-    sent: Tokens
-    job: Job  # what arrived, and how it is restored
-    sounds: dict[str, np.ndarray]  # (channels, samples)
-    rate: int  # the source's, where it is known
+    def __init__(self, order: Order, models: Models) -> None:
+        self.order = order
+        self.gir = models.get()
+        self.sounds: dict[str, np.ndarray] = {}  # (channels, samples), at `rate`: the source's, where it is known
+        options = FileOptions(layout=order.layout, axes=order.axes, key=order.key, item=order.item)
+        depths = Depths(self.gir.codec, order.keep, order.voice)
+        if not order.is_token_file:
+            reader = AudioReader(order.source)
+            _check_length(order, reader.length(limit=2 * MAX_SECONDS * reader.rate) / reader.rate, reader.channels)
+            self.sounds[ORIGINAL] = reader.read()
+            options = FileOptions(keep=max(depths.most, self.gir.num_codebooks))
+        self.whole = Job.load(order.source, ".wav", models, options).tokens  # all the codebooks that there are
+        if order.is_token_file:  # an encoder pads by up to two frames
+            channels, _, frames = self.whole.codes.shape
+            _check_length(order, (frames - 2) / self.gir.codec.frame_rate, channels)
+        self.sounds[FULL], self.rate = self._decode_plainly(self.whole)
+
+        self.sent = self._message(depths)
+        arrived = _lose_frames(self.sent, order.lost)
+        if np.array_equal(arrived.codes, self.whole.codes):
+            del self.sounds[FULL]
+        self.reference = next((name for name in (ORIGINAL, FULL) if name in self.sounds), None)
+        request = Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt)
+        self.job = Job.of(self.gir, arrived, ".wav", request)
+        self.sounds[PLAIN], _ = self._decode_plainly(arrived)
+        self.sounds[RESTORED], _ = _decode(self.job)
+
+    def _decode_plainly(self, tokens: Tokens) -> tuple[np.ndarray, int]:
+        return _decode(Job.of(self.gir, tokens, ".wav", Request(num_codebooks=least_depth(tokens.codes))))
+
+    def _message(self, depths: Depths) -> Tokens:
+        """The codes to send. A file that carries its voice is a message already."""
+        codes = self.whole.codes
+        if least_depth(codes) < frame_depths(codes).max():
+            return self.whole
+        if depths.keep > codes.shape[1]:
+            held = counted(codes.shape[1], "codebook")
+            raise GIRError(f"{self.order.source} has {held}, so {depths.keep} cannot be kept. Lower {option('keep')}.")
+        depths.most = min(depths.most, codes.shape[1])
+        meter = loudness.Meter(self.rate, [self.sounds.get(ORIGINAL, self.sounds[FULL])])
+        sent = replace(self.whole, codes=depths.cut(codes, meter))
+        depths.report()
+        return sent
 
     def label(self, sound: str) -> str:
         """A sound's name on the page."""
@@ -81,7 +121,7 @@ class Comparison:
 
     def kilobits(self, sound: str) -> float:
         """The bitrate of the codes that a decoded sound is made from, in kbit/s."""
-        codec = self.job.gir.codec
+        codec = self.gir.codec
         codes_per_frame = frame_depths((self.whole if sound == FULL else self.sent).codes).sum(axis=0).mean()
         return float(codes_per_frame) * math.ceil(math.log2(codec.codebooks.size)) * codec.frame_rate / 1000
 
@@ -89,7 +129,7 @@ class Comparison:
         """Finish the sentence "No change: ...", for a restored sound that is the plain one."""
         num_given = self.job.restoration.num_given
         kept = counted(num_given, "codebook")
-        if num_given >= self.job.gir.num_codebooks:
+        if num_given >= self.gir.num_codebooks:
             return f"with {kept} kept, this model has none left to predict"
         if self.order.num_codebooks == num_given:
             return f"the settings ask for no more than the {kept} kept"
@@ -110,7 +150,7 @@ class Comparison:
             notes.append(f"Its voice follows the prompt {self.order.prompt.name}.")
         elif self.order.prompt:
             notes.append(f"The voice prompt was not used, since it adds nothing to {counted(num_given, 'codebook')}.")
-        if seconds := (depths > num_given).sum() / self.job.gir.codec.frame_rate:
+        if seconds := (depths > num_given).sum() / self.gir.codec.frame_rate:
             notes.append(f"To carry the voice, {seconds:.1f} s keep {depths.max()} codebooks.")
         if num_lost := (arrived == 0).sum():
             notes.append(f"{num_lost} of {len(arrived)} frames were lost. In Plain, each repeats the one before.")
@@ -121,44 +161,9 @@ class Comparison:
         return notes
 
 
-def compare(order: Order, models: Models) -> Comparison:
-    """Read or encode the source, send its first codebooks, and decode what arrives."""
-    sounds = {}
-    if order.is_token_file:
-        whole = _read_tokens(order, models)
-    else:
-        whole, sounds[ORIGINAL] = _encode_audio(order, models)
-    sounds[FULL], rate = _decode_plainly(whole.gir, whole.tokens)
-    sent = _message(whole, order, loudness.Meter(rate, [sounds.get(ORIGINAL, sounds[FULL])]))
-    arrived = _lose_frames(sent, order.lost)
-    if np.array_equal(arrived.codes, whole.tokens.codes):
-        del sounds[FULL]
-    job = Job.of(whole.gir, arrived, ".wav", Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt))
-    sounds[PLAIN], _ = _decode_plainly(whole.gir, arrived)
-    sounds[RESTORED], _ = _decode(job)
-    return Comparison(order, whole.tokens, sent, job, sounds, rate)
-
-
 def _decode(job: Job) -> tuple[np.ndarray, int]:
     blocks, rate = job.sound()
     return np.concatenate(list(blocks), axis=1), rate
-
-
-def _decode_plainly(gir: Resynthesizer, tokens: Tokens) -> tuple[np.ndarray, int]:
-    return _decode(Job.of(gir, tokens, ".wav", Request(num_codebooks=least_depth(tokens.codes))))
-
-
-def _message(whole: Job, order: Order, meter: loudness.Meter) -> Tokens:
-    """The codes to send. `meter` has heard their sound. A file that carries its voice is a message already."""
-    codes = whole.tokens.codes
-    if least_depth(codes) < frame_depths(codes).max():
-        return whole.tokens
-    _check_keep(order, codes.shape[1], order.source.name)
-    depths = Depths(whole.gir.codec, order.keep, order.voice)
-    depths.most = min(depths.most, codes.shape[1])
-    sent = replace(whole.tokens, codes=depths.cut(codes, meter))
-    depths.report()
-    return sent
 
 
 def _lose_frames(tokens: Tokens, percent: float) -> Tokens:
@@ -167,12 +172,6 @@ def _lose_frames(tokens: Tokens, percent: float) -> Tokens:
     num_frames = codes.shape[2]
     codes[:, :, np.random.default_rng(0).permutation(num_frames)[: int(num_frames * percent / 100)]] = MISSING
     return replace(tokens, codes=codes)
-
-
-def _check_keep(order: Order, most: int, holder: str) -> None:
-    if order.keep > most:
-        held = counted(most, "codebook")
-        raise GIRError(f"{holder} has {held}, so {order.keep} cannot be kept. Lower {option('keep')}.")
 
 
 def _check_length(order: Order, seconds: float, channels: int) -> None:
@@ -186,20 +185,3 @@ def _check_length(order: Order, seconds: float, channels: int) -> None:
         f"{order.source.name} lasts {lasts} s, and the demo takes at most {takes}. "
         "Cut it, or use the command gir restore, which takes any length."
     )
-
-
-def _read_tokens(order: Order, models: Models) -> Job:
-    options = FileOptions(layout=order.layout, axes=order.axes, key=order.key, item=order.item)
-    whole = Job.load(order.source, ".wav", models, options, name=order.source.name)
-    channels, _, frames = whole.tokens.codes.shape
-    _check_length(order, (frames - 2) / whole.gir.codec.frame_rate, channels)  # an encoder pads by up to two frames
-    return whole
-
-
-def _encode_audio(order: Order, models: Models) -> tuple[Job, np.ndarray]:
-    reader = AudioReader(order.source, order.source.name)
-    _check_length(order, reader.length(limit=2 * MAX_SECONDS * reader.rate) / reader.rate, reader.channels)
-    gir = models.get()
-    _check_keep(order, gir.codec.codebooks.count, "This model's codec")
-    options = FileOptions(keep=max(Depths(gir.codec, order.keep, order.voice).most, gir.num_codebooks))
-    return Job.load(order.source, ".wav", models, options, name=order.source.name), reader.read()

@@ -17,9 +17,9 @@ import jinja2
 
 from gir_hf.core.errors import GIRError
 from gir_hf.demo.comparison import AUTO, CONTROLS, MAX_SECONDS, Order
+from gir_hf.demo.loading import NotReadyError
 from gir_hf.demo.result import SCORED_SECONDS, Result
 from gir_hf.demo.service import EXAMPLES, KEEP_MINUTES, OFFLINE_MODEL, Service
-from gir_hf.demo.shelf import NotReadyError
 from gir_hf.metrics.registry import METRICS
 from gir_hf.tokens.files import AXES, SUFFIXES
 from gir_hf.tokens.layouts import LAYOUTS
@@ -175,7 +175,7 @@ class Page:
 
     def _report_models(self) -> Updates:
         """Say which models are on their way or have failed, and keep watching the former."""
-        unready = self.service.shelf.unready()
+        unready = self.service.unready()
         fallback = OFFLINE_MODEL if self.service.default_model != self.service.names[0] else None
         html = self.templates.get_template("demo-notice.html").render(unready=unready, fallback=fallback)
         return {
@@ -186,7 +186,7 @@ class Page:
     def _watch_models(self) -> Updates:
         """A visitor may be listening or typing, so a model that has arrived is offered and not switched to."""
         updates = self._report_models()
-        if not self.service.shelf.unready():
+        if not self.service.unready():
             name = Path(self.service.default_model).name
             updates[self.try_best] = gr.update(value=f"{name} is ready: restore again", visible=True)
         return updates

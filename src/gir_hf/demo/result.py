@@ -2,14 +2,13 @@
 
 import math
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from gir_hf.audio import loudness, resample, write_audio
 from gir_hf.core.tables import Table
-from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Comparison
+from gir_hf.demo.comparison import FULL, PLAIN, RESTORED, Comparison
 from gir_hf.evaluation.pictures import png, spectrograms
 from gir_hf.evaluation.verdict import clip_differences, word_verdict
 from gir_hf.inference.files.results import save_tokens
@@ -30,66 +29,46 @@ PICTURE = "spectrograms"
 Scores = dict[str, dict[str, float]]  # by sound, then by metric
 
 
-@dataclass(frozen=True)
 class Result:
-    """A comparison, ready to show."""
+    """A comparison, scored, judged and drawn: in mono, and in the band that both the source and the codec have."""
 
-    comparison: Comparison
-    model: str
-    kind: str  # of the verdict: better, worse, mixed, same or unknown
-    verdict: str
-    scores: Scores
-    warnings: list[str]
-    files: dict[str, tuple[str, bytes]]  # the name and the content of each sound, `MESSAGE`, `CODES` and `PICTURE`
+    def __init__(self, comparison: Comparison, model: str, panel: Panel, warnings: list[str]) -> None:
+        self.comparison = comparison
+        self.model = model
+        self.warnings = warnings
+        reference = comparison.reference
+        self.heard = [name for name in (PLAIN, RESTORED, reference) if name]  # what the player switches between
 
-    @classmethod
-    def of(cls, comparison: Comparison, model: str, panel: Panel, warnings: list[str]) -> "Result":
-        """Score, judge and draw the sounds, in mono and in the band that both the source and the codec have."""
-        rate = min(comparison.rate, comparison.job.gir.sampling_rate)
+        rate = min(comparison.rate, comparison.gir.sampling_rate)
         mono = {
             name: resample(sound.mean(axis=0, keepdims=True), comparison.rate, rate)[0]
             for name, sound in comparison.sounds.items()
         }
-        reference = _reference(comparison)
-        scores = _score(mono, rate, reference, panel)
-        if scores and np.array_equal(mono[PLAIN], mono[RESTORED]):
-            kind, verdict = "same", f"No change: {comparison.why_unchanged()}."
-        else:
-            kind, verdict = word_scores(scores, "the file's full decode" if reference == FULL else "the original")
+        self.scores = _score(mono, rate, reference, panel)
+        self.metrics = [name for name in SHOWN_METRICS if any(name in scores for scores in self.scores.values())]
+        self.kind, self.verdict = word_scores(self.scores, reference)
+        if self.scores and np.array_equal(mono[PLAIN], mono[RESTORED]):
+            self.kind, self.verdict = "same", f"No change: {comparison.why_unchanged()}."
+
         shown = {comparison.label(name): mono[name][None] for name in (reference, PLAIN, RESTORED) if name}
         panels = {label: sound[0] for label, sound in loudness.match(shown, rate).items()}
-        picture = png(spectrograms(panels, rate, columns=len(panels), width=3.6))
-        return cls(comparison, model, kind, verdict, scores, warnings, _files(comparison, model, picture))
-
-    @property
-    def heard(self) -> list[str]:
-        """The sounds that the player switches between."""
-        return [name for name in (PLAIN, RESTORED, _reference(self.comparison)) if name]
-
-    @property
-    def notes(self) -> list[str]:
-        """What was done, in sentences."""
-        return [*self.comparison.notes(), f"The message takes {len(self.files[MESSAGE][1]):,} bytes."]
-
-    @property
-    def metrics(self) -> list[str]:
-        """The metrics that gave a score."""
-        return [name for name in SHOWN_METRICS if any(name in scores for scores in self.scores.values())]
+        self.files = _files(comparison, model, png(spectrograms(panels, rate, columns=len(panels), width=3.6)))
+        self.notes = [*comparison.notes(), f"The message takes {len(self.files[MESSAGE][1]):,} bytes."]
 
     @property
     def table(self) -> Table:
-        """A row for each metric, and a column for each sound that was scored."""
+        """A row for each metric that gave a score, and a column for each sound that was scored."""
         comparison = self.comparison
         rows = [["kbit/s", *(f"{comparison.kilobits(sound):.2f}" for sound in self.scores)]]
         for metric in (METRICS[name] for name in self.metrics):
             values = [scores.get(metric.name) for scores in self.scores.values()]
             rows.append([metric.heading, *("none" if x is None else f"{x:.{metric.digits}f}" for x in values)])
-        reference = _reference(comparison)
+        reference = comparison.reference
         title = f"Scores against “{comparison.label(reference)}”" if reference else "Scores that need no reference"
         return Table(title, ["", *map(comparison.label, self.scores)], rows)
 
 
-def word_scores(scores: Scores, reference: str) -> tuple[str, str]:
+def word_scores(scores: Scores, reference: str | None) -> tuple[str, str]:
     """The verdict's kind and words. Coming closer to a voice is no gain while it is still another person's."""
     if not scores:
         return "unknown", "No verdict: the input is silent."
@@ -99,7 +78,7 @@ def word_scores(scores: Scores, reference: str) -> tuple[str, str]:
     if similarity < SAME_SPEAKER:
         differences.pop("speaker_similarity", None)
         warning = f" But its voice is not the speaker's (Speaker similarity {similarity:.3f}, under {SAME_SPEAKER})."
-    verdict = word_verdict(differences, reference)
+    verdict = word_verdict(differences, "the file's full decode" if reference == FULL else "the original")
     if verdict.kind == "unknown":
         return "unknown", "No verdict: there is nothing to score it against, so judge by ear."
     if warning and verdict.kind == "better":
@@ -107,10 +86,6 @@ def word_scores(scores: Scores, reference: str) -> tuple[str, str]:
     by = "automatic judges find" if differences.keys() & set(JUDGES) else "with no judge at hand, signal measures find"
     words = f"{verdict.headline}: next to the plain decode, {by} the restored sound {verdict.reason}."
     return verdict.kind, words + warning
-
-
-def _reference(comparison: Comparison) -> str | None:
-    return next((name for name in (ORIGINAL, FULL) if name in comparison.sounds), None)
 
 
 def _score(sounds: dict[str, np.ndarray], rate: int, reference: str | None, panel: Panel) -> Scores:
@@ -137,7 +112,7 @@ def _loudest_stretch(sound: np.ndarray, length: int) -> slice:
 
 
 def _files(comparison: Comparison, model: str, picture: bytes) -> dict[str, tuple[str, bytes]]:
-    """Each name says where the file came from, and what it is."""
+    """The name and the content of each sound, `MESSAGE`, `CODES` and `PICTURE`. A name says where it came from."""
     job = comparison.job
     stem = f"{comparison.order.source.stem[:40]}-{model}-keep{job.restoration.num_given}"
     packed, unpacked = (".gir", ".npy") if job.tokens.is_timeline else (".dac", ".dac")

@@ -1,29 +1,32 @@
 """What the page, the `/restore` route and `make demo` share: the models, the judges and the examples."""
 
 import logging
+import math
 import os
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from logging.handlers import BufferingHandler
 from pathlib import Path
+from typing import Any
 
 from gir_hf.audio import AudioReader, write_audio
 from gir_hf.core.errors import GIRError, naming_flags, option
 from gir_hf.core.files import atomic
 from gir_hf.core.locations import BUNDLED, bundled
 from gir_hf.core.tables import as_text
-from gir_hf.demo.comparison import CONTROLS, Order, compare
+from gir_hf.demo.comparison import CONTROLS, Comparison, Order
+from gir_hf.demo.loading import Loading, NotReadyError
 from gir_hf.demo.result import SHOWN_METRICS, Result
-from gir_hf.demo.shelf import Shelf
 from gir_hf.inference.files.choice import Models, bundled_for
+from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics import Panel
 from gir_hf.tokens.files import read_tokens
 
 BEST_MODEL = "mimi"
 OFFLINE_MODEL = "pocket"
-START_PATIENCE = 5  # seconds that the start waits for the Hub
 KEEP_MINUTES = 30  # after which a visitor's files are deleted
 
 PROMPTED_SPEECH, SPEECH, MUSIC = EXAMPLES = ("Speech with a voice prompt", "Speech", "Music")
@@ -31,14 +34,19 @@ PAUSE_SECONDS = 2.85  # between the speech sample's two sentences
 
 
 class Service:
-    """Restores for any number of visitors, one at a time. `own_models` are offered before the bundled ones."""
+    """Restores for any number of visitors, one at a time.
 
-    def __init__(self, own_models: list[str], shelf: Shelf, panel: Panel | None = None) -> None:
+    `own_models` are offered before the bundled ones, and all are opened with the `options` of `from_pretrained`.
+    """
+
+    def __init__(self, own_models: list[str], panel: Panel | None = None, **options: Any) -> None:
         self.names = list(dict.fromkeys([*own_models, BEST_MODEL, *bundled("models")]))
         self.model_for_any_sound = (own_models or [OFFLINE_MODEL])[0]  # the bundled mimi knows only speech
         self.own_models = own_models
-        self.shelf = shelf
+        self.options = options
+        self.loadings: dict[str, Loading] = {}  # of the models that were asked for
         self.panel = panel or Panel(SHOWN_METRICS)
+        self._torch_lock = threading.Lock()  # held to run a model: opening one changes settings that threads share
         self._remembered = lru_cache(16)(self.restore)
 
         # The speech sample's first sentence is the voice prompt for its second.
@@ -51,19 +59,28 @@ class Service:
         write_audio(self.voice, [waveform[:, :pause]], rate=reader.rate, channels=1)
         write_audio(self.speech, [waveform[:, pause:]], rate=reader.rate, channels=1)
 
-    def start(self) -> None:
-        """Open the models that are on this machine, begin any downloads, and restore the first example."""
+    def start(self, patience: float = 5) -> None:
+        """Open the first models, waiting `patience` seconds for each download, and restore the first example."""
         for name in dict.fromkeys([OFFLINE_MODEL, *self.own_models, self.names[0]]):
-            loading = self.shelf.request(name)
-            loading.wait(START_PATIENCE)
+            loading = self.load(name)
+            loading.wait(patience)
             if loading.failure and name != BEST_MODEL:
-                raise GIRError(loading.describe())
+                raise GIRError(str(loading))
         self.example(PROMPTED_SPEECH)
+
+    def load(self, name: str) -> Loading:
+        """Begin to open a model."""
+        self.loadings[name] = Loading(name, self._torch_lock, **self.options)
+        return self.loadings[name]
+
+    def unready(self) -> list[Loading]:
+        """The models that are on their way or have failed."""
+        return [loading for loading in list(self.loadings.values()) if loading.model is None]
 
     @property
     def default_model(self) -> str:
         """The first model on offer if it is ready, and until then the one that needs no download."""
-        return self.names[0] if self.shelf.request(self.names[0]).model else OFFLINE_MODEL
+        return self.names[0] if self.loadings[self.names[0]].model else OFFLINE_MODEL
 
     def example(self, name: str, **settings: object) -> Result:
         """Restore an example. Its own model and prompt serve only where the settings give no model or voice."""
@@ -77,27 +94,40 @@ class Service:
     def restore(self, order: Order) -> Result:
         """Restore one input. A message names the page's controls, and no folder of the server."""
         labels = {keyword: f"“{label}”" for keyword, label in CONTROLS.items()}
-        with self.shelf.torch_lock, naming_flags(labels), _collecting_warnings() as records:
+        with self._torch_lock, naming_flags(labels), _collecting_warnings() as records:
             try:
-                _check_files(order)
+                for path in order.files:
+                    if not path.exists():
+                        raise GIRError(
+                            f"{path} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again."
+                        )
                 name = self._model_for(order)
-                comparison = compare(order, Models(name, loaded={name: self.shelf.get(name)}))
+                comparison = Comparison(order, Models(name, loaded={name: self._ready(name)}))
             except GIRError as error:
                 error.args = (_without_folders(str(error), order),)
                 raise
             warnings = dict.fromkeys(_without_folders(record.getMessage(), order) for record in records)
-            return Result.of(comparison, Path(name).name, self.panel, list(warnings))
+            return Result(comparison, Path(name).name, self.panel, list(warnings))
+
+    def _ready(self, name: str) -> Resynthesizer:
+        """Give a model that is ready, or raise `NotReadyError` at once. One that failed is tried again."""
+        loading = self.loadings.get(name) or self.load(name)
+        if loading.failure:
+            raise NotReadyError(f"{loading} It is being tried again.", self.load(name))
+        if loading.model is None:
+            raise NotReadyError(str(loading), loading)
+        return loading.model
 
     def _model_for(self, order: Order) -> str:
         if order.model not in (None, *self.names):
             raise GIRError(f"There is no such {option('model')} here. Choose from {', '.join(self.names)}.")
         if not order.is_token_file:
             return order.model or self.default_model
-        tokens = read_tokens(order.source, key=order.key, name=order.source.name)
+        tokens = read_tokens(order.source, key=order.key)
         fingerprint = tokens.origin.fingerprint
 
         def fits(name: str) -> bool:
-            return self.shelf.get(name).codec.codebooks.fingerprint == fingerprint
+            return self._ready(name).codec.codebooks.fingerprint == fingerprint
 
         if order.model and fingerprint and not fits(order.model):
             raise GIRError(
@@ -107,14 +137,8 @@ class Service:
         return order.model or next(filter(fits, self.own_models), None) or bundled_for(tokens, order.source.name)
 
 
-def _check_files(order: Order) -> None:
-    for path in filter(None, (order.source, order.prompt)):
-        if not path.exists():
-            raise GIRError(f"{path.name} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again.")
-
-
 def _without_folders(message: str, order: Order) -> str:
-    for path in filter(None, (order.source, order.prompt)):
+    for path in order.files:
         message = message.replace(f"{path.absolute().parent}{os.sep}", "")
     return message
 
@@ -135,9 +159,8 @@ def _collecting_warnings() -> Iterator[list[logging.LogRecord]]:
 
 def write_demo(output: Path, model: str | None = None) -> str:
     """Write the first example's files into `output`, and describe them. By default it tries `mimi`, then `pocket`."""
-    service = Service([model] if model else [], Shelf({}, {}))
-    service.shelf.request(service.names[0]).wait()
-    service.start()
+    service = Service([model] if model else [])
+    service.start(patience=math.inf)
     result = service.example(PROMPTED_SPEECH)
     for name, data in result.files.values():
         with atomic(output / name) as scratch:
