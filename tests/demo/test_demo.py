@@ -115,7 +115,7 @@ def test_a_token_file_says_what_stands_in_for_the_original(service):
     result = restore(service, three, keep=3, decoding="soft", num_codebooks=4)
     assert any("no original to compare with" in note for note in result.notes)
     assert result.verdict == "No verdict: there is nothing to score it against, so judge by ear."
-    assert "Lower “Codebooks to keep”" in refusal(service, three, keep=4)
+    assert "“Codebooks to keep” is 4, more than the 3 that speech.gir has" in refusal(service, three, keep=4)
 
 
 def test_another_codecs_file_names_the_control_and_auto_finds_its_model(gir, dac_model):

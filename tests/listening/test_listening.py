@@ -69,7 +69,7 @@ def as_csv(ratings, separator=",", header=str.lower, score="{:g}".format):
         "rating_score",
         "rating_comment",
     ]
-    rows = [["synthetic", 30, *rating[:3], score(rating.score), 'a, b; "c"\nd'] for rating in ratings]
+    rows = [["synthetic", 30, *rating[:3], score(rating.score), 'a, b; "c"\né'] for rating in ratings]
     csv.writer(text, delimiter=separator).writerows([map(header, columns), *rows])
     return text.getvalue()
 
@@ -77,6 +77,8 @@ def as_csv(ratings, separator=",", header=str.lower, score="{:g}".format):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_ratings_read_the_same_after_a_spreadsheet(encoding):
     ratings = synthetic(2, 2)
+    if encoding == "cp1252":  # a code page's letters may stand only in cells that are not used
+        ratings = [rating._replace(listener=rating.listener.replace("é", "")) for rating in ratings]
     for text in [
         as_csv(ratings),
         as_csv(ratings, ";", score=lambda value: f"{value:.1f}".replace(".", ",")),
@@ -98,6 +100,8 @@ def test_bad_ratings_name_their_line():
     ]:
         with pytest.raises(GIRError, match=message):
             parse_ratings(as_csv(ratings).encode(), "x")
+    with pytest.raises(GIRError, match="Save it as UTF-8"):
+        parse_ratings(as_csv([first]).encode().replace("é0".encode(), b"\x810"), "x")
 
 
 def test_analyze_prints_the_table_and_writes_the_plot(gir):

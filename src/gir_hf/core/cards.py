@@ -8,7 +8,7 @@ from huggingface_hub import CardData
 from pydantic import Field
 
 from gir_hf.core.errors import printable
-from gir_hf.core.files import check_input, decode_text
+from gir_hf.core.files import check_input, check_legible, decode_text
 from gir_hf.core.schemas import Stored, read_stored
 
 PACKAGE = Path(__file__).parents[1]
@@ -32,7 +32,7 @@ def read_credits(folder: Path | None, license: str | None = None, sources: Path 
     if license := license or credits.license:
         credits.license = license.strip().lower()  # as all the Hub's ids are
     if sources:
-        lines = decode_text(check_input(sources).read_bytes()).splitlines()
+        lines = check_legible(decode_text(check_input(sources).read_bytes()), sources).splitlines()
         credits.sources = [line for line in lines if line.strip()]
     return credits
 

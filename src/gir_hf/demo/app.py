@@ -72,8 +72,8 @@ def _add_route(service: Service, page: Page) -> None:
         except GIRError as error:
             raise gr.Error(str(error), print_exception=False) from None
         files = {role: FileData(path=path, orig_name=Path(path).name) for role, path in page.serve(result).items()}
-        words = [f"{result.model}: {result.comparison.job.note}.", result.verdict, *result.warnings, *result.notes]
-        summary = "\n".join([*words, as_text(result.table)])
+        done = f"{result.model}: {result.comparison.job.describe()}."
+        summary = "\n".join([done, result.verdict, *result.warnings, *result.notes, as_text(result.table)])
         codes = [files[MESSAGE], files[CODES]]
         return files.get(ORIGINAL), files.get(FULL), files[PLAIN], files[RESTORED], files[PICTURE], codes, summary
 

@@ -9,15 +9,16 @@ import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
 from gir_hf.audio import AudioReader, loudness
-from gir_hf.core.codes import MISSING, frame_depths
-from gir_hf.core.errors import GIRError, option
+from gir_hf.core.codes import MISSING, check_keep, frame_depths
+from gir_hf.core.errors import GIRError
 from gir_hf.evaluation.verdict import counted
-from gir_hf.inference.encoding import Depths
-from gir_hf.inference.files.choice import Models
-from gir_hf.inference.files.job import FileOptions, Job
+from gir_hf.inference.encoding import Depths, encode_file, fit_tokens
+from gir_hf.inference.files.inputs import warn_of_misfit
+from gir_hf.inference.files.job import Job
 from gir_hf.inference.given import least_depth
 from gir_hf.inference.request import Request
-from gir_hf.tokens.files import SUFFIXES
+from gir_hf.inference.resynthesizer import Resynthesizer
+from gir_hf.tokens.files import SUFFIXES, read_tokens
 from gir_hf.tokens.record import Tokens
 
 MAX_SECONDS = 30
@@ -69,23 +70,14 @@ CONTROLS = {name: field.title or name for name, field in Order.model_fields.item
 
 
 class Comparison:
-    """Reads or encodes the source, sends its first codebooks, and decodes what arrives."""
+    """The versions of one input. Of its `whole` codes the first are `sent`, and `job` restores what arrives."""
 
-    def __init__(self, order: Order, models: Models) -> None:
+    def __init__(self, order: Order, gir: Resynthesizer) -> None:
         self.order = order
-        self.gir = models.get()
+        self.gir = gir
         self.sounds: dict[str, np.ndarray] = {}  # (channels, samples), at `rate`: the source's, where it is known
-        options = FileOptions(layout=order.layout, axes=order.axes, key=order.key, item=order.item)
-        depths = Depths(self.gir.codec, order.keep, order.voice)
-        if not order.is_token_file:
-            reader = AudioReader(order.source)
-            _check_length(order, reader.length(limit=2 * MAX_SECONDS * reader.rate) / reader.rate, reader.channels)
-            self.sounds[ORIGINAL] = reader.read()
-            options = FileOptions(keep=max(depths.most, self.gir.num_codebooks))
-        self.whole = Job.load(order.source, ".wav", models, options).tokens  # all the codebooks that there are
-        if order.is_token_file:  # an encoder pads by up to two frames
-            channels, _, frames = self.whole.codes.shape
-            _check_length(order, (frames - 2) / self.gir.codec.frame_rate, channels)
+        depths = Depths(gir.codec, order.keep, order.voice)
+        self.whole = self._read_tokens() if order.is_token_file else self._encode(max(depths.most, gir.num_codebooks))
         self.sounds[FULL], self.rate = self._decode_plainly(self.whole)
 
         self.sent = self._message(depths)
@@ -93,22 +85,35 @@ class Comparison:
         if np.array_equal(arrived.codes, self.whole.codes):
             del self.sounds[FULL]
         self.reference = next((name for name in (ORIGINAL, FULL) if name in self.sounds), None)
-        request = Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt)
-        self.job = Job.of(self.gir, arrived, ".wav", request)
+        self.job = Job(gir, arrived, Request(order.num_codebooks, order.decoding, seed=0, prompt=order.prompt))
         self.sounds[PLAIN], _ = self._decode_plainly(arrived)
         self.sounds[RESTORED], _ = _decode(self.job)
 
+    def _read_tokens(self) -> Tokens:
+        order = self.order
+        found = read_tokens(order.source, key=order.key)
+        tokens = fit_tokens(found, self.gir.codec, order.source, layout=order.layout, axes=order.axes, item=order.item)
+        channels, _, frames = tokens.codes.shape
+        _check_length(order, (frames - 2) / self.gir.codec.frame_rate, channels)  # an encoder pads by up to two frames
+        if found.origin.fingerprint is None:
+            warn_of_misfit(self.gir, tokens.codes, order.source)
+        return tokens
+
+    def _encode(self, count: int) -> Tokens:
+        reader = AudioReader(self.order.source)
+        _check_length(self.order, reader.length(limit=2 * MAX_SECONDS * reader.rate) / reader.rate, reader.channels)
+        self.sounds[ORIGINAL] = reader.read()
+        return encode_file(reader, self.gir.codec, Depths(self.gir.codec, count))
+
     def _decode_plainly(self, tokens: Tokens) -> tuple[np.ndarray, int]:
-        return _decode(Job.of(self.gir, tokens, ".wav", Request(num_codebooks=least_depth(tokens.codes))))
+        return _decode(Job(self.gir, tokens, Request(num_codebooks=least_depth(tokens.codes))))
 
     def _message(self, depths: Depths) -> Tokens:
         """The codes to send. A file that carries its voice is a message already."""
         codes = self.whole.codes
         if least_depth(codes) < frame_depths(codes).max():
             return self.whole
-        if depths.keep > codes.shape[1]:
-            held = counted(codes.shape[1], "codebook")
-            raise GIRError(f"{self.order.source} has {held}, so {depths.keep} cannot be kept. Lower {option('keep')}.")
+        check_keep(depths.keep, codes.shape[1], self.order.source)
         depths.most = min(depths.most, codes.shape[1])
         meter = loudness.Meter(self.rate, [self.sounds.get(ORIGINAL, self.sounds[FULL])])
         sent = replace(self.whole, codes=depths.cut(codes, meter))

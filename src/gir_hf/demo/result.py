@@ -11,7 +11,7 @@ from gir_hf.core.tables import Table
 from gir_hf.demo.comparison import FULL, PLAIN, RESTORED, Comparison
 from gir_hf.evaluation.pictures import png, spectrograms
 from gir_hf.evaluation.verdict import clip_differences, word_verdict
-from gir_hf.inference.files.results import save_tokens
+from gir_hf.inference.encoding import save_tokens
 from gir_hf.metrics import Panel
 from gir_hf.metrics.registry import JUDGES, METRICS
 from gir_hf.metrics.signals import is_silent, sounds_like_speech

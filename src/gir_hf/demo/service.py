@@ -20,7 +20,7 @@ from gir_hf.core.tables import as_text
 from gir_hf.demo.comparison import CONTROLS, Comparison, Order
 from gir_hf.demo.loading import Loading, NotReadyError
 from gir_hf.demo.result import SHOWN_METRICS, Result
-from gir_hf.inference.files.choice import Models, bundled_for
+from gir_hf.inference.files.inputs import bundled_for
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics import Panel
 from gir_hf.tokens.files import read_tokens
@@ -102,7 +102,7 @@ class Service:
                             f"{path} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again."
                         )
                 name = self._model_for(order)
-                comparison = Comparison(order, Models(name, loaded={name: self._ready(name)}))
+                comparison = Comparison(order, self._ready(name))
             except GIRError as error:
                 error.args = (_without_folders(str(error), order),)
                 raise

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gir_hf.core.errors import GIRError, quoted
-from gir_hf.core.files import check_input, check_version, decode_text, write_text
+from gir_hf.core.files import check_input, check_legible, check_version, decode_text, write_text
 from gir_hf.core.tables import cell, uncell
 from gir_hf.listening.records import FORMAT_VERSION, PRACTICE, RATINGS_FILE, TEST_FILE, ListeningTest
 
@@ -182,6 +182,7 @@ def _rating_rows(text: str, source: object) -> Iterator[tuple[str, dict[str, str
                 continue
             if not all(values) or "".join(cells[len(header) :]).strip():
                 raise GIRError(f"{where} does not fit the header: a value is missing, or a separator is not quoted.")
+            check_legible(",".join(values), source)  # two names that differ in a lost letter would become one
             version = row.get("format_version")
             if version and not re.fullmatch(r"1([.,]0+)?", version):
                 check_version(version, FORMAT_VERSION, where)
