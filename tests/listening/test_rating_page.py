@@ -368,7 +368,7 @@ def test_the_time_of_a_round_outlasts_a_reload_and_a_change_of_browser(new_page,
     rate_for_a_minute(second, "BC")
     second.locator("#next").click()
     expect(second.locator("#title")).to_have_text("Round 2 of 2")
-    assert [trial.answer.milliseconds for trial in ListeningTest(site.folder).finished_trials()] == [180_000]
+    assert [rating.milliseconds for rating in read_study(site.folder).ratings] == [180_000] * 3
 
 
 def test_a_sound_that_hangs_is_asked_for_again(new_page, site):
