@@ -36,7 +36,7 @@ from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.report import read_report
 from gir_hf.evaluation.tables import terminal_report
-from gir_hf.hub import cards
+from gir_hf.hub.cards import card_for
 from gir_hf.listening.analysis import analyze, describe
 from gir_hf.listening.ratings import read_study
 from gir_hf.listening.records import ListeningTest
@@ -223,13 +223,11 @@ def run(folder):
 
 def report(folder):
     path = Path(shutil.copy(RELEASED / "report" / "report.json", folder))
-    config = load_model(RELEASED / "checkpoint").config
-    digest = read_report(path).systems[0].weights
+    model = load_model(RELEASED / "checkpoint")
 
     def check():
         assert terminal_report(read_report(path))
-        ours = cards.report_on_weights(digest, None, path)
-        assert cards.model_card("x", config, run=None, report=ours, credits=read_credits(None))
+        assert card_for(model, "x", None, path, read_credits(None))
 
     return [path], check
 

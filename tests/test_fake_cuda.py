@@ -64,8 +64,8 @@ def test_every_recipe_trains_and_restores(recipe, train, cuda):
 
 def test_every_phase_resumes_pushes_and_is_fine_tuned_with_no_network(train, cuda, monkeypatch):
     pushed = []
-    monkeypatch.setattr(Destination, "create", lambda self, kind, card: self.repo_id)
-    monkeypatch.setattr(Destination, "upload", lambda self, kind, folder, _: pushed.append(stored_weights(folder)))
+    monkeypatch.setattr(Destination, "create", lambda *_: None)
+    monkeypatch.setattr(Destination, "upload", lambda self, folder: pushed.append(stored_weights(folder)))
     monkeypatch.setattr(Destination, "purge", lambda *_: None)
     options = ["--decoder-share", 0.3, "--voice-share", 0.3, "--push-to", "me/model", *CUDA]
     train("unbroken", *options, steps=6)

@@ -13,7 +13,7 @@ import soundfile
 from serving import free_port, serving
 
 from gir_hf.core.locations import BUNDLED
-from gir_hf.hub.publishing import Destination, publish_space
+from gir_hf.hub.publishing import stage_space
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -59,12 +59,11 @@ def test_the_wheel_and_a_git_url_restore_offline_with_no_extras(tmp_path):
     assert "'demo' extra" in subprocess.run([programs / "gir", "demo"], capture_output=True, text=True).stderr
 
 
-def test_the_space_starts_from_its_own_requirements(tmp_path, monkeypatch):
+def test_the_space_starts_from_its_own_requirements(tmp_path):
     from gradio_client import Client, handle_file
 
     space, port = tmp_path / "space", free_port()
-    monkeypatch.setattr(Destination, "send", lambda self, kind, stage: stage(space, self.repo_id))
-    publish_space(ROOT / "spaces_demo", Destination("me/space"))
+    stage_space(space, ROOT / "spaces_demo")
     programs = environment(tmp_path / "venv")
     run(programs / "pip", "install", "--no-compile", "-r", space / "requirements.txt", *BUILDERS_PACKAGES)
     with serving(

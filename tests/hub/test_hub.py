@@ -16,8 +16,7 @@ from gir_hf import Codec, GIRError, load_model
 from gir_hf.core.cards import read_credits
 from gir_hf.core.locations import bundled
 from gir_hf.data.opening import open_corpus
-from gir_hf.hub import cards
-from gir_hf.hub.publishing import card_for
+from gir_hf.hub.cards import card_for
 
 ROOT = Path(__file__).parents[2]
 PREAMBLE = """
@@ -199,6 +198,8 @@ def test_any_name_of_a_set_makes_a_card_that_the_hub_takes(gir):
 def test_privacy_hardware_and_payment(hub, gir):
     Path("space").mkdir()
     Path("space/app.py").write_text("pass")
+    assert "Copy that of spaces_demo" in gir("publish", "space", "me/space", code=1).err
+    shutil.copy(ROOT / "spaces_demo" / "README.md", "space")
     printed = python(
         hub,
         """
@@ -269,6 +270,5 @@ def test_the_committed_cards_are_current_and_a_report_fits_only_its_own_weights(
     text = card_for(load_model(name), name, folder, folder, credits)
     assert (ROOT / "hub_cards" / f"{name}.md").read_text(encoding="utf-8") == text
     assert ModelCard(text).data.license == "cc-by-sa-4.0"
-    assert (ROOT / "spaces_demo" / "README.md").read_text(encoding="utf-8") == cards.space_card()
     with pytest.raises(GIRError, match="did not score these weights"):
         card_for(load_model(dac_model), "x", None, folder, credits)

@@ -1,10 +1,11 @@
 """gir publish."""
 
 import argparse
+import tempfile
 from pathlib import Path
 
 from gir_hf.cli.options import Commands, add_command
-from gir_hf.core.errors import GIRError, require
+from gir_hf.core.errors import GIRError, printable, require
 from gir_hf.core.locations import find_local
 
 
@@ -13,27 +14,34 @@ def _publish(options: argparse.Namespace) -> None:
     if folder is None or not folder.is_dir():
         raise GIRError(f"{options.folder} is not a folder. Give a run, a checkpoint, a corpus or spaces_demo.")
     from gir_hf.core.cards import read_credits
-    from gir_hf.hub import publishing
     from gir_hf.hub.destination import Destination
+    from gir_hf.hub.publishing import stage_corpus, stage_model, stage_space
     from gir_hf.inference.resynthesizer import Resynthesizer
 
+    kind = "space" if (folder / "app.py").is_file() else "dataset" if (folder / "corpus.json").is_file() else "model"
     destination = Destination(
-        options.repo_id,
-        private=options.private,
-        revision=options.revision,
-        dry_run=options.dry_run,
-        show_card=options.show_card,
-        hardware=options.hardware,
+        options.repo_id, options.private, revision=options.revision, kind=kind, hardware=options.hardware
     )
+    name = options.repo_id if options.dry_run or options.show_card else destination.full_id
     credits = read_credits(folder, options.license, options.sources)
-    if (folder / "app.py").is_file():
-        print(publishing.publish_space(folder, destination))
-    elif (folder / "corpus.json").is_file():
-        require("train", "Publishing a corpus")
-        print(publishing.publish_corpus(folder, destination, credits))
-    else:
-        gir = Resynthesizer.from_pretrained(folder, codec=options.codec, device="cpu")
-        print(publishing.publish_model(gir, destination, records=folder, report=options.report, credits=credits))
+    with tempfile.TemporaryDirectory() as scratch:
+        staged = Path(scratch, "upload")
+        if kind == "space":
+            stage_space(staged, folder)
+        elif kind == "dataset":
+            require("train", "Publishing a corpus")
+            stage_corpus(staged, folder, name, credits)
+        else:
+            gir = Resynthesizer.from_pretrained(folder, codec=options.codec, device="cpu")
+            stage_model(staged, gir, name, folder, options.report, credits)
+
+        if options.show_card:
+            print((staged / "README.md").read_text(encoding="utf-8").rstrip("\n"))
+        elif options.dry_run:
+            for path in sorted(filter(Path.is_file, staged.rglob("*"))):
+                print(f"{path.stat().st_size:>12,}  {printable(path.relative_to(staged).as_posix())}")
+        else:
+            print(destination.send(staged))
 
 
 def add_commands(commands: Commands) -> None:

@@ -1,23 +1,22 @@
-"""Upload a checkpoint, a corpus or the Space."""
+"""Stage a checkpoint, a corpus or the Space in a folder for upload, and upload a model while it trains."""
 
 import copy
 import hashlib
 import logging
 import shutil
+import tempfile
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-
-from transformers import PreTrainedConfig
+from threading import Thread
+from typing import Any
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import PACKAGE, Credits, read_credits
 from gir_hf.core.errors import GIRError, quoted
 from gir_hf.core.files import PARTIAL, remove, write_json, write_text
 from gir_hf.core.locations import bundled
-from gir_hf.hub import cards
+from gir_hf.hub.cards import card_for
 from gir_hf.hub.destination import Destination
 from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
 from gir_hf.models.base import ResynthesisModel
@@ -26,55 +25,18 @@ log = logging.getLogger(__name__)
 ROWS_PER_GROUP = 256  # of a Parquet file, which is the least that a stream reads
 
 
-def card_for(
-    model: ResynthesisModel,
-    name: str,
-    records: Path | None,
-    report: Path | None,
-    credits: Credits,
-    config: PreTrainedConfig | None = None,  # as it is published, if that is not the model's own
-) -> str:
-    """A card from the run in `records`, and from `report` or else one there that scored these very weights."""
-    measured = cards.report_on_weights(model.digest(), records, report)
-    return cards.model_card(name, config or model.config, run=cards.read_run(records), report=measured, credits=credits)
-
-
-def _stage_model(
-    folder: Path, repo_id: str, *, gir: Resynthesizer, records: Path | None, report: Path | None, credits: Credits
+def stage_model(
+    folder: Path, gir: Resynthesizer, name: str, records: Path | None, report: Path | None, credits: Credits
 ) -> None:
+    """A model, its codec or a pinned reference to it, and the card that `card_for` makes."""
     gir.save_pretrained(folder)
-    saved = type(gir.model.config).from_pretrained(folder)  # it says where the codec is from there
-    write_text(folder / "README.md", card_for(gir.model, repo_id, records, report, credits, saved))
+    saved = copy.copy(gir.model)
+    saved.config = type(saved.config).from_pretrained(folder)  # it says where the codec is from there
+    write_text(folder / "README.md", card_for(saved, name, records, report, credits))
 
 
-def publish_model(
-    gir: Resynthesizer, destination: Destination, *, records: Path | None, report: Path | None, credits: Credits
-) -> str:
-    """Upload a model, its codec or a pinned reference to it, and the card that `card_for` makes."""
-    return destination.send("model", partial(_stage_model, gir=gir, records=records, report=report, credits=credits))
-
-
-def push(
-    source: Resynthesizer | ResynthesisModel,
-    repo_id: str,
-    *,
-    private: bool = False,
-    token: str | bool | None = None,
-    revision: str | None = None,
-    commit_message: str | None = None,
-) -> str:
-    """What both `push_to_hub` methods do. Returns the commit's address."""
-    destination = Destination(repo_id, private, token, revision, message=commit_message)
-    model = source.model if isinstance(source, Resynthesizer) else source
-    records = Path(model.name_or_path) if model.name_or_path else None
-    if not isinstance(source, Resynthesizer):
-        codec = codec_for(model, records or Path(), None, {"token": token})
-        source = Resynthesizer(copy.deepcopy(model), codec, device="cpu")  # the caller's stays on its device
-    return publish_model(source, destination, records=records, report=None, credits=read_credits(records))
-
-
-def publish_corpus(source: Path, destination: Destination, credits: Credits) -> str:
-    """Upload a corpus as Parquet, with its codec's codebooks and a card."""
+def stage_corpus(folder: Path, source: Path, name: str, credits: Credits) -> None:
+    """A corpus as Parquet, with its codec's codebooks and a card."""
     from pyarrow import parquet  # these need the train extra, and the rest of this file does not
 
     from gir_hf.data import format as layout
@@ -84,30 +46,36 @@ def publish_corpus(source: Path, destination: Destination, credits: Credits) -> 
     record.skipped = record.damaged = []  # those name files on this disk
     if record.codec and Path(record.codec).is_absolute():
         record.codec = None
-
-    def stage(folder: Path, repo_id: str) -> None:
-        (folder / "data").mkdir(parents=True)
-        for shard in sorted(source.glob("data/[!.]*")):
-            table = parquet.read_table(shard) if shard.suffix == ".parquet" else layout.read_arrow(shard)
-            parquet.write_table(table, folder / "data" / f"{shard.stem}.parquet", row_group_size=ROWS_PER_GROUP)
-        shutil.copyfile(source / layout.GEOMETRY, folder / layout.GEOMETRY)
-        write_json(folder / layout.RECORD, record.model_dump())
-        write_text(folder / "README.md", layout.corpus_card(record, name=repo_id, suffix="parquet", credits=credits))
-
-    return destination.send("dataset", stage)
+    (folder / "data").mkdir(parents=True)
+    for shard in sorted(source.glob("data/[!.]*")):
+        table = parquet.read_table(shard) if shard.suffix == ".parquet" else layout.read_arrow(shard)
+        parquet.write_table(table, folder / "data" / f"{shard.stem}.parquet", row_group_size=ROWS_PER_GROUP)
+    shutil.copyfile(source / layout.GEOMETRY, folder / layout.GEOMETRY)
+    write_json(folder / layout.RECORD, record.model_dump())
+    write_text(folder / "README.md", layout.corpus_card(record, name=name, suffix="parquet", credits=credits))
 
 
-def publish_space(source: Path, destination: Destination) -> str:
-    """Upload the demo. gir_hf is not on PyPI, so the Space carries the package beside its app."""
+def stage_space(folder: Path, source: Path) -> None:
+    """The demo. gir_hf is not on PyPI, so the Space carries the package beside its app."""
+    if not (source / "README.md").is_file():
+        raise GIRError(f"{source} has no README.md, which tells the Hub how to run it. Copy that of spaces_demo.")
+    litter = shutil.ignore_patterns(".*", "__pycache__")
+    shutil.copytree(source, folder, ignore=litter)
+    shutil.copytree(PACKAGE, folder / "gir_hf", ignore=litter, dirs_exist_ok=True)
 
-    def stage(folder: Path, repo_id: str) -> None:
-        litter = shutil.ignore_patterns(".*", "__pycache__")
-        shutil.copytree(source, folder, ignore=litter)
-        shutil.copytree(PACKAGE, folder / "gir_hf", ignore=litter, dirs_exist_ok=True)
-        if not (folder / "README.md").exists():  # it tells the Hub how to run the app
-            write_text(folder / "README.md", cards.space_card())
 
-    return destination.send("space", stage)
+def push(source: Resynthesizer | ResynthesisModel, repo_id: str, **options: Any) -> str:
+    """What both `push_to_hub` methods do, with the `options` of a `Destination`. Returns the commit's address."""
+    destination = Destination(repo_id, **options)
+    model = source.model if isinstance(source, Resynthesizer) else source
+    records = Path(model.name_or_path) if model.name_or_path else None
+    if not isinstance(source, Resynthesizer):
+        codec = codec_for(model, records or Path(), None, {"token": destination.token})
+        source = Resynthesizer(copy.deepcopy(model), codec, device="cpu")  # the caller's stays on its device
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, "upload")
+        stage_model(folder, source, destination.full_id, records, None, read_credits(records))
+        return destination.send(folder)
 
 
 class TrainingPublisher:
@@ -123,14 +91,12 @@ class TrainingPublisher:
         self.model = model
         self.codec = codec
         self.credits = read_credits(run)
-        self.repo_id = destination.create("model", card_for(model, destination.repo_id, None, None, self.credits))
-        self.ledger = run / ".pushed"  # the checksums of the unfinished weights on the Hub, kept for a resumed run
-        self.worker = ThreadPoolExecutor(1)
-        self.upload: Future[None] | None = None
+        self.uploading = Thread()
+        destination.create(card_for(model, destination.full_id, None, None, self.credits))
 
     def push(self, records: Path, *, is_final: bool = False) -> None:
         """Begin to upload the model as it is now. While an upload is going on, only a final model follows it."""
-        if self.upload is not None and not self.upload.done() and not is_final:
+        if self.uploading.is_alive() and not is_final:
             return
         self.wait()
         folder = self.run / f"{PARTIAL}upload"
@@ -138,35 +104,37 @@ class TrainingPublisher:
             remove(folder)
             gir = Resynthesizer(self.model, self.codec, device=self.model.device)
             self.model.train()
-            _stage_model(folder, self.repo_id, gir=gir, records=records, report=None, credits=self.credits)
-            self.upload = self.worker.submit(self._upload, folder, is_final)
+            stage_model(folder, gir, self.destination.full_id, records, None, self.credits)
+            self.uploading = Thread(target=self._upload, args=(folder, is_final))
+            self.uploading.start()
 
     def wait(self) -> None:
         """Wait for the upload that is going on, if any."""
-        upload, self.upload = self.upload, None
-        with self._warning_of_failure():
-            if upload is not None:
-                upload.result()
+        if self.uploading.is_alive():
+            self.uploading.join()
 
     @contextmanager
     def _warning_of_failure(self) -> Iterator[None]:
         try:
             yield
         except (GIRError, OSError) as error:
-            log.warning("%s The model is safe on disk: gir publish %s %s", error, local_name(self.run), self.repo_id)
+            name = self.destination.full_id
+            log.warning("%s The model is safe on disk: gir publish %s %s", error, local_name(self.run), name)
 
     def _upload(self, folder: Path, is_final: bool) -> None:
-        try:
-            with (folder / "model.safetensors").open("rb") as file:
-                checksum = hashlib.file_digest(file, "sha256").hexdigest()
-            self.destination.upload("model", folder, self.repo_id)
-        finally:
-            remove(folder)
-        replaced = set(self.ledger.read_text().split() if self.ledger.exists() else ()) - {checksum}
-        own = [] if is_final else [checksum]
-        write_text(self.ledger, "\n".join([*replaced, *own]))  # so that a purge that fails is made up for
-        self.destination.purge(self.repo_id, replaced)
-        write_text(self.ledger, "\n".join(own))
+        ledger = self.run / ".pushed"  # the checksums of the unfinished weights on the Hub, kept for a resumed run
+        with self._warning_of_failure():
+            try:
+                with (folder / "model.safetensors").open("rb") as file:
+                    checksum = hashlib.file_digest(file, "sha256").hexdigest()
+                self.destination.upload(folder)
+            finally:
+                remove(folder)
+            replaced = set(ledger.read_text().split() if ledger.exists() else ()) - {checksum}
+            own = [] if is_final else [checksum]
+            write_text(ledger, "\n".join([*replaced, *own]))  # so that a purge that fails is made up for
+            self.destination.purge(replaced)
+            write_text(ledger, "\n".join(own))
 
 
 def local_name(folder: Path) -> str:
