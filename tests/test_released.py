@@ -286,12 +286,8 @@ def test_a_report_of_version_two_opens_whole():
         assert (ours.system, ours.scores["lsd"].mean) == (stored["system"], stored["scores"]["lsd"]["mean"])
 
 
-def test_a_report_still_fills_its_model_card(gir, files, monkeypatch):
-    from gir_hf.hub.publishing import Destination
-
-    monkeypatch.setattr(Destination, "send", lambda self, kind, stage: stage(Path("staged"), self.repo_id))
-    gir("publish", "./checkpoint", "me/model", "--report", "report")
-    assert "8.25 ± 0.06" in Path("staged/README.md").read_text(encoding="utf-8")
+def test_a_report_still_fills_its_model_card(gir, files):
+    assert "8.25 ± 0.06" in gir("publish", "./checkpoint", "me/model", "--report", "report", "--show-card").out
 
 
 @pytest.mark.parametrize("ratings", ["listening", "listening/ratings.csv"])

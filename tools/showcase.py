@@ -15,7 +15,6 @@ from gir_hf.demo.app import serve
 from gir_hf.demo.comparison import PLAIN
 from gir_hf.demo.result import PICTURE, Result
 from gir_hf.demo.service import BEST_MODEL, PROMPTED_SPEECH, Service
-from gir_hf.demo.shelf import Shelf
 
 DOCS = Path(__file__).parents[1] / "docs"
 SAMPLES_PAGE = """# Samples
@@ -77,8 +76,8 @@ def photograph(service: Service) -> None:
 
 def main() -> None:
     """Restore the example once, and show that one result everywhere."""
-    service = Service([BEST_MODEL], Shelf({}, {}))
-    service.shelf.request(BEST_MODEL).finished.wait()
+    service = Service([BEST_MODEL])
+    service.load(BEST_MODEL).finished.wait()
     service.start()
     if service.panel.missing:
         raise GIRError(" ".join(service.panel.missing.values()))

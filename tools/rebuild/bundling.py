@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from gir_hf.core.cards import read_credits
 from gir_hf.core.files import read_json, write_json, write_text
 from gir_hf.core.locations import BUNDLED
-from gir_hf.hub import cards
-from gir_hf.hub.publishing import card_for, read_credits
+from gir_hf.hub.cards import card_for
 from gir_hf.models.auto import load_model
 
 MODELS = BUNDLED / "models"
@@ -30,9 +30,8 @@ def bundle(name: str, run: Path) -> None:
 
 
 def write_cards(name: str) -> None:
-    """Write a bundled model's card, and the Space's."""
+    """Write a bundled model's card."""
     checkout = Path(__file__).parents[2]
     folder = MODELS / name
     card = card_for(load_model(name), name, folder, folder, read_credits(folder, None, None))
     write_text(checkout / "hub_cards" / f"{name}.md", card)
-    write_text(checkout / "spaces_demo" / "README.md", cards.space_card())

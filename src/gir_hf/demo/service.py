@@ -73,10 +73,6 @@ class Service:
         self.loadings[name] = Loading(name, self._torch_lock, **self.options)
         return self.loadings[name]
 
-    # Until tools/showcase.py has moved to `load`.
-    shelf = property(lambda self: self)
-    request = load
-
     def unready(self) -> list[Loading]:
         """The models that are on their way or have failed."""
         return [loading for loading in list(self.loadings.values()) if loading.model is None]
