@@ -6,7 +6,7 @@ import pytest
 
 from gir_hf import GIRError
 from gir_hf.core import files
-from gir_hf.core.files import atomic, is_vacant, locked, write_text
+from gir_hf.core.files import atomic, is_vacant, locked, read_json, write_text
 from gir_hf.core.schemas import Count, Stored, read_stored
 
 
@@ -50,6 +50,17 @@ def test_two_writers_of_one_file_do_not_mix(tmp_path, monkeypatch):
         with pytest.raises(GIRError, match="Another job"):
             write_text(tmp_path / "a.txt", "second")
     assert (tmp_path / "a.txt").read_text() == "first"
+
+
+def test_a_letter_of_an_unnamed_code_page_is_refused_and_the_remedy_works(tmp_path):
+    path = tmp_path / "a.json"
+    text = '{\n"author": "Michał"\n}'
+    path.write_text(text, encoding="cp1250")
+    with pytest.raises(GIRError, match=r"author.*Micha.*Save it as UTF-8"):
+        read_json(path)
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        path.write_text(text, encoding=encoding)
+        assert read_json(path) == {"author": "Michał"}
 
 
 class Example(Stored):

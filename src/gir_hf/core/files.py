@@ -222,11 +222,8 @@ def send(pieces: Iterable[bytes]) -> None:
 
 
 def decode_text(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
-    try:
-        return data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    """Decode UTF-8, UTF-16 or UTF-32. A byte that is none of them becomes U+FFFD, which `check_legible` refuses."""
+    return data.decode(json.detect_encoding(data), errors="replace")
 
 
 def check_legible(text: str, name: object) -> str:

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from gir_hf.audio import AudioReader, loudness, resample_blocks, with_progress
-from gir_hf.codecs.base import SAMPLES_PER_CHUNK, Codec
+from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.codes import MISSING, check_keep
 from gir_hf.core.errors import GIRError, how_to_train, option
@@ -39,12 +38,6 @@ def _encode(
     pieces = (torch.from_numpy(np.ascontiguousarray(block)).to(codec.device) for block in resampled)
     for codes in run(codec.encoder(count, step=step), pieces):
         yield codes.cpu().numpy()
-
-
-def encode_waveform(codec: Codec, waveform: np.ndarray, rate: int, count: int) -> Tensor:
-    """(channels, samples) -> (channels, count, frames), on the CPU."""
-    blocks = np.split(waveform, range(SAMPLES_PER_CHUNK, waveform.shape[1], SAMPLES_PER_CHUNK), axis=1)
-    return torch.from_numpy(np.concatenate(list(_encode(codec, blocks, rate, count)), axis=2))
 
 
 class Depths:

@@ -52,7 +52,7 @@ class Loader:
     axes: str | None = None  # the order of a token file's axes
     key: str | None = None  # the entry with the codes, in a token file that has several
     item: int | None = None  # one item of a batch
-    loaded: dict[str, "Resynthesizer"] = field(default_factory=dict)
+    loaded: dict[str, "Resynthesizer"] = field(default_factory=dict, init=False)
 
     def model_for(self, tokens: Tokens | None = None, name: object = None) -> "Resynthesizer":
         """The user's model, else the bundled one for these tokens, or for audio. Each is loaded once."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +18,6 @@ from gir_hf.inference.request import Request
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.tokens.record import Tokens
 
-FileOptions = dict  # until the demo has moved to `Loader`
 MOST_GAIN_WITH_GAPS = 6  # dB. What was lost may be all the speech, and what is left only the background.
 # The samples that DAC's decoder loses at each end when its padding is turned off.
 OUTER_CONVOLUTION_LOSS = 3  # its first and its last convolution, each of width 7
@@ -36,19 +34,6 @@ class Job:
         self._request = request
         self._was_audio = was_audio
         self._decoded: np.ndarray | None = None  # the codec's output, if a batch has made it already
-
-    # Until the demo has moved to `Loader`.
-    note = property(lambda self: self.describe())
-
-    @classmethod
-    def of(cls, gir: Resynthesizer, tokens: Tokens, suffix: str, request: Request) -> "Job":
-        """Use the constructor."""
-        return cls(gir, tokens, request)
-
-    @classmethod
-    def load(cls, source: Path, suffix: str, models: Any, options: dict[str, Any], name: object) -> Any:
-        """Use `Loader.load`."""
-        return replace(models, **options).load(source, name)
 
     @staticmethod
     def decode_together(jobs: list["Job"]) -> None:
