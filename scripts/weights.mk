@@ -88,7 +88,7 @@ pocket-model: pocket-base ear-corpora
 	$(REBUILD) bundle pocket $(WORK)/pocket-speech
 
 # These parts of the prepared speech, each with its weight in the mix.
-MIMI_PARTS ?= english-0:4 english-1:4 english-2:4 languages-0:3.5 languages-1:3.5 librispeech-1:1
+MIMI_PARTS ?= english-0:3 english-1:3 english-2:3 languages-0:2.5 languages-1:2.5 librispeech-0:4.5 librispeech-1:1.5
 MIMI_MIX = $(call mix,mimi,$(MIMI_PARTS))
 
 mimi-corpora: $(VOICES)/.done

@@ -16,25 +16,10 @@ stages:
     learning_rate: 3e-3
     save_steps: 300
   - phase: voice
-    max_core_minutes: 40
+    max_core_minutes: 50
     batch_size: 32
     crop_frames: 36
     voice_prompt_frames: 32
     voice_focus: 1.5
     learning_rate: 3e-3
     save_steps: 250
-  # The mean latent is not the one that sounds nearest, so the refiner ends by learning from its sound.
-  - phase: voice
-    max_core_minutes: 11
-    batch_size: 6
-    crop_frames: 32
-    voice_prompt_frames: 32
-    voice_focus: 1.8
-    voice_decoded_crops: 4
-    decoder_loss: contrast
-    decoder_frames: 8
-    optimizer: adamw
-    learning_rate: 4e-4
-    warmup_steps: 10
-    validation_batches: 4
-    save_steps: 200

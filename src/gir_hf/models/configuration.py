@@ -14,7 +14,6 @@ from gir_hf.core.locations import HUB_KEYWORDS, locate_model
 from gir_hf.core.schemas import describe_faults
 
 FORMAT_VERSION = 3  # a checkpoint without a refiner stays at 1
-REFINER_HEADS = 4
 
 Count = Annotated[int, Field(ge=1, le=256)]
 Width = Annotated[int, Field(ge=1, le=1 << 17)]
@@ -111,8 +110,6 @@ class ResynthesisConfig(PreTrainedConfig):
         for heads in (self.num_attention_heads, getattr(self, "aggregator_heads", 1)):
             if self.hidden_size % heads:
                 raise GIRError(f"hidden_size {self.hidden_size} must be a multiple of {heads} heads.")
-        if getattr(self, "voice_layers", 0) and self.voice_size % REFINER_HEADS:
-            raise GIRError(f"voice_size {self.voice_size} must be a multiple of {REFINER_HEADS}.")
         if 2 * self.window_margin >= self.window:
             raise GIRError(f"window ({self.window}) must be more than twice window_margin ({self.window_margin}).")
 

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from gir_hf.core.codebooks import Codebooks, squared_distance
-from gir_hf.models.configuration import REFINER_HEADS, GIRConfig
+from gir_hf.models.configuration import GIRConfig
 
 # What `gir calibrate` tries for each count of given codebooks. The first value of each is the neutral one.
 GAIN_CHOICES = {
@@ -73,33 +73,19 @@ class Voice(NamedTuple):
     regression: PromptRegression | None = None  # only for checkpoints of version 2
 
 
-class _Attention(nn.Module):
-    """Lets each frame read the whole window."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.norm = nn.LayerNorm(width)
-        self.query_key_value = nn.Linear(width, 3 * width)
-        self.output = nn.Linear(width, width)
-
-    def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
-        projected = self.query_key_value(self.norm(hidden)).unflatten(-1, (3, REFINER_HEADS, -1))
-        query, key, value = projected.permute(2, 0, 3, 1, 4)
-        attended = F.scaled_dot_product_attention(query, key, value, attn_mask=mask[:, None, None])
-        return self.output(attended.transpose(1, 2).flatten(2))
-
-
 class _Block(nn.Module):
-    """A convolution along time and a feed-forward layer, which a prompt's summary may scale and shift."""
+    """A convolution along time and a feed-forward layer, which a prompt's summary may scale and shift.
 
-    def __init__(self, width: int, *, attends: bool = False, takes_summary: bool = False) -> None:
+    There is no attention: with it the latent's error is smaller, but the speech sounds worse.
+    """
+
+    def __init__(self, width: int, *, takes_summary: bool = False) -> None:
         super().__init__()
         self.mix = nn.Conv2d(width, width, (1, 5), padding=(0, 2), groups=width)  # in 2-D, it runs channels-last
         self.norm = nn.LayerNorm(width)
         self.modulate = nn.Linear(width, 2 * width) if takes_summary else None
         self.widen = nn.Linear(width, 2 * width)
         self.narrow = nn.Linear(2 * width, width)
-        self.attend = _Attention(width) if attends else None
 
     def forward(self, hidden: Tensor, mask: Tensor, summary: Tensor | None = None) -> Tensor:
         hidden = hidden * mask[..., None]
@@ -107,8 +93,7 @@ class _Block(nn.Module):
         if self.modulate is not None:
             scale, shift = self.modulate(summary)[:, None].chunk(2, dim=-1)
             mixed = mixed * (1 + scale) + shift
-        hidden = hidden + F.dropout(self.narrow(F.gelu(self.widen(mixed))), DROPOUT, self.training)
-        return hidden if self.attend is None else hidden + self.attend(hidden, mask)
+        return hidden + F.dropout(self.narrow(F.gelu(self.widen(mixed))), DROPOUT, self.training)
 
 
 def _strongest_directions(vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,9 +128,7 @@ class Refiner(nn.Module):
 
         self.read = nn.Linear(latent_size, width)
         self.num_given = nn.Embedding(num_depths, width)
-        self.content_blocks = nn.ModuleList(
-            _Block(width, attends=index % 2 == 1 and conceals) for index in range(config.voice_layers or 2)
-        )
+        self.content_blocks = nn.ModuleList(_Block(width) for _ in range(config.voice_layers or 2))
         self.content_norm = nn.LayerNorm(width)
         self.mean = nn.Linear(width, num_directions)
 

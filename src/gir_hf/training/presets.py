@@ -6,8 +6,7 @@ import torch
 
 from gir_hf.codecs.base import Codec
 from gir_hf.models.configuration import ResynthesisConfig
-from gir_hf.training.fields import Job
-from gir_hf.training.settings import SHARES, Values
+from gir_hf.training.settings import SHARES, Job, Values
 
 SHORT_MINUTES = 15
 LARGE_CODEC = 5_000_000  # parameters; `pocket` has 2M, and EnCodec, DAC and Mimi have 15M or more

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
-from gir_hf.data.batches import pad
+from gir_hf.data.corpus import pad
 from gir_hf.inference.given import repeat_last
 from gir_hf.models.batches import masked_mean
 from gir_hf.models.gir import GIRForCodecResynthesis

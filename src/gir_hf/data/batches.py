@@ -1,3 +1,0 @@
-"""Moved to `corpus`."""
-
-from gir_hf.data.corpus import pad as pad

@@ -1,3 +1,0 @@
-"""Moved to `settings`."""
-
-from gir_hf.training.settings import Job as Job
