@@ -95,13 +95,14 @@ mimi-corpora: $(VOICES)/.done
 	for part in $(MIMI_PARTS); do $(GIR) tokenize $(VOICES)/train/$${part%:*} -o $(WORK)/mimi/$${part%:*} \
 		--codec kyutai/mimi --codebooks 32 --split-by prefix --validation 0.02 || exit; done
 
-# If the run beats the bundled model, `scripts/rebuild.py bundle mimi RUN` puts it in that one's place.
+CALIBRATE_MIMI = $(GIR) calibrate $(WORK)/mimi-run --speech $(VOICES)/validation --language en
+
+# Most is at stake from 1 and 2 codebooks, so those get the most clips, and the slow judge of words.
 mimi-model: mimi-corpora
 	$(GIR) train --settings scripts/configs/refined.yaml $(MIMI_MIX) -o $(WORK)/mimi-run
-	$(GIR) calibrate $(WORK)/mimi-run --speech $(VOICES)/validation --clips 20 --seconds 3 \
-		--judges distill_mos zimtohrli speaker_similarity
-	OMP_NUM_THREADS=1 $(BIN)/python -m tools.results $(WORK)/mimi-run --baseline mimi \
-		--speech $(TEST_SPEECH) -o $(WORK)/results/mimi
+	$(CALIBRATE_MIMI) --keep 1 2 --clips 36 --seconds 4
+	$(CALIBRATE_MIMI) --keep 3 4 5 6 7 --clips 20 --seconds 3 --judges distill_mos zimtohrli speaker_similarity
+	$(REBUILD) bundle mimi $(WORK)/mimi-run
 
 STUDY = $(GIR) study --size tiny --max-steps 3000 --batch-size 4 --crop-frames 32 --save-steps 1000 \
 	$(TEST) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression
