@@ -160,3 +160,14 @@ def test_audio_in_every_form_that_data_sets_and_pipelines_give(speech, tmp_path)
         assert rate == 16_000
         assert np.array_equal(waveform, speech[None])
     assert read_audio({"array": speech}, "x") is None
+
+
+@pytest.mark.parametrize("stated", [0x7FFFF000, 0x7FFFEFFC, 0x80000000, 0xFFFFFFFF])  # by sox, arecord and FFmpeg
+def test_a_wav_that_was_written_to_a_pipe_is_whole(stated, speech, tmp_path):
+    path = tmp_path / "piped.wav"
+    soundfile.write(path, speech, 16_000, subtype="PCM_16")
+    data = path.read_bytes()
+    path.write_bytes(data[:40] + stated.to_bytes(4, "little") + data[44:])
+    reader = AudioReader(path)
+    assert reader.read().shape == (1, len(speech))
+    assert reader.warning is None

@@ -1,6 +1,7 @@
 """Locks, atomic writes and schemas."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -87,3 +88,9 @@ def test_a_schema_keeps_keys_that_it_does_not_know(tmp_path):
     value = {"format_version": 1, "steps": 3, "loss": 1, "note": ["x"]}
     (tmp_path / "a.json").write_text(json.dumps(value))
     assert read_stored(tmp_path / "a.json", Example).model_dump() == value
+
+
+def test_the_working_folder_is_never_replaced(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(GIRError, match="Name a new file or folder"), atomic(Path()):
+        pass

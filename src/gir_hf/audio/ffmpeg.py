@@ -32,7 +32,8 @@ TOLERANCE = 0.15  # the same in seconds, for other compressed formats
 TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICS")  # found between joined files, and after the last frame
 MAX_OGG_PAGE = 65_307
 GUESS_SLACK = 64  # bytes, for rounding and the first packet's own header
-UNKNOWN_WAV_SIZES = (0, 0xFFFFFFFF)  # what a program leaves in the header if it cannot go back to it
+# What a program leaves in the header if it cannot go back to it. sox and arecord write about 2 GiB.
+UNKNOWN_WAV_SIZES = {0, 0xFFFFFFFF, 0x7FFFFFFF, 0x80000000, *range(0x7FFFF000 - 255, 0x7FFFF001)}
 
 _log_lock = threading.RLock()
 

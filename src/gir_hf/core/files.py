@@ -144,6 +144,8 @@ def atomic(path: Path) -> Iterator[Path]:
     It may be a file or a folder. The name depends on `path` alone, so writing `path` again clears
     what a killed attempt left. Two writers of one path take turns, or the second is refused.
     """
+    if not path.name:
+        raise GIRError(f"The folder {path} cannot be written as a whole. Name a new file or folder in it.")
     path.parent.mkdir(parents=True, exist_ok=True)
     tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
     scratch = path.with_name(f"{PARTIAL}{tag}{path.suffix}")
