@@ -116,6 +116,7 @@ def test_a_large_codec_decodes_only_a_part_of_each_crop(monkeypatch):
     )
     assert by_time["decoder_frames"] / codec.frame_rate == pytest.approx(0.64, abs=0.02)
     assert by_time["decoder_share"] > by_steps["decoder_share"] > 0
+    assert "large codec by steps on a CPU" in presets.presets_for(Job(), codec, CPU, None)
 
 
 @pytest.mark.parametrize(("limit", "clock"), [("max_core_minutes", 1), ("max_hours", 0)])

@@ -21,7 +21,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "small codec in a short run": {
         "decoder_share": 1.0,
         "decoder_depth": 1,
-        "decoder_overshoot": 1.4,
+        "decoder_loss": "mixed",
+        "decoder_overshoot": 1.25,
         "learning_rate": 8e-3,
     },
     "large codec": {"decoder_share": 0.5, "decoder_depth": 7},
@@ -49,13 +50,14 @@ def presets_for(job: Job, codec: Codec | None, device: torch.device, init: Resyn
     on_cpu = device.type == "cpu"
     minutes = [job.max_core_minutes, job.max_hours and 60 * job.max_hours]
     short = on_cpu and any(limit and limit <= SHORT_MINUTES for limit in minutes)
+    by_steps = job.max_steps is not None or not any(minutes)  # with no limit, the size's steps are one
     large = _is_large(codec)
     fits = {
         "short run": short,
         "small codec": not large and not short,
         "small codec in a short run": not large and short,
         "large codec": large,
-        "large codec by steps on a CPU": large and on_cpu and job.max_steps is not None,
+        "large codec by steps on a CPU": large and on_cpu and by_steps,
     }
     return [name for name in fits if fits[name]]
 
