@@ -16,7 +16,7 @@ stages:
     learning_rate: 3e-3
     save_steps: 300
   - phase: voice
-    max_core_minutes: 50
+    max_core_minutes: 45
     batch_size: 32
     crop_frames: 36
     voice_prompt_frames: 32
