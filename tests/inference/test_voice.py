@@ -94,7 +94,9 @@ def test_each_gain_does_what_it_names(with_network, codes):
 
     close(missing(None, gain=1.5, copy_weight=1.0), 1.5 * missing(None))
     close(missing(voice, gain=1.5) - missing(voice), 0.5 * missing(None))
-    detail = missing(voice, copy_weight=1.0) - missing(voice)
+    step = model.soft_steps(given, torch.ones_like(given[:, 0], dtype=torch.bool), 2)[0].latent[0].T
+    mean = missing(None) - step
+    detail = missing(voice, copy_weight=1.0) - missing(voice) - mean
     assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
 
 

@@ -6,7 +6,7 @@
 2. A prompt shows how this speaker differs from that mean. Kernel ridge regression, on learned
    features, carries the difference over to the clip.
 3. A mean of many voices sounds like nobody. So each frame also gets some of the detail of the
-   prompt's frame that is nearest to it. This part has no weights.
+   prompt's frame that is nearest to it. That sounds rough, and as much more of the mean smooths it.
 
 A model without a refiner takes a prompt by `PromptRegression`, which is step 2 with nothing learned.
 Latents here are (batch, frames, latent), and masks (batch, frames).
@@ -219,7 +219,7 @@ class Refiner(nn.Module):
         mean, error = map(self.as_latent, self(restored, mask, depths, voice))
         missing = gains["gain"] * (step + mean) + (error - mean)
         if voice is not None:
-            missing = missing + gains["copy_weight"] * nearest_detail(restored + error, mask, voice)
+            missing = missing + gains["copy_weight"] * (nearest_detail(restored + error, mask, voice) + mean)
         return torch.where(depths[..., None] > 0, missing, restored + error - given)
 
 
