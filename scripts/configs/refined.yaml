@@ -1,5 +1,6 @@
-# A model with a refiner, from nothing. The codec comes from the corpora, which should store all
-# the codec's codebooks and keep each speaker in one group.
+# The recipe of the bundled `mimi`: a model with a refiner, from nothing.
+# For a small codec, the defaults of `gir train` do far better.
+# The codec comes from the corpora, which should store all its codebooks and keep each speaker in one group.
 recipe: gir-plus
 size: small
 codebooks: 8

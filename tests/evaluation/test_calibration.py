@@ -104,11 +104,11 @@ def test_token_output_is_worse_than_plain_for_no_judge(staged, stored, leads, co
 @pytest.mark.parametrize(
     ("voice", "costs", "noise", "chosen", "tried"),
     [
-        (0.2, {}, 0, 0.55, [0, 0.25, 0.4, 0.55]),
-        (0.2, {"distill_mos": -0.4}, 0, 0.4, [0, 0.25, 0.4, 0.55]),  # 0.55 would cost 0.22
+        (0.2, {}, 0, 0.4, [0, 0.25, 0.4]),
+        (0.2, {"distill_mos": -0.55}, 0, 0.25, [0, 0.25, 0.4]),  # 0.4 would cost 0.22
         (0.2, {"distill_mos": -0.6}, 1, 0.25, [0, 0.25, 0.4]),  # a loss far within its interval
         (0.2, {"zimtohrli": -0.6, "distill_mos": 1}, 0, 0, [0, 0.25]),  # no judge's gain pays for another's loss
-        (0.02, {}, 0, 0, [0, 0.25, 0.4, 0.55]),  # too little closer to matter
+        (0.02, {}, 0, 0, [0, 0.25, 0.4]),  # too little closer to matter
     ],
 )
 def test_a_prompts_gain_rises_while_each_judges_mean_loss_is_within_two_margins(

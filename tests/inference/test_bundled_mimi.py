@@ -39,6 +39,17 @@ def test_it_restores_a_voice_that_it_never_heard(mimi, speech):
 
 
 @pytest.mark.downloads
+def test_it_conceals_lost_frames_better_than_repeating_them(mimi, speech):
+    codes = mimi.encode(speech, sampling_rate=16_000)
+    depths = torch.full_like(codes[:, 0], 8)
+    depths[:, 3::6] = 0
+    full = mimi.decode(codes)[0]
+    concealed = mimi.decode(codes, keep=depths)[0]
+    repeated = mimi.decode(codes, keep=depths, num_codebooks=8)[0]
+    assert stoi(concealed, full, sampling_rate=24_000) > stoi(repeated, full, sampling_rate=24_000) + 0.03
+
+
+@pytest.mark.downloads
 def test_its_token_files_find_it_and_refuse_the_other_model(mimi, gir):
     sample = BUNDLED / "samples" / "speech.flac"
     gir("encode", sample, "-o", "coarse.gir", "--codec", "kyutai/mimi", "--keep", 2)

@@ -30,6 +30,7 @@ from gir_hf.models.configuration import WaveformDefault as Entry
 log = logging.getLogger(__name__)
 MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
 PRICE_OF_A_VOICE = 2  # the margins that a closer voice may cost, by each judge of quality or words
+LEAST_CLOSER = 0.5  # the margins by which it must be closer, to be worth that
 FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
 EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
@@ -264,7 +265,7 @@ def _choose_tokens(jury: _Jury, num_given: int, entry: Entry) -> Entry:
 
 
 def _weigh_voice(jury: _Jury, way: _Way, neutral: _Way, doubt: float = 0.0) -> tuple[bool, bool]:
-    """Whether the voice is closer by a margin, and whether each other judge, on every set, loses less than the price.
+    """Whether the voice is enough closer, and whether each other judge, on every set, loses less than the price.
 
     The means decide, since a loss that few clips cannot prove is still a loss. `doubt` adds so many intervals to each.
     """
@@ -276,7 +277,7 @@ def _weigh_voice(jury: _Jury, way: _Way, neutral: _Way, doubt: float = 0.0) -> t
     voice = jury.scores.difference(way, neutral).get(VOICE)
     by_set = [jury.scores.on(name).difference(way, neutral) for name in jury.voters]
     others = [margins(metric, found[metric]) for found in by_set for metric in found if metric != VOICE]
-    return voice is not None and margins(VOICE, voice) >= 1, min(others, default=0) > -PRICE_OF_A_VOICE
+    return voice is not None and margins(VOICE, voice) >= LEAST_CLOSER, min(others, default=0) > -PRICE_OF_A_VOICE
 
 
 def _choose_prompt_gain(jury: _Jury, num_given: int, entry: Entry, name: str) -> Entry:

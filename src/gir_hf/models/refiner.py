@@ -25,7 +25,7 @@ from gir_hf.models.configuration import GIRConfig
 # What `gir calibrate` tries for each count of given codebooks. The first value of each is the neutral one.
 GAIN_CHOICES = {
     "gain": (1.0, 0.5, 1.3),  # on what is predicted with no prompt
-    "copy_weight": (0.0, 0.25, 0.4, 0.55),  # on the detail of the prompt's nearest frame
+    "copy_weight": (0.0, 0.25, 0.4),  # on the detail of the prompt's nearest frame; more than this costs words
 }
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
