@@ -15,7 +15,7 @@ TEST = --speech $(WORK)/audio/test/speech
 mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
 .PHONY: pocket-codec corpora ear-corpora pocket-base pocket-model mimi-corpora mimi-model
-.PHONY: study mimi-study results mimi-results
+.PHONY: study results mimi-results
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
@@ -104,14 +104,11 @@ mimi-model: mimi-corpora
 	$(CALIBRATE_MIMI) --keep 3 4 5 6 7 --clips 20 --seconds 3 --judges distill_mos zimtohrli speaker_similarity
 	$(REBUILD) bundle mimi $(WORK)/mimi-run
 
-STUDY = $(GIR) study --size tiny --max-steps 3000 --batch-size 4 --crop-frames 32 --save-steps 1000 \
-	$(TEST) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression
+STUDY_BATCH ?= 16
 
-study: ear-corpora
-	$(STUDY) $(EAR_MIX) --test $(WORK)/audio/test/music --clips 30 -o $(WORK)/study/pocket
-
-mimi-study: mimi-corpora
-	$(STUDY) $(MIMI_MIX) --codebooks 8 --clips 20 -o $(WORK)/study/mimi
+study: mimi-corpora
+	$(GIR) study $(MIMI_MIX) --codebooks 8 --size tiny --max-steps 3000 --batch-size $(STUDY_BATCH) --crop-frames 32 --save-steps 1000 \
+		--speech $(TEST_SPEECH) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression -o $(WORK)/study-$(STUDY_BATCH)
 
 SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
