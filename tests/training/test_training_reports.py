@@ -88,7 +88,7 @@ def test_a_short_budget_gets_a_small_model_and_keeps_it_when_raised(gir, corpus,
     gir(*arguments, "--max-core-minutes", 500, "--max-steps", 2, "--allow-changes")
     settings = record("run")["settings"]
     assert (settings["size"], settings["decoder_share"], settings["decoder_loss"]) == ("mini", 1, "mixed")
-    assert (settings["decoder_overshoot"], settings["learning_rate"]) == (1.4, 8e-3)
+    assert (settings["decoder_overshoot"], settings["learning_rate"]) == (1.25, 8e-3)
 
 
 def test_a_chosen_size_keeps_its_own_learning_rate_on_a_short_budget(gir, corpus):
