@@ -186,6 +186,29 @@ gir("{train}")
     assert gir("publish", "run", "me/model", "--show-card").out == card
 
 
+def test_an_upload_may_open_its_bar_while_training_writes_a_message(hub):
+    python(
+        hub,
+        """
+import threading
+from pathlib import Path
+from huggingface_hub.utils import tqdm as hub_bar
+from tqdm.auto import tqdm
+from gir_hf.hub.destination import Destination
+from gir_hf.hub.publishing import TrainingPublisher
+TrainingPublisher(Destination("me/model"), Path("."), load_model("pocket"), Codec.from_pretrained("pocket"))
+
+bars = [tqdm(total=1)]
+upload = threading.Thread(target=lambda: bars.append(hub_bar(total=1)))
+bars[0].clear = lambda nolock: (upload.start(), upload.join(0.5))  # called in the middle of writing
+tqdm.write("Step 1")
+upload.join()
+assert len(bars) == 2
+""",
+        "home",
+    )
+
+
 def test_any_name_of_a_set_makes_a_card_that_the_hub_takes(gir):
     shutil.copytree(bundled("models")["pocket"], "model")
     report = Path("model/report.json")

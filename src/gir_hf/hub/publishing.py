@@ -11,6 +11,9 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
+from huggingface_hub.utils import tqdm as hub_tqdm
+from tqdm.auto import tqdm
+
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import PACKAGE, Credits, read_credits
 from gir_hf.core.errors import GIRError, quoted
@@ -92,6 +95,7 @@ class TrainingPublisher:
         self.codec = codec
         self.credits = read_credits(run)
         self.uploading = Thread()
+        hub_tqdm.set_lock(tqdm.get_lock())  # the upload's bars and the trainer's are in one set, so they need one lock
         destination.create(card_for(model, destination.full_id, None, None, self.credits))
 
     def push(self, records: Path, *, is_final: bool = False) -> None:
