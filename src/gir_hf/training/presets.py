@@ -30,8 +30,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "large codec by steps on a CPU": {"decoder_share": 0.1},
     # A model that was tuned through the decoder would forget that on tokens alone.
     "fine-tuning": {"decoder_share": 1.0},
-    # A refiner fits only the weights beneath it, so those stay as they are.
-    "fine-tuning a refiner": {"voice_share": 1.0, "learning_rate": 3e-4, "warmup_steps": 20},
+    # A refiner fits only the weights beneath it, so those stay as they are. A higher rate forgets other voices.
+    "fine-tuning a refiner": {"voice_share": 1.0, "learning_rate": 3e-5, "warmup_steps": 20},
 }
 
 
