@@ -62,11 +62,17 @@ def radio(page, name):
     return page.get_by_role("radio", name=name, exact=True)
 
 
+def settled(control):
+    """Gradio resets a section's values within two frames of first unfolding it. Only a script types that fast."""
+    control.evaluate("async () => { for (let frame = 0; frame < 3; frame++) await new Promise(requestAnimationFrame) }")
+    return control
+
+
 def upload(page, box, file):
     clear = page.locator(f"#{box}").get_by_label("Clear")
     if clear.count():
         clear.click()
-    page.locator(f"#{box} input[type=file]").set_input_files(file)
+    settled(page.locator(f"#{box} input[type=file]")).set_input_files(file)
     expect(clear).to_be_visible()
     if box == "source":
         expect(radio(page, "Your own file")).to_be_checked()
@@ -102,7 +108,7 @@ def test_it_opens_ready_to_hear_and_works_by_keyboard(new_page, address):
     tab_to(page, button(page, "What is sent"))
     page.keyboard.press("Enter")
     for label, keys in (("Seconds of voice", "1"), ("Frames to lose", "15")):
-        tab_to(page, page.get_by_label(label))
+        tab_to(page, settled(page.get_by_label(label)))
         page.keyboard.type(keys)
     tab_to(page, page.get_by_role("button", name="Restore", exact=True))
     page.keyboard.press("Enter")
@@ -127,7 +133,7 @@ def test_on_a_phone_progress_is_in_view_and_a_result_of_older_settings_says_so(n
     restore(page)
     expect(page.get_by_text("Restoring…")).to_be_in_viewport(ratio=1)
     button(page, "What is sent").click()
-    page.get_by_label("Codebooks to keep").fill("2")
+    settled(page.get_by_label("Codebooks to keep")).fill("2")
     held[0].continue_()
     expect(page.get_by_text("Restoring…")).to_be_hidden()
     expect(page.locator(".gir-notes")).not_to_contain_text("prompt")
@@ -176,7 +182,7 @@ def test_the_input_outlasts_a_network_cut_and_then_expires_in_words(new_page, ad
     visit(page, address)
     upload(page, "source", shutil.copy(RELEASED / "speech.flac", tmp_path / "mine.flac"))
     button(page, "What is sent").click()
-    page.get_by_label("Codebooks to keep").fill("2")
+    settled(page.get_by_label("Codebooks to keep")).fill("2")
     page.context.set_offline(True)
     restore(page)
     expect(page.get_by_text("Restoring…")).to_be_hidden()
@@ -199,7 +205,7 @@ def test_the_input_outlasts_a_network_cut_and_then_expires_in_words(new_page, ad
 def test_a_recording_becomes_the_input(new_page, address):
     page = visit(new_page(permissions=["microphone"]), address)
     button(page, "Record instead").first.click()
-    page.get_by_role("button", name="Record", exact=True).click()
+    settled(page.get_by_role("button", name="Record", exact=True)).click()
     page.wait_for_timeout(2000)
     page.get_by_role("button", name="Stop", exact=True).click()
     expect(radio(page, "Your own file")).to_be_checked()
