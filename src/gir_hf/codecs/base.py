@@ -16,7 +16,7 @@ from gir_hf.audio import as_waveform, read_audio, resample
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
-from gir_hf.core.devices import true_fp32
+from gir_hf.core.devices import as_dtype, has_fast_bf16, true_fp32
 from gir_hf.core.files import PathLike, read_json, write_json
 from gir_hf.core.locations import HubOptions, no_transformers_bars
 from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
@@ -147,6 +147,16 @@ class Codec(nn.Module):
         matched.codebooks = longer.first(longer.count).to(self.device)
         matched.codebooks.fingerprint = codebooks.fingerprint
         return matched.eval()
+
+    def decoding_in(self, dtype: str | torch.dtype) -> "Codec":
+        """This codec with its decoder in bf16 or int8, if that is asked for by name and gains on its device."""
+        wanted = None if dtype == "auto" else as_dtype(dtype)
+        gains = {torch.bfloat16: has_fast_bf16(self.device), torch.int8: self.has_int8_decoder}
+        if wanted is None or not gains.get(wanted):
+            return self
+        rounded = copy.copy(self)  # the same weights, and its other users stay exact
+        rounded.decoder_dtype = wanted
+        return rounded
 
     def fingerprint_of(self, network: nn.Module) -> str:
         """A live model's fingerprint, which is ours if it is this codec. It is kept until its weights change."""
