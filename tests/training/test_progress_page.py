@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from browser import chromium, look, new_page  # noqa: F401
 
-from gir_hf.core.runs import Score, Validation
+from gir_hf.core.runs import PLAIN, Score, Validation
 from gir_hf.training.page import PAGE_NAME, write_page
 from gir_hf.training.sound_check import Example
 
 # ruff: noqa: F811
-SCORES = {"lsd": Score(plain=9.0, restored=8.0, change="better")}
+SCORES = {PLAIN: {"lsd": Score(rival=9.0, restored=8.0, interval=0.25, change="better")}}
 SHORT_RUN = [
     Validation(step=40, phase="tokens", loss=4.0, validation_loss=3.5, curve=[7.0, 4.0, 3.0, 2.0]),
-    Validation(step=60, phase="decoder", loss=1.5, validation_loss=None, curve=[2.0, 1.0], scores=SCORES),
+    Validation(step=60, phase="decoder", loss=1.5, validation_loss=None, curve=[2.0, 1.0], against=SCORES),
 ]
 
 
@@ -40,7 +40,7 @@ def test_a_stored_run_with_no_curve_gets_its_mean_losses(tmp_path):
 
 @pytest.mark.slow
 def test_one_clip_plays_at_a_time(new_page, tmp_path, speech):
-    example = Example(name="clip", plain=speech, restored=speech, full=speech)
+    example = Example("clip", dict.fromkeys(["plain", "restored", "full"], speech))
     write_page(tmp_path, SHORT_RUN, [example], 16_000, "Finished after 60 steps.")
     page = new_page()
     page.goto((tmp_path / PAGE_NAME).as_uri())

@@ -8,6 +8,7 @@ from training_runs import QUICK, record, stop_at_step, weights
 
 from gir_hf import load_model
 from gir_hf.training.loop import Loop
+from gir_hf.training.presets import PRESETS
 
 STAGES = [
     {"phase": "tokens", "max_steps": 3, "learning_rate": 3e-3, "dropout": 0.1},
@@ -69,3 +70,21 @@ def test_flags_win_in_every_stage_and_a_finished_run_is_left_alone(train, gir, c
     assert "Leave out --decoder-share" in train(stages, "--decoder-share", 1, code=1).err
     assert "is a run in stages" in gir("train", "--data", corpus, "-o", "run", code=1).err
     assert "not a run in stages" in train(stages, output="run/stages/1", code=1).err
+
+
+def test_a_presets_stages_share_the_limit_and_equal_a_files(train, gir, corpus, monkeypatch):
+    first = {"phase": "tokens", "learning_rate": 3e-3, "warmup_steps": 0}
+    last = {"phase": "voice", "voice_size": 16, "warmup_steps": 0}
+    train([first | {"max_steps": 2}, last | {"max_steps": 4}], output="file")
+    stages = [first | {"max_core_minutes": 10}, last | {"max_core_minutes": 20}]
+    monkeypatch.setitem(PRESETS, "two stages", {"learning_rate": 1e-3, "stages": stages})
+    monkeypatch.setattr("gir_hf.training.stages.presets_for", lambda _: ["two stages"])
+    command = ["train", "--data", corpus, "-o", "run", "--calibration-clips", 0]
+    stop_at_step(monkeypatch, 1)
+    assert "Presets: two stages" in gir(*command, *QUICK, "--max-steps", 6, code=1).err
+    monkeypatch.delitem(PRESETS, "two stages")  # the run has its own plan now, and the flags that it began with
+    gir(*command, "--validation-batches", 1)
+    torch.testing.assert_close(weights("run"), weights("file"), atol=0, rtol=0)
+    assert "finished already" in gir(*command, "--max-steps", 6).err
+    assert "Resuming run/stages/2 from step 4" in gir(*command, "--max-steps", 7).err
+    assert [record(f"run/stages/{number}")["step"] for number in (1, 2)] == [2, 5]

@@ -73,11 +73,20 @@ def test_fine_tuning_keeps_the_defaults_tells_what_it_tested_and_plays_it(gir, w
 
     page = Path("run/progress.html").read_text()
     assert "Loss of the decoder phase" in page
+    against_start = "against its start (pocket), it is not clearly different"
+    assert against_start in page
+    assert against_start in printed.split("Finished after")[1]
+    gains = {
+        rival: scores["distill_mos"]["restored"] - scores["distill_mos"]["rival"]
+        for rival, scores in record("run")["history"][-1]["against"].items()
+    }
+    assert abs(gains["its start (pocket)"]) < 1e-3 < 0.05 < gains["the plain decode"]
     heard = [soundfile.read(io.BytesIO(base64.b64decode(text)))[0] for text in re.findall(r'base64,([^"]+)', page)]
     row = int(re.search(r"\(row (\d+),", page)[1])
     codes = torch.from_numpy(open_corpus(str(whole_corpus)).clips("validation").read(row).astype(np.int64))[None]
-    expected = [pocket.codec.decode(codes[:, :1]), pocket.decode(codes[:, :1]), pocket.codec.decode(codes)]
-    for sound, wanted in zip(heard[:3], expected, strict=True):
+    restored = pocket.decode(codes[:, :1])
+    expected = [restored, pocket.codec.decode(codes[:, :1]), restored, pocket.codec.decode(codes)]
+    for sound, wanted in zip(heard[:4], expected, strict=True):
         np.testing.assert_allclose(sound, wanted.flatten(), atol=1e-3)
 
 
@@ -107,16 +116,20 @@ def test_the_papers_recipe_is_not_suited_and_a_lost_codec_stops_nothing(gir, cor
     assert "Next: gir calibrate run" in printed
 
 
-def test_a_large_codec_decodes_only_a_part_of_each_crop(monkeypatch):
+def test_a_large_codec_decodes_only_a_part_of_a_few_crops(monkeypatch):
     monkeypatch.setattr(presets, "LARGE_CODEC", 0)
     codec = Codec.wrap(tiny.dac())
-    by_time, by_steps = (
-        presets.preset_values(presets.presets_for(Job(**{limit: 100}), codec, CPU, None), {}, codec, None)
-        for limit in ("max_hours", "max_steps")
-    )
+
+    def values(processes=1, **chosen):
+        situation = presets.Situation(Job(**chosen), chosen, [], False, codec, None, CPU, processes)
+        return presets.preset_values(presets.presets_for(situation), situation)
+
+    by_time = values(max_hours=100)
     assert by_time["decoder_frames"] / codec.frame_rate == pytest.approx(0.64, abs=0.02)
-    assert by_time["decoder_share"] > by_steps["decoder_share"] > 0
-    assert "large codec by steps on a CPU" in presets.presets_for(Job(), codec, CPU, None)
+    assert by_time["decoder_share"] > values(max_steps=100)["decoder_share"] == values()["decoder_share"] > 0
+    assert 1 << 15 < by_time["decoder_batch_size"] * by_time["decoder_frames"] * codec.hop <= 1 << 16
+    assert values(processes=3)["decoder_batch_size"] == 3 * by_time["decoder_batch_size"]
+    assert "decoder_batch_size" not in values(batch_size=64)
 
 
 @pytest.mark.parametrize(("limit", "clock"), [("max_core_minutes", 1), ("max_hours", 0)])

@@ -47,6 +47,8 @@ def direction(metric: str, difference: Summary) -> int:
     doubt = METRICS[metric].margin if difference.count == 1 else difference.interval
     if difference.mean is None or doubt is None or abs(difference.mean) <= doubt:
         return UNCLEAR
+    if not round(difference.mean, METRICS[metric].digits):  # no words for what the figure shows as 0
+        return UNCLEAR
     return BETTER if METRICS[metric].gain(difference.mean) > 0 else WORSE
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from huggingface_hub import EvalResult, ModelCardData
 
-from gir_hf.core.cards import Credits, is_hub_id, render
+from gir_hf.core.cards import Credits, is_hub_id, read_credits, render
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import JSONObject
+from gir_hf.core.files import JSONObject, write_text
 from gir_hf.core.runs import RunRecord
 from gir_hf.core.schemas import read_stored
 from gir_hf.evaluation import tables
@@ -18,6 +18,7 @@ from gir_hf.metrics.registry import METRICS
 from gir_hf.models.base import ResynthesisModel
 
 PRIVATE_SETTINGS = {"data", "codec", "init", "push_to", "private", "device", "report_to"}  # paths and accounts
+REWRITTEN = "<!-- Training and calibration rewrite this card. To keep your own changes, delete this line. -->"
 
 
 def card_for(model: ResynthesisModel, name: str, records: Path | None, report: Path | None, credits: Credits) -> str:
@@ -50,6 +51,13 @@ def card_for(model: ResynthesisModel, name: str, records: Path | None, report: P
     return render(
         "model.md", metadata, name=name, config=model.config, credits=credits, run=run, settings=shown, **results
     )
+
+
+def write_card(model: ResynthesisModel, folder: Path, top: Path) -> None:
+    """Give a run's folder its card, unless it has one that somebody made their own. `top` is the whole run's."""
+    path = folder / "README.md"
+    if not path.exists() or REWRITTEN.encode() in path.read_bytes():
+        write_text(path, f"{card_for(model, top.resolve().name, folder, None, read_credits(top))}\n{REWRITTEN}\n")
 
 
 def _part_on_weights(report: Report, digest: str) -> Report | None:

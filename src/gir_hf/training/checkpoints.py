@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from gir_hf.core.errors import GIRError, first_line, option
-from gir_hf.core.files import PARTIAL, atomic, contents, is_vacant, remove, write_json
+from gir_hf.core.files import PARTIAL, JSONObject, atomic, contents, is_vacant, remove, write_json
 from gir_hf.core.runs import CorpusUse, FinishedStage, RunRecord, State
 from gir_hf.core.schemas import read_stored
 from gir_hf.evaluation.verdict import listed
@@ -21,6 +21,7 @@ from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.settings import LIMITS, Settings
 
 CHECKPOINT_NAME = re.compile(r"step-([0-9]{8,})")
+TOKENISED = "tokenised"  # the folder for corpora that the run makes of audio
 # These are built into the checkpoints, so they are beyond --allow-changes.
 FIXED = {"recipe", "size", "codebooks", "crop_frames", "dropout", "init"}
 
@@ -38,6 +39,10 @@ def _writing(what: str) -> Iterator[None]:
 
 def _remedy(checkpoint: Path) -> str:
     return f"Move {checkpoint} away, and the same command resumes from the checkpoint before it."
+
+
+def _is_unused(folder: Path) -> bool:
+    return is_vacant(folder) or [path.name for path in contents(folder)] == [TOKENISED]
 
 
 def _transfer_model(source: Path, target: Path, transfer: Callable[[Path, Path], object]) -> None:
@@ -58,25 +63,49 @@ class Run:
     def __post_init__(self) -> None:
         self.folder = self.top / "stages" / str(self.stage) if self.stage else self.top
         self.record_path = self.folder / "run.json"
+        self.tokenised = self.top / TOKENISED
 
     def read_record(self) -> RunRecord[Settings] | None:
         """Read run.json, or give `None` if the run is to begin. Refuses a folder that holds something else."""
         has_stages = (self.top / "stages").is_dir()
-        if self.stage and not has_stages and not is_vacant(self.top):
+        if self.stage and not has_stages and not _is_unused(self.top):
             raise GIRError(f"{self.top} exists and is not a run in stages. Choose a new or empty folder.")
         if has_stages and not self.stage:
             raise GIRError(
                 f"{self.top} is a run in stages. Give its {option('settings')} file, or choose a new folder."
             )
-        if is_vacant(self.folder):
+        if _is_unused(self.folder):
             return None
         if not self.record_path.exists():
             raise GIRError(f"{self.folder} exists and is not a training run. Choose a new or empty folder.")
-        remedy = "Restore it from a copy, or start a new run with --init and one of this run's checkpoints."
-        record = read_stored(self.record_path, RunRecord[Settings], remedy=remedy)
+        record = self._stored_record()
         if record.finished is None:
             record.finished = (self.folder / "config.json").exists()
         return record if record.finished or self.checkpoints() else None
+
+    def _stored_record(self) -> RunRecord[Settings]:
+        remedy = "Restore it from a copy, or start a new run with --init and one of this run's checkpoints."
+        return read_stored(self.record_path, RunRecord[Settings], remedy=remedy)
+
+    def read_plan(self) -> list[JSONObject]:
+        """The defaults of each stage, if a preset laid this run out in stages."""
+        return self._stored_record().plan if self.record_path.exists() else []
+
+    def start_digest(self) -> str | None:
+        """Names the weights that the whole run began from, if it is a fine-tune that has begun."""
+        first = Run(self.top, min(self.stage, 1))
+        return first._stored_record().base_weights if first.record_path.exists() else None
+
+    def is_finished(self) -> bool:
+        """Whether it has reached its end."""
+        record = self.read_record()
+        return bool(record and record.finished)
+
+    def spent(self) -> dict[str, float]:
+        """How much of each limit a finished run has used."""
+        record = self._stored_record()
+        amounts = (record.step or 0, (record.seconds or 0) / 3600, (record.core_seconds or 0) / 60)
+        return dict(zip(LIMITS, amounts, strict=True))
 
     def check_changes(
         self, record: RunRecord[Settings], settings: Settings, data: list[CorpusUse], *, allowed: bool
@@ -124,7 +153,7 @@ class Run:
 
     def as_finished_stage(self) -> FinishedStage:
         """What the record of a later stage keeps of this one."""
-        record = read_stored(self.record_path, RunRecord[Settings])
+        record = self._stored_record()
         return FinishedStage(
             phase=next(iter(record.settings.shares)),
             step=record.step or 0,
@@ -153,6 +182,15 @@ class Run:
         """The checkpoint to resume from."""
         return next(reversed(self.checkpoints().values()), None)
 
+    def best_checkpoint(self, state: State) -> Path:
+        """The one with the lowest validation loss."""
+        if state.best_step not in self.checkpoints():
+            raise GIRError(
+                f"The best checkpoint of {self.folder}, of step {state.best_step}, is gone. Put it back, or end with "
+                f"the last weights: {option('patience')} 0 {option('allow_changes')}"
+            )
+        return self.checkpoints()[state.best_step]
+
     def save_checkpoint(self, model: ResynthesisModel, optimizer: Optimizer, state: State, keep_last: int) -> Path:
         """Write a checkpoint, whole or not at all, and only then delete older ones."""
         path = self.folder / "checkpoints" / f"step-{state.step:08d}"
@@ -178,7 +216,8 @@ class Run:
         state = self.read_state(checkpoint)
         path = checkpoint / "optimizer.safetensors"
         try:
-            optimizer.load(load_file(path))
+            if state.step:  # before its first step, an optimiser has no state
+                optimizer.load(load_file(path))
         except (OSError, SafetensorError, GIRError) as error:
             raise GIRError(f"{path} is damaged ({first_line(error)}). {_remedy(checkpoint)}") from None
         return state

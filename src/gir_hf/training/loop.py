@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from gir_hf.core.costs import clocks, duration, memory
 from gir_hf.core.devices import has_fast_bf16
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.processes import stop_requests
@@ -32,11 +32,6 @@ MIN_CALIBRATION_SECONDS = 20.0
 MAX_CALIBRATION_SECONDS = 600.0
 
 
-def clocks() -> np.ndarray:
-    """Wall-clock and processor time, in seconds."""
-    return np.array([time.monotonic(), time.process_time()])
-
-
 class Budget:
     """The limits of a run. Steps, validations, saves and the final calibration all count."""
 
@@ -50,6 +45,17 @@ class Budget:
         """The share of the nearest limit that is used up. Training ends at 1."""
         of_time = np.array([state.seconds, state.core_seconds]) / self.training_time
         return min(1.0, max(float(of_time.max()), state.step / (self.settings.max_steps or math.inf)))
+
+    def has_stalled(self, state: State) -> bool:
+        """Whether the last phase has had `patience` validations since its best one."""
+        best = state.best_step
+        if not self.settings.patience or best is None or state.history[-1].phase != list(self.settings.shares)[-1]:
+            return False
+        return sum(step > best for step in state.validation_losses) >= self.settings.patience
+
+    def is_over(self, state: State) -> bool:
+        """Whether no step is left to take."""
+        return self.progress(state) >= 1 or self.has_stalled(state)
 
     def calibration_deadline(self, state: State) -> Callable[[], bool]:
         """Make a test of whether the final calibration, begun now, must stop."""
@@ -115,8 +121,9 @@ class Loop:
         self.task = self.accelerator.prepare(Task(self.model, self.phases))
 
     def _loss(self, split: str, step: int, batch_index: int) -> Tensor:
-        own_size = self.settings.batch_size // self.accelerator.num_processes
-        first_row = batch_index * self.settings.batch_size + self.accelerator.process_index * own_size
+        batch_size = self.phases[self.phase].batch_size
+        own_size = batch_size // self.accelerator.num_processes
+        first_row = batch_index * batch_size + self.accelerator.process_index * own_size
         rng = np.random.default_rng([self.settings.seed, step, batch_index])
         batch = self.phases[self.phase].draw(BatchRequest(split, step, range(first_row, first_row + own_size), rng))
         with torch.autocast(self.accelerator.device.type, torch.bfloat16, enabled=self.dtype == "bf16"):
@@ -175,40 +182,68 @@ class Loop:
         self.state.core_seconds += core_seconds
         self.stopping = bool(stops)
 
-    def _checkpoint(self, losses: list[float], save: Callable[[], None]) -> None:
+    def _checkpoint(self, losses: list[float], save: Callable[[], None], *, only_for_signal: bool = False) -> None:
+        parts = np.array_split(losses, min(CURVE_POINTS, len(losses))) if losses else []
         entry = Validation(
             step=self.state.step,
             phase=self.phase,
-            loss=fmean(losses),
-            curve=[float(part.mean()) for part in np.array_split(losses, min(CURVE_POINTS, len(losses)))],
+            loss=fmean(losses) if losses else None,
+            curve=[float(part.mean()) for part in parts],
             validation_loss=self.validate(),
+            only_for_signal=only_for_signal,
         )
         self.state.history.append(entry)
-        if self.accelerator.is_main_process:
-            loss = entry.validation_loss
-            shown = "no validation clips" if loss is None else f"validation {loss:.4f}"
-            log.info("Step %d: loss %.4f, %s.", entry.step, entry.loss, shown)
-            save()
+        trained = "" if entry.loss is None else f"loss {entry.loss:.4f}, "
+        loss = entry.validation_loss
+        log.info(
+            "Step %d: %s%s.", entry.step, trained, "no validation clips" if loss is None else f"validation {loss:.4f}"
+        )
+        save()
         self.accelerator.wait_for_everyone()
 
-    def run(self, save: Callable[[], None]) -> bool:
-        """Train to the limit and return True, or save and return False when asked to stop."""
+    def _log_pace(self, since: State, loss: float) -> None:
+        """One line for a log that is followed in a file, where there is no bar. It tells of the steps `since` then."""
         state = self.state
+        seconds = state.seconds - since.seconds
         progress = self.budget.progress(state)
+        left = seconds * (1 - progress) / max(progress - self.budget.progress(since), 1e-12)
+        log.info(
+            "Step %d (%.0f%%): loss %.4f, %.3g steps/s, %s left, memory %s.",
+            state.step,
+            100 * progress,
+            loss,
+            (state.step - since.step) / seconds,
+            duration(left),
+            memory(self.accelerator.device),
+        )
+
+    def run(self, save: Callable[[], None]) -> bool:
+        """Train to the end and return True, or save and return False when asked to stop."""
+        state = self.state
+        budget = self.budget
         hide_bar = None if self.accelerator.is_main_process else True
-        losses = []
+        losses: list[float] = []  # since the last checkpoint
+        recent: list[float] = []  # since the last line in the log
+        last_logged = state.model_copy()
         self.counted_until = clocks()
-        bar = tqdm(total=1.0, initial=progress, bar_format=BAR_FORMAT, disable=hide_bar)
+        bar = tqdm(total=1.0, initial=budget.progress(state), bar_format=BAR_FORMAT, disable=hide_bar)
         with stop_requests() as stop_request, bar:
-            while progress < 1 and not self.stopping:
+            if self.settings.patience and not state.history:  # the weights that it begins with may be the best
+                self._checkpoint(losses, save)
+            while not budget.is_over(state) and not self.stopping:
                 losses.append(self.step())
+                recent.append(losses[-1])
                 self._count_time(stop_request.is_set())
-                progress = self.budget.progress(state)
+                progress = budget.progress(state)
                 bar.set_postfix_str(f"step {state.step}, loss {losses[-1]:.3f}", refresh=False)
                 bar.update(progress - bar.n)
-                ends_phase = progress == 1 or self.budget.phase(state) != self.phase
-                if self.stopping or ends_phase or state.step % self.settings.save_steps == 0:
-                    self._checkpoint(losses, save)
+                if bar.disable and state.step % self.settings.log_steps == 0:
+                    self._log_pace(last_logged, fmean(recent))
+                    last_logged, recent = state.model_copy(), []
+                ends_phase = progress == 1 or budget.phase(state) != self.phase
+                is_due = ends_phase or state.step % self.settings.save_steps == 0
+                if is_due or self.stopping:
+                    self._checkpoint(losses, save, only_for_signal=not is_due)
                     losses = []
             self._count_time(stop_request.is_set())
         return not self.stopping

@@ -15,7 +15,7 @@ from gir_hf.audio import to_pcm16
 from gir_hf.core.files import write_text
 from gir_hf.core.runs import Validation
 from gir_hf.metrics.registry import METRICS
-from gir_hf.training.sound_check import Example, describe
+from gir_hf.training.sound_check import RESTORED, Example
 
 PAGE_NAME = "progress.html"
 NUM_EXAMPLES = 3
@@ -47,7 +47,7 @@ def _chart(title: str, lines: dict[str, Points]) -> Chart:
 
 def _training_losses(entry: Validation, since: int) -> Points:
     """Each of the entry's mean losses, at the end of its stretch of steps. A stored run may have only the one."""
-    losses = entry.curve or [entry.loss]
+    losses = entry.curve or ([] if entry.loss is None else [entry.loss])
     return list(zip(np.linspace(since, entry.step, len(losses) + 1)[1:], losses, strict=True))
 
 
@@ -60,11 +60,15 @@ def _charts(history: list[Validation]) -> list[Chart]:
             lines["validation"].append((entry.step, entry.validation_loss))
     charts = [_chart(f"Loss of the {phase} phase", lines) for phase, lines in losses.items()]
     for name, metric in METRICS.items():
-        if scores := [(entry.step, entry.scores[name]) for entry in history if name in entry.scores]:
-            restored: Points = [(step, score.restored) for step, score in scores]
-            plain: Points = [(0, scores[0][1].plain), *((step, score.plain) for step, score in scores)]
+        lines = {RESTORED: []}
+        for entry in history:
+            scores = {rival: found[name] for rival, found in entry.against.items() if name in found}
+            for rival, score in scores.items():
+                lines.setdefault(rival, [(0, score.rival)]).append((entry.step, score.rival))
+            lines[RESTORED] += [(entry.step, score.restored) for score in scores.values()][:1]
+        if lines[RESTORED]:
             title = f"{metric.label} ({'higher' if metric.higher_is_better else 'lower'} is better)"
-            charts.append(_chart(title, {"restored": restored, "plain decode": plain}))
+            charts.append(_chart(title, lines))
     return charts
 
 
@@ -80,8 +84,8 @@ def write_page(folder: Path, history: list[Validation], examples: Sequence[Examp
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         name=folder.resolve().name,
         status=status,
-        comparison=describe(history[-1].scores) if history else "",
-        num_clips=len(examples),
+        judged=next((entry for entry in reversed(history) if entry.against), None),
+        metrics=METRICS,
         charts=_charts(history),
         examples=examples[:: max(1, len(examples) // NUM_EXAMPLES)][:NUM_EXAMPLES],
         data_url=lambda sound: _data_url(sound, rate),

@@ -1,18 +1,22 @@
-"""Defaults that fit the default recipe to the budget and the codec. What the user chose wins over them."""
+"""Defaults that fit the default recipe to the budget, the codec and the data. What the user chose wins over them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from gir_hf.codecs.base import Codec
+from gir_hf.data.corpus import Corpus
 from gir_hf.models.configuration import ResynthesisConfig
 from gir_hf.training.settings import SHARES, Job, Values
 
 SHORT_MINUTES = 15
 LARGE_CODEC = 5_000_000  # parameters; `pocket` has 2M, and EnCodec, DAC and Mimi have 15M or more
 DECODED_SECONDS = 0.64  # of each crop, where the decoder costs more than the model
+DECODED_SAMPLES = 1 << 16  # in one process's batch; for its gradient, DAC's decoder keeps about 25 kB a sample
 
-# A run takes all those that `presets_for` names, and a later one wins.
+# A run takes all those that `presets_for` names, and a later one wins. A preset may list `stages`, as a settings file
+# does. Their limits are all of one kind, and a limit that the user gives is shared out in their proportions.
 PRESETS: dict[str, dict[str, Any]] = {
     "short run": {"size": "mini", "decoder_focus": 3.0},
     # A small decoder is cheap, and what it teaches is all that is heard.
@@ -32,26 +36,49 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fine-tuning": {"decoder_share": 1.0},
     # A refiner fits only the weights beneath it, so those stay as they are. A higher rate forgets other voices.
     "fine-tuning a refiner": {"voice_share": 1.0, "learning_rate": 3e-5, "warmup_steps": 20},
+    # Minutes of speech are soon learned by heart, so held-out speech says when to stop.
+    "learning a voice": {"one_voice": True, "patience": 4, "save_steps": 20, "validation_batches": 2},
 }
 
 
-def _is_large(codec: Codec) -> bool:
-    return sum(parameter.numel() for parameter in codec.parameters()) > LARGE_CODEC
+@dataclass
+class Situation:
+    """What the presets of a new run are chosen by."""
+
+    job: Job
+    chosen: Values  # by the user
+    corpora: list[Corpus]
+    from_audio: bool  # whether all the data was given as audio
+    codec: Codec | None  # None if the run is to load none, or cannot
+    init: ResynthesisConfig | None  # of the model that it starts from
+    device: torch.device
+    processes: int = 1
+
+    @property
+    def has_large_codec(self) -> bool:
+        """Whether the decoder costs more than a small model."""
+        return self.codec is not None and sum(weight.numel() for weight in self.codec.parameters()) > LARGE_CODEC
+
+    @property
+    def is_one_voice(self) -> bool:
+        """Whether the run is to learn one person's voice."""
+        return self.from_audio if self.job.one_voice is None else self.job.one_voice
 
 
-def presets_for(job: Job, codec: Codec | None, device: torch.device, init: ResynthesisConfig | None) -> list[str]:
-    """Name the presets that fit a new run. `init` is the configuration of the model that it starts from."""
-    if getattr(init, "voice_size", 0):
-        return ["fine-tuning a refiner"]
-    if codec is None:
+def presets_for(run: Situation) -> list[str]:
+    """Name the presets that fit a new run."""
+    if getattr(run.init, "voice_size", 0):
+        return ["fine-tuning a refiner", "learning a voice"] if run.is_one_voice else ["fine-tuning a refiner"]
+    if run.codec is None:
         return []
-    if init is not None:
-        return ["fine-tuning"] if getattr(init, "correction_size", 0) else []
-    on_cpu = device.type == "cpu"
+    if run.init is not None:
+        return ["fine-tuning"] if getattr(run.init, "correction_size", 0) else []
+    job = run.job
+    on_cpu = run.device.type == "cpu"
     minutes = [job.max_core_minutes, job.max_hours and 60 * job.max_hours]
     short = on_cpu and any(limit and limit <= SHORT_MINUTES for limit in minutes)
     by_steps = job.max_steps is not None or not any(minutes)  # with no limit, the size's steps are one
-    large = _is_large(codec)
+    large = run.has_large_codec
     fits = {
         "short run": short,
         "small codec": not large and not short,
@@ -62,19 +89,21 @@ def presets_for(job: Job, codec: Codec | None, device: torch.device, init: Resyn
     return [name for name in fits if fits[name]]
 
 
-def preset_values(
-    names: list[str], chosen: Values, codec: Codec | None, init: ResynthesisConfig | None
-) -> dict[str, Any]:
-    """The settings of these presets, with the two that are worked out from the codec and from `init`."""
+def preset_values(names: list[str], run: Situation) -> dict[str, Any]:
+    """The settings of these presets, with those that are worked out from the codec and from the earlier model."""
+    chosen = run.chosen
     values = {key: value for name in names for key, value in PRESETS[name].items()}
-    if names and codec is not None and _is_large(codec):
-        values["decoder_frames"] = round(DECODED_SECONDS * codec.frame_rate)
-    if names and init is not None and (from_one := (init.waveform_defaults or {}).get("1")):
+    if names and run.codec is not None and run.has_large_codec:
+        values["decoder_frames"] = round(DECODED_SECONDS * run.codec.frame_rate)
+        if "batch_size" not in chosen:
+            each = DECODED_SAMPLES // (values["decoder_frames"] * run.codec.hop)
+            values["decoder_batch_size"] = max(1, each) * run.processes
+    if names and run.init is not None and (from_one := (run.init.waveform_defaults or {}).get("1")):
         values["decoder_depth"] = max(1, from_one["num_codebooks"] - 1)
     if "size" in chosen and "size" in values:  # a preset's rate is for the preset's size
         values.pop("learning_rate", None)
     if "max_steps" in chosen:  # the warm-up then follows from that
         values.pop("warmup_steps", None)
-    if any(name in chosen for name in SHARES):  # the shares are one choice
-        values = {key: value for key, value in values.items() if key not in SHARES}
+    if any(name in chosen for name in SHARES):  # the order of the phases is one choice
+        values = {key: value for key, value in values.items() if key not in (*SHARES, "stages")}
     return values

@@ -57,11 +57,14 @@ class Job(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
-    data: OneOrMore[str] = Field((), description="corpora, each a folder or a Hub id, as CORPUS or CORPUS:WEIGHT")
+    data: OneOrMore[str] = Field((), description="corpora (folders or Hub ids) or audio, as NAME or NAME:WEIGHT")
     recipe: AnyCase[RecipeName] = Field("gir-plus", description="the method")
     init: str | None = Field(None, description="a checkpoint to fine-tune; its architecture replaces the size's")
     codebooks: Whole | None = Field(None, ge=2, description="a new model's codebooks, if fewer than the corpus stores")
-    codec: Free[str | None] = Field(None, description="the codec, if the corpus does not say where it is")
+    codec: Free[str | None] = Field(None, description="the codec, if neither the corpus nor the model says where it is")
+    one_voice: bool | None = Field(
+        None, description="the data is one person's speech, and their voice is to be learned"
+    )
     column: str | None = Field(None, description="the (codebooks, frames) column of someone else's token data set")
     streaming: bool = Field(False, description="stream Hub corpora instead of downloading them")
 
@@ -96,12 +99,16 @@ class Settings(Job):
         "auto", description="auto is bf16 where the hardware has it, else fp32"
     )
 
+    patience: Whole = Field(
+        0, ge=0, description="stop after this many validations with no lower loss, and keep the best weights; 0 is off"
+    )
+
     activation_checkpointing: Free[bool] = Field(False, description="trade a third more time for memory")
     save_steps: Free[Whole] = Field(500, ge=1, description="steps between validations and checkpoints")
     keep_last: Free[Whole] = Field(3, ge=1, description="recent checkpoints to keep, beside the best")
     validation_batches: Free[Whole] = Field(8, ge=1, description="batches in one validation")
     judge_speech: Free[bool] = Field(False, description="the corpora hold speech, so its judges may score them too")
-    log_steps: Free[Whole] = Field(50, ge=1, description="steps between tracker entries")
+    log_steps: Free[Whole] = Field(50, ge=1, description="steps between entries in the log and the trackers")
     push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")
     private: Free[bool] = Field(False, description="create that repository as a private one")
 
@@ -113,6 +120,7 @@ class Settings(Job):
         description="magnitudes is for the ear, mixed for long runs, contrast for clear speech, lsd for LSD and SI-SDR",
     )
     decoder_depth: Size = Field(1, description="codebooks predicted in each step of that fine-tuning")
+    decoder_batch_size: Size | None = Field(None, description="crops in one batch of that fine-tuning, if not as many")
     decoder_frames: Size | None = Field(None, description="decode only this many frames of each crop")
     decoder_focus: float = Field(
         1.5, ge=0, le=20, description="a step is given k codebooks with odds of k to the power -X"
@@ -143,12 +151,22 @@ class Settings(Job):
 
     def that_shape_weights(self) -> dict[str, object]:
         """The settings that a resumed run must share with its beginning."""
-        names = {name for name, field in Settings.model_fields.items() if FREE_TO_CHANGE not in field.metadata}
+        names = set(Settings.model_fields) - FREE
         absent = tuple(f"{phase}_" for phase in PHASES if phase not in self.shares)
         names = {name for name in names if name in SHARES or not name.startswith(absent)}
         if self.voice_share and self.voice_decoded_crops:  # that phase then uses the decoder's loss
             names |= {"decoder_loss", "decoder_frames"}
+        if self.patience:  # the validations then choose the weights
+            names |= {"save_steps", "validation_batches"}
         return self.model_dump(include=names)
+
+
+FREE = {name for name, field in Settings.model_fields.items() if FREE_TO_CHANGE in field.metadata}
+
+
+def whole_share(phase: str) -> dict[str, float]:
+    """The shares of a stage, which is all one phase."""
+    return {name: float(name == f"{phase}_share") for name in SHARES}
 
 
 # What a value must be, for each kind of pydantic's errors.
@@ -183,7 +201,9 @@ def check_values(values: Values) -> dict[str, Any]:
         name: check_setting(name, value, label=option(name)) for name, value in values.items() if value is not None
     }
     if not chosen.get("data"):
-        raise GIRError("There is nothing to train on. Give --data CORPUS, made by `gir tokenize AUDIO -o CORPUS`.")
+        raise GIRError(
+            "There is nothing to train on. Give --data with audio, or with a corpus that `gir tokenize` made."
+        )
     if missing := [tracker for tracker in chosen.get("report_to", ()) if find_spec(tracker) is None]:
         raise GIRError(f"A tracker is missing. Run `pip install {missing[0]}`, or leave out {option('report_to')}.")
     return chosen

@@ -14,7 +14,7 @@ import yaml
 
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.files import check_input, check_legible, decode_text
-from gir_hf.training.settings import PHASES, SHARES, Settings, Values, check_setting, check_values, overlay
+from gir_hf.training.settings import PHASES, SHARES, Settings, Values, check_setting, check_values, overlay, whole_share
 
 OF_ALL_STAGES = ("recipe", "size", "init", "codebooks", "device", *SHARES)
 MAX_FILE_BYTES = 1 << 20
@@ -79,7 +79,7 @@ def _stage(mapping: yaml.Node) -> dict[str, Any]:
         raise GIRError(f"{_where(mapping)}: a stage needs `phase:` with one of {', '.join(PHASES)}.")
     if misplaced := [name for name in OF_ALL_STAGES if name in entries]:
         raise GIRError(f"{_where(entries[misplaced[0]])}: a stage cannot set '{misplaced[0]}'. Take it out.")
-    return _values(entries) | {name: float(name == f"{phase}_share") for name in SHARES}
+    return _values(entries) | whole_share(phase)
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -94,9 +94,14 @@ def read_settings(path: Path) -> dict[str, Any]:
     return values | {"stages": [_stage(stage) for stage in stages.value]}
 
 
+def check_no_shares(values: Values) -> None:
+    """Refuse shares for a run in stages."""
+    if shares := [option(name) for name in SHARES if name in values]:
+        raise GIRError(f"Each stage is one phase, with a limit of its own. Leave out {' and '.join(shares)}.")
+
+
 def stage_values(shared: Values, stages: Sequence[Values], flags: Values) -> list[dict[str, Any]]:
     """The chosen settings of each stage of a file. A stage's own win over the `shared` ones, and flags over both."""
-    if shares := [option(name) for name in SHARES if name in shared or name in flags]:
-        raise GIRError(f"Each stage is one phase, with a limit of its own. Leave out {' and '.join(shares)}.")
+    check_no_shares({**shared, **flags})
     unheard = [{"calibration_clips": 0, **stage} for stage in stages[:-1]]  # only the last stage's sound matters
     return [check_values(overlay(overlay(shared, stage), flags)) for stage in [*unheard, stages[-1]]]

@@ -1,26 +1,26 @@
-"""Judge a model in training by its sound: restored against plain, on validation clips."""
+"""Judge a model in training by its sound: restored against its rivals, on validation clips."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gir_hf.codecs.base import Codec
+from gir_hf.core.cards import public_name
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
-from gir_hf.core.runs import Change, Score
+from gir_hf.core.runs import PLAIN, Change, Score
 from gir_hf.data.opening import Corpus
 from gir_hf.evaluation.calibration import MIN_CLIPS, Calibration, calibrate, candidates
-from gir_hf.evaluation.clips import EvaluationSet
-from gir_hf.evaluation.report import PLAIN
-from gir_hf.evaluation.scoring import Scores, hearings
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
+from gir_hf.evaluation.scoring import ClipId, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
-from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, deciding, direction, word_verdict
+from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, Verdict, deciding, direction, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
-from gir_hf.metrics.registry import METRICS
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.settings import Settings
 
@@ -28,25 +28,18 @@ CLIP_SECONDS = 3.0
 CHECKED_CLIPS = 8  # at each validation; the final calibration takes `calibration_clips`
 QUICK_JUDGES = ["distill_mos", "zimtohrli", "speaker_similarity"]
 CHANGES: dict[int, Change] = {BETTER: "better", WORSE: "worse", UNCLEAR: "no clear change"}
-RESTORED = "restored"
+RESTORED = "this run"
+FULL = "all the codebooks"
+
+
+Rival = Callable[[Excerpt], np.ndarray]  # makes a clip's mono sound from its first codebook
 
 
 class Example(NamedTuple):
     """One validation clip's mono sounds."""
 
     name: str
-    plain: np.ndarray  # from one codebook
-    restored: np.ndarray  # from the same one
-    full: np.ndarray  # from all the model's codebooks
-
-
-def describe(scores: dict[str, Score]) -> str:
-    """As in `Zimtohrli 2.91 against 2.83 (better), LSD 9.10 against 9.12 (no clear change)`."""
-    return ", ".join(
-        f"{METRICS[name].label} {score.restored:.{METRICS[name].digits}f} "
-        f"against {score.plain:.{METRICS[name].digits}f} ({score.change})"
-        for name, score in scores.items()
-    )
+    sounds: dict[str, np.ndarray]  # by caption
 
 
 class SoundCheck:
@@ -63,7 +56,8 @@ class SoundCheck:
         self.hub = hub
         self.trained_depth = settings.decoder_depth if settings.decoder_share else None
         self.examples: list[Example] = []
-        self.verdict = word_verdict({})
+        self.rivals: dict[str, Rival] = {PLAIN: lambda clip: play_plain(codec, clip.codes[:, :1])}  # by name
+        self.verdicts: dict[str, Verdict] = {}  # against each of them
 
         corpora = [corpus for corpus in corpora if len(corpus.clips("validation"))]
         self._sets = self._draw(corpora, settings.calibration_clips, at_least=MIN_CLIPS)
@@ -76,7 +70,12 @@ class SoundCheck:
         if not self._hearings:
             raise GIRError("There are no validation clips with sound. Tokenise more files.")
         self._scores = Scores()
-        self._plain = [cache(partial(play_plain, codec, hearing.clip.codes[:, :1])) for hearing in self._hearings]
+        self._sounds: dict[ClipId, dict[Hashable, np.ndarray]] = defaultdict(dict)
+
+    def add_start(self, start: ResynthesisModel, name: str) -> None:
+        """Make the model that a fine-tune began from its first rival."""
+        system = System(name, Resynthesizer(start, self.codec, device=self.model.device))
+        self.rivals = {f"its start ({public_name(name)})": partial(system.sound, num_given=1)} | self.rivals
 
     def _draw(self, corpora: list[Corpus], num_clips: int, *, at_least: int) -> list[EvaluationSet]:
         """One set for each corpus, which share the clips between them."""
@@ -91,34 +90,41 @@ class SoundCheck:
         finally:
             self.model.train()
 
-    def compare(self) -> dict[str, Score]:
-        """Score the model from one codebook, and set `examples` and `verdict`. The model is not changed."""
-        scores = self._scores
-        scores.rows.pop(RESTORED, None)  # the plain decode's scores stay
+    def compare(self) -> dict[str, dict[str, Score]]:
+        """Score the model from one codebook against each rival, and set `examples` and `verdicts`."""
+        self._scores.rows.pop(RESTORED, None)  # the rivals' scores stay
         self.examples = []
         with self._resynthesizer() as gir:
             stored = (self.model.config.waveform_defaults or {}).get("1")
             entry = stored if stored and stored["num_codebooks"] > 1 else candidates(gir, 1, self.trained_depth)[0]
-            system = System(RESTORED, gir, Usage(entry=entry))
-            for hearing, plain in zip(self._hearings, self._plain, strict=True):
+            ways = self.rivals | {RESTORED: partial(System(RESTORED, gir, Usage(entry=entry)).sound, num_given=1)}
+            for hearing in self._hearings:
                 clip = hearing.clip
-                sounds = scores.add(hearing, {PLAIN: plain, RESTORED: partial(system.sound, clip, 1)})
-                self.examples.append(Example(clip.name, plain(), sounds[RESTORED], clip.full))
+                sounds = self._sounds[hearing.id]
+                sounds |= self._scores.add(hearing, {name: partial(play, clip) for name, play in ways.items()})
+                self.examples.append(Example(clip.name, {name: sounds[name] for name in ways} | {FULL: clip.full}))
+        return {rival: self._against(rival) for rival in self.rivals}
 
-        means = scores.mean(PLAIN)
-        differences = scores.difference(RESTORED, PLAIN)
-        self.verdict = word_verdict(deciding(differences, means), "the full decode")
+    def _against(self, rival: str) -> dict[str, Score]:
+        means = self._scores.mean(rival)
+        gaps = deciding(self._scores.difference(RESTORED, rival), means)
+        self.verdicts[rival] = word_verdict(gaps, "the full decode")
         return {
-            name: Score(plain=before, restored=before + gap.mean, change=CHANGES[direction(name, gap)])
-            for name, gap in differences.items()
-            if gap.mean is not None and (before := means[name].mean) is not None
+            name: Score(rival=own, restored=own + gap.mean, interval=gap.interval, change=CHANGES[direction(name, gap)])
+            for name, gap in gaps.items()
+            if gap.mean is not None and (own := means[name].mean) is not None
         }
+
+    def sentences(self, but: str | None = None) -> list[str]:
+        """The newest verdicts in words, `but` for one rival."""
+        verdicts = {rival: verdict for rival, verdict in self.verdicts.items() if rival != but}
+        return [f"From one codebook, against {rival}, it is {verdict.reason}." for rival, verdict in verdicts.items()]
 
     def calibrate(self, out_of_time: Callable[[], bool]) -> Calibration:
         """Test the defaults as far as time allows, and put them in the model's config."""
         sets = [clip_set for clip_set in self._sets if clip_set.size >= MIN_CLIPS]
         if not sets:
-            raise GIRError(f"No corpus has {MIN_CLIPS} validation clips, so nothing can be tested.")
+            raise GIRError(f"No corpus has the {MIN_CLIPS} validation clips that a test of the defaults takes.")
         with self._resynthesizer() as gir:
             found = calibrate(
                 gir, sets, judges=QUICK_JUDGES, most_predicted=self.trained_depth, out_of_time=out_of_time, hub=self.hub

@@ -1,4 +1,4 @@
-"""Open what a run starts from: its corpora, and a new or an earlier model."""
+"""Open what a run starts from: its corpora, its codec, and a new or an earlier model."""
 
 from pathlib import Path
 
@@ -10,10 +10,13 @@ from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.runs import CorpusUse
 from gir_hf.data.opening import Corpus, open_corpus
+from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
+from gir_hf.training.checkpoints import Run
+from gir_hf.training.recordings import check_enough_sound, corpus_of, is_audio
 from gir_hf.training.settings import Job, Settings, split_weight
 
 MAX_WINDOW_MARGIN = 8
@@ -32,21 +35,6 @@ def build_model(recipe: str, size: str, codebooks: Codebooks, **fields: object) 
 def check_codec_of_corpus(what: str, codebooks: Codebooks, corpus: Corpus) -> None:
     """Refuse `what` unless its codebooks are those that made the corpus."""
     check_same_codec((what, codebooks.fingerprint), (f"the corpus {corpus.name}", corpus.codebooks.fingerprint))
-
-
-def open_corpora(job: Job, codec: Codec | None, hub: HubOptions) -> tuple[list[Corpus], list[CorpusUse]]:
-    """Open the corpora, and describe each for the run's record."""
-    corpora: list[Corpus] = []
-    uses = []
-    for name, weight in map(split_weight, job.data):
-        corpus = open_corpus(name, streaming=job.streaming, column=job.column, codec=codec, **hub)
-        corpora.append(corpus)
-        check_codec_of_corpus(f"the corpus {corpora[0].name}", corpora[0].codebooks, corpus)
-        if not len(corpus.clips("train", seed=job.seed)):
-            raise GIRError(f"{corpus.name} has no training clips. Tokenise more audio.")
-        facts = {key: corpus.record.get(key) for key in ("digest", "splits", "frame_rate")}
-        uses.append(CorpusUse(name=corpus.name, weight=weight, **facts))
-    return corpora, uses
 
 
 def _check_enough_codebooks(what: str, count: int, corpora: list[Corpus]) -> None:
@@ -75,12 +63,83 @@ def new_model(settings: Settings, corpora: list[Corpus]) -> ResynthesisModel:
     )
 
 
-def earlier_model(source: str | Path, job: Job, corpora: list[Corpus], hub: HubOptions) -> ResynthesisModel:
-    """Open a checkpoint to go on from. The corpora may store more codebooks than it has."""
-    model = load_model(source, **for_other_repository(hub, None))
-    count = model.codebooks.count
-    check_codec_of_corpus(f"the model {source}", model.codebooks, corpora[0])
-    _check_enough_codebooks(str(source), count, corpora)
-    if job.codebooks not in (None, count):
-        raise GIRError(f"{source} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
-    return model
+class Materials:
+    """The corpora of a run or a stage, the `model` that it goes on from if there is one, and its codec.
+
+    The codec is opened only when something needs it.
+    """
+
+    def __init__(self, job: Job, model_source: str | Path | None, run: Run, hub: HubOptions) -> None:
+        self.job = job
+        self.hub = hub
+        self._run = run
+        entries = [split_weight(entry) for entry in job.data]
+        audio = [(name, weight) for name, weight in entries if job.column is None and is_audio(name)]
+        self.from_audio = audio == entries
+        mixed_audio = {weight: [name for name, own in audio if own == weight] for _, weight in audio}
+        for sources in mixed_audio.values():
+            check_enough_sound(sources)
+
+        self.codec = Codec.from_pretrained(job.codec, **for_other_repository(hub, None)) if job.codec else None
+        self.model = None if model_source is None else load_model(model_source, **for_other_repository(hub, None))
+        self.start_digest = self.model.digest() if self.model and model_source == job.init else run.start_digest()
+        self.corpora: list[Corpus] = []
+        self.uses: list[CorpusUse] = []
+        for name, weight in entries:
+            if (name, weight) not in audio:
+                self._add(
+                    open_corpus(name, streaming=job.streaming, column=job.column, codec=self.codec, **hub), weight
+                )
+        for weight, sources in mixed_audio.items():
+            self._add(self._tokenised(sources), weight)
+        if self.model is not None:
+            self._check_model(self.model, str(model_source))
+
+    def _tokenised(self, sources: list[str]) -> Corpus:
+        codec = self.find_codec()
+        if self.model is not None:  # before the long work
+            check_same_codec(
+                ("the model", self.model.codebooks.fingerprint),
+                (f"the codec {codec.name}", codec.codebooks.fingerprint),
+            )
+        return corpus_of(sources, self._run.tokenised, codec, seed=self.job.seed, device=self.job.device, hub=self.hub)
+
+    def _add(self, corpus: Corpus, weight: float) -> None:
+        self.corpora.append(corpus)
+        check_codec_of_corpus(f"the corpus {self.corpora[0].name}", self.corpora[0].codebooks, corpus)
+        if not len(corpus.clips("train", seed=self.job.seed)):
+            raise GIRError(f"{corpus.name} has no training clips. Tokenise more audio.")
+        facts = {key: corpus.record.get(key) for key in ("digest", "splits", "frame_rate")}
+        self.uses.append(CorpusUse(name=corpus.name, weight=weight, **facts))
+
+    def _check_model(self, model: ResynthesisModel, name: str) -> None:
+        """The corpora may store more codebooks than it has."""
+        count = model.codebooks.count
+        check_codec_of_corpus(f"the model {name}", model.codebooks, self.corpora[0])
+        _check_enough_codebooks(name, count, self.corpora)
+        if self.job.codebooks not in (None, count):
+            raise GIRError(f"{name} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
+
+    def find_codec(self) -> Codec:
+        """Open the codec that the model names or holds, or else the first corpus's, unless one is open."""
+        if self.codec is None and self.model is not None:
+            self.codec = codec_for(self.model, Path(self.model.name_or_path), None, self.hub)
+        elif self.codec is None:
+            if not self.corpora:
+                raise GIRError(
+                    f"Audio needs a codec to be tokenised with. Name one with {option('codec')}, such as mimi or "
+                    f"pocket, or a model to fine-tune with {option('init')}."
+                )
+            named = self.corpora[0].record
+            if named["codec"] is None:
+                raise GIRError(f"The corpus does not say where its codec is. Give {option('codec')}.")
+            revision = named["codec_revision"]
+            self.codec = Codec.from_pretrained(named["codec"], **for_other_repository(self.hub, revision))
+        return self.codec
+
+    def reopen_start(self) -> ResynthesisModel:
+        """The model that a fine-tune began from, as it was then."""
+        model = load_model(str(self.job.init), **for_other_repository(self.hub, None))
+        if self.start_digest not in (None, model.digest()):
+            raise GIRError(f"{self.job.init} has changed since the run began from it.")
+        return model

@@ -47,6 +47,11 @@ class Phase(Generic[BatchT]):
         """Whether the loss runs the codec, under these settings."""
         return False
 
+    @property
+    def batch_size(self) -> int:
+        """The crops in one of its batches, over all processes."""
+        return self.settings.batch_size
+
     def prepare_model(self) -> None:
         """Add the modules that this phase trains, or raise `GIRError` if the model cannot take it.
 
@@ -89,6 +94,10 @@ class DecoderPhase(Phase[tuple[Crops, int]]):
     @staticmethod
     def needs_codec(settings: Settings) -> bool:
         return True
+
+    @property
+    def batch_size(self) -> int:
+        return self.settings.decoder_batch_size or self.settings.batch_size
 
     def prepare_model(self) -> None:
         soft_decoding_model(self.model).add_steering()

@@ -1,0 +1,100 @@
+"""Train on audio as it is: tokenise it into the run's folder, and hold some of it out."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gir_hf.audio import AudioReader, scan_folder
+from gir_hf.codecs.base import Codec
+from gir_hf.core.costs import duration
+from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions
+from gir_hf.core.processes import start_processes
+from gir_hf.data.corpus import CodeRows, Corpus
+from gir_hf.data.format import Options, as_table, digest
+from gir_hf.data.opening import is_corpus, open_corpus
+from gir_hf.data.tokenizing import tokenize
+from gir_hf.metrics.signals import is_silent
+
+log = logging.getLogger(__name__)
+LEAST_SECONDS = 20  # of sound, to learn from and to hold some out
+HELD_OUT_SHARE = 0.1
+HELD_OUT_SECONDS = (5, 600)  # the least and the most
+SHORTEST_CUT_SECONDS = 2
+
+
+def _audio_files(source: str) -> list[Path]:
+    return scan_folder(Path(source)).files if Path(source).is_dir() else [Path(source)]
+
+
+def is_audio(source: str) -> bool:
+    """Whether it is a file, or a folder with audio files that is no corpus."""
+    return Path(source).exists() and not is_corpus(Path(source)) and bool(_audio_files(source))
+
+
+def name_of(sources: list[str]) -> str:
+    """What messages and the run's record call this audio."""
+    return sources[0] + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+
+
+def check_enough_sound(sources: list[str]) -> None:
+    """Refuse too little audio. Silence does not count, and reading stops as soon as there is enough."""
+    seconds = 0.0
+    fault = ""
+    for path in (path for source in sources for path in _audio_files(source)):
+        try:
+            reader = AudioReader(path)
+            for block in reader:
+                tenths = np.array_split(block.mean(axis=0), max(1, 10 * block.shape[1] // reader.rate))
+                seconds += sum(len(tenth) for tenth in tenths if not is_silent(tenth)) / reader.rate
+                if seconds >= LEAST_SECONDS:
+                    return
+        except (GIRError, PermissionError) as error:
+            fault = fault or f" {error}"
+    raise GIRError(
+        f"There is too little to learn from: {int(seconds)} s of sound in {name_of(sources)}. Give at least "
+        f"{LEAST_SECONDS} s, and better a few minutes. For a voice, a few seconds serve as a prompt: "
+        f"gir restore IN -o OUT --prompt RECORDING.{fault}"
+    )
+
+
+def hold_out(corpus: Corpus, seed: int) -> Corpus:
+    """Move a share of the frames to validation: whole rows while they fit, and then the middle of one more."""
+    rows = corpus.clips("train")
+    rate = corpus.record["frame_rate"]
+    least, most = (seconds * rate for seconds in HELD_OUT_SECONDS)
+    wanted = round(np.clip(HELD_OUT_SHARE * rows.frames.sum(), least, most))
+    splits: dict[str, list[dict[str, object]]] = {"train": [], "validation": []}
+    labels = rows.table.drop_columns("codes").to_pylist()
+    for index in np.random.default_rng(seed).permutation(len(rows)).tolist():
+        codes = rows.read(index)
+        length = codes.shape[1]
+        held = min(wanted, length) if wanted >= SHORTEST_CUT_SECONDS * rate else 0
+        wanted -= held
+        start = (length - held) // 2 if held else 0
+        parts = np.split(codes, [start, start + held], axis=1)
+        for split, part in zip(("train", "validation", "train"), parts, strict=True):
+            if part.size:
+                splits[split].append(labels[index] | {"codes": part})
+    tables = {split: CodeRows(as_table(found), rows.count) for split, found in splits.items()}
+    sizes = {split: {"rows": len(found), "frames": int(found.frames.sum())} for split, found in tables.items()}
+    return replace(corpus, record=corpus.record | {"splits": sizes}, splits=dict(tables))
+
+
+def corpus_of(sources: list[str], store: Path, codec: Codec, *, seed: int, device: str, hub: HubOptions) -> Corpus:
+    """Tokenise audio into a folder of `store`, with all the codec's codebooks, or go on with that."""
+    folder = store / digest([str(Path(source).resolve()) for source in sources])
+    is_new = not is_corpus(folder)
+    if is_new:
+        log.info("Tokenising %s. That does not count toward the limit.", name_of(sources))
+    options = Options(codebooks=codec.codebooks.count, validation=0)
+    record = tokenize(sources, folder, codec, options, device=device, hub=hub)
+    for problem in record.skipped if record and is_new else []:
+        log.warning("skipped: %s", problem.reason)
+    start_processes(device).wait_for_everyone()  # the main process assembles the corpus alone
+    corpus = hold_out(replace(open_corpus(str(folder)), name=name_of(sources)), seed)
+    seconds = [corpus.clips(split).frames.sum() / codec.frame_rate for split in ("train", "validation")]
+    log.info("%s: %s to learn from, and %s held out.", corpus.name, *map(duration, seconds))
+    return corpus
