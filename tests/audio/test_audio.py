@@ -135,6 +135,32 @@ def test_ctrl_c_inside_the_encoder_stops_the_write(suffix, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("suffix", ["wav", "flac"])
+def test_ctrl_c_while_a_file_is_opened_written_or_closed_prints_nothing(suffix, tmp_path, monkeypatch, capfd):
+    from gir_hf.audio.writing import _CheckedFile
+
+    write = _CheckedFile.write
+    calls = []
+
+    def interrupted(file, data):
+        calls.append(None)
+        if len(calls) == moment:
+            signal.raise_signal(signal.SIGINT)
+        return write(file, data)
+
+    monkeypatch.setattr(_CheckedFile, "write", interrupted)
+    moment = 0
+    write_audio(tmp_path / f"whole.{suffix}", [np.zeros((1, 9000))], rate=16_000, channels=1)
+    for moment in range(1, len(calls) + 1):  # noqa: B007
+        calls.clear()
+        with pytest.raises(KeyboardInterrupt):
+            write_audio(tmp_path / f"x.{suffix}", [np.zeros((1, 9000))], rate=16_000, channels=1)
+    assert [path.stem for path in tmp_path.iterdir()] == ["whole"]
+    assert capfd.readouterr().err == ""
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
 def test_a_result_with_nan_is_never_written(tmp_path):
     with pytest.raises(GIRError, match="NaN"):
         write_audio(tmp_path / "x.wav", [np.array([[0.0, np.nan]])], rate=16_000, channels=1)

@@ -1,5 +1,6 @@
 import io
 import logging
+import os
 import socket
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import soundfile
 from recordings import ORDINARY, RATE, SECONDS, bare_mp3, encode, melody, mp3, pitch, saved
 
 from gir_hf import GIRError
-from gir_hf.audio import SUFFIXES, AudioReader, scan_folder
+from gir_hf.audio import SUFFIXES, AudioReader, mono_blocks, read_audio, read_live, scan_folder, to_mono
 
 BIG_TAG = b"ID3\x04\0\0\0\1\0\0" + bytes(1 << 14)
 
@@ -183,3 +184,59 @@ def test_a_folder_follows_each_link_once_and_accounts_for_the_rest(tmp_path):
     passed_over = {path.name for paths in listing.passed_over.values() for path in paths}
     assert passed_over == {"notes.txt", ".git", "again", "farther", "up", "out", "o"}
     assert all(name in " ".join(listing.summary()) for name in passed_over)
+
+
+def streamed(wav, size):
+    """As a server sends it, with no true size in its header."""
+    at = wav.index(b"data") + 4
+    return wav[:4] + size + wav[8:at] + size + wav[at + 4 :]
+
+
+@pytest.mark.parametrize("size", [None, bytes(4), b"\xff" * 4])
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+def test_joined_wav_files_are_read_whole(size, subtype):
+    files = [saved(part, "WAV", subtype) for part in np.split(melody(0.3), [0, 4000, 9002])]  # the first is empty
+    reader = reader_of(b"".join(streamed(file, size) if size else file for file in files))
+    np.testing.assert_allclose(reader.read()[0], melody(0.3), atol=1e-4)
+    assert reader.warning is None
+
+
+def test_joined_wav_files_may_differ_and_the_last_may_be_cut_off():
+    second = saved(np.stack([melody(1, 16_000)] * 2, axis=1), "WAV", rate=16_000)
+    reader = reader_of(saved(melody(1), "WAV") + b"TAG" + bytes(125) + second + second[:20])
+    assert (reader.read().shape, reader.rate) == ((1, 2 * RATE), RATE)
+    assert "part 3" in reader.warning
+
+
+@pytest.mark.parametrize("through", ["pipe", "file"])
+def test_joined_wav_files_are_read_live(through, tmp_path):
+    data = b"".join(saved(part, "WAV") for part in np.split(melody(0.3), [4000, 9002]))
+    if through == "pipe":
+        descriptor, inlet = os.pipe()
+        os.write(inlet, data)
+        os.close(inlet)
+    else:
+        (tmp_path / "a.wav").write_bytes(data)
+        descriptor = os.open(tmp_path / "a.wav", os.O_RDONLY)
+    np.testing.assert_allclose(np.hstack(list(read_live(descriptor, "x")[0]))[0], melody(0.3), atol=1e-4)
+    os.close(descriptor)
+
+
+def test_an_inverted_channel_is_turned_over_and_any_other_mix_is_the_mean(speech):
+    hiss = np.random.default_rng(0).normal(0, 1e-4, (2, 9000 + len(speech))).astype(np.float32)
+    voice = np.pad(speech, (9000, 0))
+    for gain in (1, 0.5):
+        stereo = np.stack([voice, -gain * voice]) + hiss
+        for mono in (to_mono(stereo), np.hstack(list(mono_blocks(np.array_split(stereo, 20, axis=1))))):
+            np.testing.assert_allclose(mono[0], (1 + gain) / 2 * voice, atol=1e-3)
+    for other in (speech, speech[::-1], 0 * speech):
+        assert np.array_equal(to_mono(np.stack([speech, other]))[0], (speech + other) / 2)
+
+
+def test_a_cell_may_hold_samples_by_channels_and_16_bit_integers():
+    samples = (np.stack([melody(0.1), melody(0.1) / 2], axis=1) * 32768).astype(np.int16)
+    for array in (samples, samples.T, samples.tolist(), samples / 32768):
+        assert np.array_equal(read_audio({"array": array, "sampling_rate": RATE}, "x")[0], samples.T / 32768)
+    for array in ([[1, 2], [3]], [0, 1 << 20], []):
+        with pytest.raises(GIRError, match="row 3"):
+            read_audio({"array": array, "sampling_rate": RATE}, "row 3")

@@ -36,6 +36,27 @@ def test_the_lock_clears_dead_writes_and_spares_live_ones(tmp_path):
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["live.txt", "sub"]
 
 
+def test_a_folder_takes_the_place_of_an_empty_one_as_windows_allows(tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def as_on_windows(source, target):
+        if target.is_dir():
+            raise PermissionError("Access is denied")
+        return replace(source, target)
+
+    def write(folder):
+        with atomic(folder) as scratch:
+            write_text(scratch / "a.txt", "new")
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    (tmp_path / "empty").mkdir()
+    write(tmp_path / "empty")
+    write_text(tmp_path / "full" / "a.txt", "mine")
+    with pytest.raises(OSError, match="not empty"):
+        write(tmp_path / "full")
+    assert [path.read_text() for path in sorted(tmp_path.rglob("*.txt"))] == ["new", "mine"]
+
+
 def test_writing_a_file_again_clears_its_killed_attempt(tmp_path):
     with atomic(tmp_path / "a.txt") as scratch:
         scratch.write_text("first")

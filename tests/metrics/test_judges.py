@@ -11,7 +11,7 @@ from gir_hf import GIRError
 from gir_hf.audio import resample
 from gir_hf.core.locations import BUNDLED
 from gir_hf.metrics import Panel, lsd, panel, signals
-from gir_hf.metrics.judges import word_errors
+from gir_hf.metrics.words import error_rate
 
 RATE = 16_000
 
@@ -56,7 +56,38 @@ def test_word_errors_equal_torchmetrics():
     rng = np.random.default_rng(0)
     for _ in range(50):
         heard, said = (list(rng.choice(list("abc"), rng.integers(low, 9))) for low in (0, 1))
-        assert word_errors(heard, said) / len(said) == pytest.approx(word_error_rate(" ".join(heard), " ".join(said)))
+        heard, said = " ".join(heard), " ".join(said)
+        assert error_rate(heard, said, "en") == pytest.approx(word_error_rate(heard, said))
+
+
+@pytest.mark.parametrize(
+    ("language", "said", "heard", "rate"),
+    [
+        ("hi", "दिन मिल काम", "दान मेल कीमा", 1),  # only the vowel signs differ
+        ("hi", "दिन मिल काम।", "दिन मेल काम", 1 / 3),
+        ("fr", "Un e\u0301té, là", "un été la", 1 / 3),
+        ("ar", "كَتَبَ الوَلَدُ", "كتب الولد", 0),
+        ("zh", "今天天气很好。", "今天 天汽很好", 1 / 6),
+        ("ja", "これはペンです", "これはパンです", 1 / 7),
+        ("th", "กินข้าว", "กันข้าว", 1 / 5),
+        ("en", "He is 21.", "HE IS TWENTY ONE", 0),
+        ("en", "He is twenty-one.", "he is 21", 0),
+        ("en", "He is 21.", "he is twenty two", 1 / 4),
+        ("en", "The 21st of May, 1984 [laughs]", "the twenty first of may nineteen eighty four", 0),
+        ("en", "1,105 men", "one thousand one hundred and five men", 0),
+        ("en", "in 1984", "in 1984", 0),
+        ("de", "einundzwanzig Tage", "21 Tage", 0),
+        ("fr", "vingt et une filles", "21 filles", 0),
+        ("zh", "二十一天", "21天", 0),
+        ("haw", "21 lā", "22 lā", 1 / 2),
+    ],
+)
+def test_word_errors_in_any_script_and_with_numbers(language, said, heard, rate):
+    assert error_rate(heard, said, language) == pytest.approx(rate)
+
+
+def test_no_word_was_said():
+    assert math.isnan(error_rate("a", "...", "en"))
 
 
 @pytest.mark.downloads

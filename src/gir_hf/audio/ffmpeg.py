@@ -62,7 +62,7 @@ class Track:
         self._kind = self.container.format.name
         self._bit_rate = self.stream.codec_context.bit_rate or 0  # decoding changes it
         self._seconds = 0.0  # decoded so far
-        self._start = 0  # the first packet's place in the file
+        self._start = self._size  # the first packet's place in the file
         self._last_packet: av.Packet | None = None
         self._last_was_whole = True
         self._had_bad_packet = False

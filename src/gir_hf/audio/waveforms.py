@@ -1,4 +1,4 @@
-"""Check samples wherever they come from, and pass them on block by block: resampled, cut or counted."""
+"""Check samples wherever they come from, and pass them on block by block: mixed, resampled, cut or counted."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -14,6 +14,7 @@ MAX_CHANNELS = 64
 MIN_RATE = 1_000
 MAX_RATE = 768_000
 MAX_AMPLITUDE = 32  # 30 dB over full scale. Floats beyond it are on the scale of integers.
+OPPOSED = -0.8  # a channel whose correlation with the first is below this was wired or saved inverted
 BAR = "{desc} {percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
 
 
@@ -77,6 +78,25 @@ def as_waveform(values: ArrayLike, rate: float, *, is_batch: bool = False) -> np
         full_scale = 2.0 ** (8 * array.dtype.itemsize - 1)
         array = array / full_scale - (array.dtype.kind == "u")
     return check_samples(np.array(array, dtype=np.float32, order="C"), "The waveform")
+
+
+def mono_blocks(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Mix blocks down to (1, samples). A channel that has so far been the inverse of the first is turned over."""
+    products = powers = np.zeros(1)
+    for block in blocks:
+        if len(block) == 1 or not block.size:
+            yield block[:1]
+            continue
+        centred = block - block.mean(axis=1, keepdims=True)
+        products = products + centred @ centred[0]
+        powers = powers + np.square(centred).sum(axis=1)
+        is_inverted = products < OPPOSED * np.sqrt(powers * powers[0])
+        yield np.where(is_inverted[:, None], -block, block).mean(axis=0, keepdims=True)
+
+
+def to_mono(waveform: np.ndarray) -> np.ndarray:
+    """Mix a whole (channels, samples) waveform down to a new (1, samples) one, so that no channel cancels another."""
+    return np.concatenate(list(mono_blocks([waveform])), axis=1)
 
 
 def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float) -> Iterator[np.ndarray]:

@@ -2,12 +2,12 @@
 
 import io
 import logging
+import signal
 import struct
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import soundfile
@@ -52,16 +52,43 @@ class _CheckedFile(io.FileIO):
             raise GIRError(f"{path} could not be written ({self.failure.strerror}). Check the free space.")
 
 
-@contextmanager
-def _encoder(target: _CheckedFile, suffix: str, rate: int, channels: int) -> Iterator[Callable[[np.ndarray], None]]:
-    """libsndfile runs in a thread of its own. In the main one, its calls to `target` would swallow Ctrl-C."""
-    with ThreadPoolExecutor(1) as thread:
-        opening = thread.submit(soundfile.SoundFile, target, "w", rate, channels, WRITABLE[suffix], format=suffix[1:])
-        file = opening.result()
-        try:
-            yield lambda samples: thread.submit(file.write, samples).result()
-        finally:
-            thread.submit(file.close).result()
+class _HeldSignals:
+    """Holds back Ctrl-C and its like while libsndfile has a file open: its calls into Python would swallow them."""
+
+    def __enter__(self) -> Self:
+        self._is_holding = True
+        self._waiting: list[int] = []
+        numbers = signal.Signals if threading.current_thread() is threading.main_thread() else ()
+        self._handlers: dict[int, Any] = {number: signal.getsignal(number) for number in numbers}
+        self._handlers = {number: handler for number, handler in self._handlers.items() if callable(handler)}
+        for number in self._handlers:
+            signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        self._deliver()
+
+    def _receive(self, number: int, _: object) -> None:
+        self._waiting.append(number)
+        if not self._is_holding:
+            self._deliver()
+
+    def _deliver(self) -> None:
+        while self._waiting:
+            number = self._waiting.pop()
+            self._handlers[number](number, None)
+
+    def except_in(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Pass blocks on, and let signals through while they are being made."""
+        self._is_holding = False
+        for block in blocks:
+            self._is_holding = True
+            self._deliver()
+            yield block
+            self._is_holding = False
+        self._is_holding = True
 
 
 def to_pcm16(waveform: np.ndarray) -> np.ndarray:
@@ -83,16 +110,17 @@ def write_audio(path: Path | None, blocks: Iterable[np.ndarray], *, rate: int, c
     if suffix == ".ogg" and channels in VORBIS_ORDER:
         blocks = (block[VORBIS_ORDER[channels]] for block in blocks)
     clipped = 0
-    with atomic(path) as scratch, _CheckedFile(scratch, "w") as target:
+    with atomic(path) as scratch, _CheckedFile(scratch, "w") as target, _HeldSignals() as held:
         try:
-            with _encoder(target, suffix, rate, channels) as encode:
-                for block in blocks:
+            with soundfile.SoundFile(target, "w", rate, channels, WRITABLE[suffix], format=suffix[1:]) as file:
+                for block in held.except_in(blocks):
                     clipped += int((np.abs(block) > 1).sum())
                     for start in range(0, block.shape[1], SAMPLES_PER_WRITE):
-                        encode(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
+                        file.write(to_pcm16(block[:, start : start + SAMPLES_PER_WRITE]))
                     target.check(path)
                     if suffix == ".wav" and target.tell() >= MAX_WAV_BYTES:
                         raise GIRError(f"{path} would pass 4 GB, the limit of WAV. Write .flac instead.")
+            del file  # its finaliser would swallow Ctrl-C too
         except soundfile.LibsndfileError as error:
             target.check(path)
             raise GIRError(

@@ -6,8 +6,9 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ FOLDER_LOCK = ".gir.lock"  # lies in a folder while a job writes there
 RECEIPTS = ".gir-written"  # lists the results in an output folder that lies among its inputs
 # Seconds to wait for another writer of the same file. Small files are done by then.
 WRITER_PATIENCE = 5.0
+
+_listener: ContextVar[Callable[[Path, Path], None] | None] = ContextVar("listener", default=None)
 
 
 def check_input(path: PathLike) -> Path:
@@ -133,8 +136,23 @@ def _publish(scratch: Path, path: Path) -> None:
         if written.suffix == ".safetensors":  # that library makes its files unreadable to others
             written.chmod(written.parent.stat().st_mode & 0o666)
         _sync(written)
+    if listener := _listener.get():
+        listener(scratch, path)
+    if scratch.is_dir() and path.is_dir():  # Windows renames nothing onto a folder, not even an empty one
+        _sweep(path)
+        path.rmdir()
     scratch.replace(path)
     _sync(path.parent)
+
+
+@contextmanager
+def announcing(listener: Callable[[Path, Path], None]) -> Iterator[None]:
+    """Call `listener(scratch, path)` for each `atomic` write in the block, when it is whole and not yet renamed."""
+    previous = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(previous)
 
 
 @contextmanager
@@ -172,7 +190,7 @@ def _sweep(folder: Path) -> None:
 
 @contextmanager
 def locked(folder: Path, *, main_process: bool = True) -> Iterator[None]:
-    """Make `folder` this job's own, and clear what killed jobs left in it and in its subfolders.
+    """Make `folder` this job's own, and clear what killed jobs left in it, at any depth.
 
     A second job is refused at once, even in the same process. The folder is made if it is absent,
     and removed again if the job leaves it empty. Look at what it holds only inside the block.
@@ -193,9 +211,8 @@ def locked(folder: Path, *, main_process: bool = True) -> Iterator[None]:
             raise GIRError(
                 f"Another job is writing to {folder}. Wait for it to end, or choose another folder."
             ) from None
-        for place in (folder, *contents(folder)):
-            if place is folder or not place.is_symlink():
-                _sweep(place)
+        for place, _, _ in os.walk(folder):
+            _sweep(Path(place))
         yield
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from gir_hf.audio import AudioReader, loudness, resample_blocks
+from gir_hf.audio import Audio, loudness, mono_blocks, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.windows import run
 from gir_hf.data.format import Options, as_table
@@ -42,10 +42,6 @@ class Variant:
         return [{**shared, "codes": piece.numpy()} for piece in pieces]
 
 
-def _mono(reader: AudioReader) -> Iterator[np.ndarray]:
-    return (block.mean(axis=0, keepdims=True) for block in reader)
-
-
 def plan_batches(frames: list[int], *, max_frames: int, padding: float) -> list[list[int]]:
     """Sort clips of these lengths into batches, and give each batch's indices, the longest first.
 
@@ -74,9 +70,9 @@ class ShardEncoder:
         self.batch_samples = CPU_BATCH_SAMPLES if codec.device.type == "cpu" else GPU_BATCH_SAMPLES
         self.recordings: list[list[Variant]] = []
 
-    def add(self, reader: AudioReader, *, id: str, group: str) -> None:
+    def add(self, reader: Audio, *, id: str, group: str) -> None:
         """Read a recording and its altered copies. If that raises, nothing of it is kept."""
-        gain = loudness.dac_gain(*loudness.measure(_mono(reader), reader.rate)) if self.options.normalize else 1.0
+        gain = loudness.dac_gain(*loudness.measure(mono_blocks(reader), reader.rate)) if self.options.normalize else 1.0
         variants = [Variant(id, group, number, reader.rate) for number in range(self.options.augment + 1)]
         for variant in variants:
             self._take(variant, self._pieces(reader, variant, gain))
@@ -89,7 +85,7 @@ class ShardEncoder:
         self._encode_waiting()
         return [as_table(row for variant in variants for row in variant.rows()) for variants in self.recordings]
 
-    def _pieces(self, reader: AudioReader, variant: Variant, gain: float) -> Iterator[torch.Tensor]:
+    def _pieces(self, reader: Audio, variant: Variant, gain: float) -> Iterator[torch.Tensor]:
         """Mono at the codec's rate. A copy has another speed, frame phase, polarity and level."""
         speed = 1.0
         delay = 0
@@ -99,7 +95,7 @@ class ShardEncoder:
             delay = int(rng.integers(self.codec.hop))
             gain = gain * rng.choice([-1, 1]) * 10 ** (rng.uniform(-9, 3) / 20)
         yield torch.zeros(1, delay)
-        for block in resample_blocks(_mono(reader), reader.rate * speed, self.codec.sampling_rate):
+        for block in resample_blocks(mono_blocks(reader), reader.rate * speed, self.codec.sampling_rate):
             yield torch.from_numpy(block * np.float32(gain))
 
     def _take(self, variant: Variant, pieces: Iterator[torch.Tensor]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.audio import AudioReader, resample, scan_folder
+from gir_hf.audio import AudioReader, mono_blocks, resample, scan_folder
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.errors import GIRError, first_line
@@ -97,12 +97,12 @@ def _read_metadata(table: Path, recordings: dict[str, Recording]) -> None:
 
 def _read_file(reader: AudioReader, codec: Codec, spans: list[Span], count: int) -> Stretches:
     """In one pass over the file, mixed to mono."""
-    blocks = iter(reader)
+    blocks = mono_blocks(reader)
     held = np.zeros(0, np.float32)
     offset = 0  # of the first held sample
     for span in spans:
         while offset + len(held) < span.stop and (block := next(blocks, None)) is not None:
-            held = np.concatenate([held, block.mean(axis=0)])
+            held = np.concatenate([held, block[0]])
             dropped = min(len(held), max(0, span.start - offset))
             held = held[dropped:]
             offset += dropped

@@ -133,17 +133,6 @@ class SpeakerSimilarity:
         return float((estimate.once(self.embed) @ reference.once(self.embed)).clamp(0, 1))
 
 
-def word_errors(heard: list[str], said: list[str]) -> int:
-    """The fewest words to insert, delete or replace to turn one list into the other."""
-    previous = list(range(len(said) + 1))
-    for row, word in enumerate(heard, 1):
-        current = [row]
-        for column, wanted in enumerate(said):
-            current.append(min(previous[column] + (word != wanted), previous[column + 1] + 1, current[-1] + 1))
-        previous = current
-    return previous[-1]
-
-
 def language_code(language: str | None) -> str | None:
     """As in `en`, from a code or an English name. One that the recognisers do not know is refused."""
     from transformers.models.whisper.tokenization_whisper import LANGUAGES, TO_LANGUAGE_CODE
@@ -168,7 +157,6 @@ class WordErrorRate:
 
     def __init__(self, device: str, language: str | None, hub: HubOptions) -> None:
         from transformers import AutoModelForCTC, AutoModelForSpeechSeq2Seq, AutoProcessor
-        from transformers.models.whisper.english_normalizer import BasicTextNormalizer
 
         self.language = language_code(language)
         name = recogniser_for(language)
@@ -179,7 +167,6 @@ class WordErrorRate:
         with downloading(name), no_transformers_bars():
             self.network = load(name, dtype=torch.float32, use_kernels=False, **options).to(device).eval()
             self.processor = AutoProcessor.from_pretrained(name, **options)
-        self.normalize = BasicTextNormalizer()
 
     def _inputs(self, samples: np.ndarray) -> Tensor:
         samples = np.pad(samples, (0, max(0, self.SHORTEST - len(samples))))
@@ -207,12 +194,12 @@ class WordErrorRate:
     @torch.inference_mode()
     def __call__(self, estimate: Sound, reference: Sound) -> float:
         """At most 1, so that one transcript that loops does not outweigh many clips."""
+        from gir_hf.metrics.words import error_rate  # its packages are this judge's alone
+
         language = self.language or reference.once(self._detect_language)
-        said = self.normalize(reference.text or reference.once(self.hear, language)).split()
-        if not said:
-            return math.nan
-        heard = self.normalize(estimate.once(self.hear, language)).split()
-        return min(1.0, word_errors(heard, said) / len(said))
+        said = reference.text or reference.once(self.hear, language)
+        rate = error_rate(estimate.once(self.hear, language), said, language.strip("<|>"))
+        return float(np.minimum(rate, 1))
 
 
 LOADERS: dict[str, Callable[[str, str | None, HubOptions], Scorer]] = {

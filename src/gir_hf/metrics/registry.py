@@ -73,6 +73,8 @@ _ENTRIES = [
         "the share of words that a recogniser gets wrong, from 0 to 1",
         margin=0.03,
         words=("easier to understand", "harder to understand"),
+        package="unicode_rbnf",
+        install="rapidfuzz unicode-rbnf",
         digits=3,
         higher_is_better=False,
         speech_only=True,
