@@ -1,6 +1,7 @@
 """Chromium for the tests of our pages. Set GIR_SCREENSHOTS to a folder to keep pictures.
 
-A test module takes the fixtures with `from browser import chromium, new_page`.
+A test module takes the fixtures with `from browser import chromium, new_page`. Playwright drives it. For Firefox,
+and for Back and Forward, see tabs.py.
 """
 
 import os
@@ -77,9 +78,19 @@ def look(page, name, text="h1"):
             "return seen.dark === dark && seen.ratio >= 4.5; }",
             arg=[text, scheme == "dark"],
         )
-        if folder := os.environ.get("GIR_SCREENSHOTS"):
-            page.wait_for_timeout(1000)
-            page.screenshot(path=Path(folder, f"{name}-{label}.png"), full_page=True)
+        photograph(page, f"{name}-{label}")
+
+
+def photograph(page, name, full_page=True):
+    if folder := os.environ.get("GIR_SCREENSHOTS"):
+        page.wait_for_timeout(1000)
+        page.screenshot(path=Path(folder, f"{name}.png"), full_page=full_page)
+
+
+def with_large_text(page):
+    """Double the size of text, as the browser's settings do. A photograph of the full page undoes it."""
+    page.context.new_cdp_session(page).send("Page.setFontSizes", {"fontSizes": {"standard": 32}})
+    return page
 
 
 def tab_to(page, locator):

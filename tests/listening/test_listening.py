@@ -228,6 +228,32 @@ def test_one_listeners_error_bars_stay_in_the_frame():
     assert panel.get_xlim()[0] < ends.min() < ends.max() < panel.get_xlim()[1]
 
 
+def test_long_names_leave_room_for_the_plot_and_stay_apart():
+    names = ["plain", "W" * 100, *(f"runs/{'a-long-name/' * 200}{end}" for end in ("one", "two"))]
+    ratings = [Rating("synthetic", "t", name, 10.0 * index) for index, name in enumerate(names)]
+    picture = plot(analyze(Study.from_ratings(ratings))["conditions"])
+    picture.draw_without_rendering()
+    (panel,) = picture.axes
+    assert panel.get_position().width > 1 / 3
+    labels = panel.get_yticklabels()
+    assert len({label.get_text() for label in labels}) == 4
+    boxes = [label.get_window_extent() for label in labels]
+    assert all(box.x0 >= 0 and box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_clip_that_was_practised_on_is_never_rated(gir, audio_folder):
+    arguments = ["listen", "prepare", "pocket", "--audio", audio_folder / "speaker0", "--no-anchors"]
+    printed = gir(*arguments, "--clips", 5, "-o", "all")
+    assert printed.out.startswith("5 trials")
+    assert "no practice round" in printed.err
+    assert "--clips 4" in printed.err
+    assert "practice" not in ListeningTest(Path("all")).trials
+    assert gir(*arguments, "--clips", 4, "-o", "fewer").out.startswith("4 trials")
+    trials = ListeningTest(Path("fewer")).trials
+    assert "practice" in trials
+    assert len({trial.clip for trial in trials.values()}) == 5
+
+
 @pytest.fixture
 def begun(gir):
     """A test of two trials and three conditions. Two synthetic listeners have finished, and a third has not."""

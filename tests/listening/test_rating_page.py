@@ -1,19 +1,14 @@
 """Chromium drives the rating page. Every rating here is synthetic."""
 
-import contextlib
 import json
 import shutil
-import threading
-from pathlib import Path
 
 import pytest
-from browser import chromium, look, new_page, tab_to  # noqa: F401
+from browser import chromium, look, new_page, photograph, tab_to, with_large_text  # noqa: F401
 from playwright.sync_api import expect
-from serving import free_port
+from rating_site import site  # noqa: F401
 
 from gir_hf.listening.ratings import read_study
-from gir_hf.listening.records import ListeningTest
-from gir_hf.listening.server import make_server
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
@@ -25,43 +20,6 @@ const { start, stop } = AudioBufferSourceNode.prototype;
 AudioBufferSourceNode.prototype.start = function (...given) { sounding.add(this); start.apply(this, given); };
 AudioBufferSourceNode.prototype.stop = function (...given) { sounding.delete(this); stop.apply(this, given); };
 """
-
-
-class Site:
-    """A test of two rounds with three sounds each, and its server."""
-
-    def __init__(self, folder):
-        self.folder = folder
-        self.port = free_port()
-        self.address = f"http://127.0.0.1:{self.port}/"
-        self.running = contextlib.ExitStack()
-
-    def start(self):
-        server = self.running.enter_context(make_server(self.folder, "127.0.0.1", self.port))
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        self.running.callback(server.shutdown)
-
-    def stop(self):
-        self.running.close()
-
-    def listeners(self):
-        return ListeningTest(self.folder).listeners()
-
-    def scores(self):
-        """Of finished rounds, by name."""
-        found = {}
-        for rating in read_study(self.folder).ratings:
-            found.setdefault(rating.name, []).append(rating.score)
-        return {name: sorted(scores) for name, scores in found.items()}
-
-
-@pytest.fixture
-def site(tmp_path):
-    released = Path(__file__).parents[1] / "released" / "listening"
-    site = Site(shutil.copytree(released, tmp_path / "test", ignore=shutil.ignore_patterns("answers", "*.csv")))
-    site.start()
-    yield site
-    site.stop()
 
 
 def button(page, name):
@@ -380,3 +338,49 @@ def test_a_sound_that_hangs_is_asked_for_again(new_page, site):
     page.route("**/2.wav", lambda route: route.continue_() if hung else hung.append(route))
     begin(page, site)
     assert len(hung) == 1
+
+
+def test_a_late_reply_does_not_undo_a_new_address(new_page, site):
+    page = new_page()
+    page.goto(site.add_listener("synthetic one"))
+    expect(button(page, "Continue as synthetic one")).to_be_visible()
+    held = []
+    page.route("**/listeners/*", lambda route: held.append(route), times=1)
+    with page.expect_request("**/listeners/*"):
+        button(page, "Continue as synthetic one").click()
+    second = site.add_listener("synthetic two")
+    page.goto(second)
+    expect(button(page, "Continue as synthetic two")).to_be_visible()
+    held[0].continue_()
+    page.wait_for_function("localStorage.length > 0")  # the reply has been read
+    assert page.url == second
+    expect(page.locator("#round")).to_be_hidden()
+
+
+def test_what_is_damaged_in_the_browsers_storage_blocks_nothing(new_page, site):
+    page = begin(new_page(), site)
+    path = f"listeners/{site.listeners()[0]}"
+    page.goto(site.address)
+    expect(button(page, "Continue as")).to_be_visible()
+    damaged = {f"unsent:{path}/0": '{"scores": [3', f"unsent:{path}/1": "null", f"spent:{path}/0": "?", "begun:?": ""}
+    page.evaluate("damaged => Object.assign(localStorage, damaged)", damaged)
+    page.reload()
+    expect(page.locator("#problem")).to_contain_text("is damaged, and was not saved")
+    button(page, "Continue as").click()
+    finish_round(page, 1, 40)
+    expect(page.locator("#title")).to_have_text("Round 2 of 2")
+    assert site.scores() == {"synthetic": [40] * 3}
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_large_text_is_large_and_a_score_of_100_stays_on_its_line(new_page, site, width):
+    page = begin(with_large_text(new_page(viewport={"width": width, "height": 800})), site)
+    rate(page, "A", 100)
+    rate(page, "B", 7)
+    assert page.locator("#title + p").evaluate("text => getComputedStyle(text).fontSize") == "32px"
+    hundred, seven = (page.locator("output").nth(index).bounding_box() for index in (0, 1))
+    assert hundred["height"] == seven["height"]
+    assert page.get_by_label("Score of A").bounding_box()["width"] > 300
+    sticking_out = "parts => parts.filter(part => part.scrollWidth > part.clientWidth + 1).map(part => part.outerHTML)"
+    assert page.locator("html, output, .scale span").evaluate_all(sticking_out) == []
+    photograph(page, f"rating-large-{width}", full_page=False)

@@ -21,9 +21,11 @@ from gir_hf.core.errors import printable, quoted, require
 def _prepare(options: argparse.Namespace) -> None:
     require("eval", "Preparing a listening test")
     from gir_hf.listening.preparing import Design, prepare
+    from gir_hf.listening.records import PRACTICE
 
     trials = prepare(options.models, options.audio, options.output, pick(options, Design), **loading_options(options))
-    print(printable(f"{len(trials) - options.practice} trials of: {', '.join(trials[0].conditions)}."))
+    count = sum(trial.id != PRACTICE for trial in trials)
+    print(printable(f"{count} trial{'s' * (count != 1)} of: {', '.join(trials[0].conditions)}."))
     print(f"Next: gir listen serve {quoted(options.output)}")
 
 

@@ -1,5 +1,6 @@
 """Screen listeners, compute the paper's table of means and paired differences, and show it as text and as files."""
 
+import textwrap
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,6 +25,8 @@ MAX_SHARE_MISSED = 0.15
 TABLE_HEADER = ["Condition", "Score", "Difference", "Wins", "Losses", "Wilcoxon p"]
 TESTS = ("wins", "losses", "wilcoxon_p")
 CSV_HEADER = ["condition", "score", "score_interval", "difference", "difference_interval", *TESTS]
+LABEL_WIDTH = 30  # letters in a line of a name in the plot
+LABEL_END = 58  # letters kept of each end of a name that would take more than four lines
 
 Scores = dict[tuple[str, str], float]  # one condition's, by listener and trial
 
@@ -140,6 +143,13 @@ def _csv_row(condition: JSONObject) -> list[object]:
     return [condition["name"], *figures, *map(condition.get, TESTS)]
 
 
+def _label(name: str) -> str:
+    """A name in short lines. Names tend to differ at their ends, so a very long one loses its middle."""
+    if len(name) > 4 * LABEL_WIDTH:
+        name = f"{name[:LABEL_END]}…{name[-LABEL_END:]}"
+    return textwrap.fill(name, LABEL_WIDTH)
+
+
 def plot(conditions: list[JSONObject]) -> "Figure":
     """Each condition's mean. An interval ends where the scale does."""
     from matplotlib.figure import Figure  # of the `eval` extra, which the table alone does not need
@@ -151,10 +161,12 @@ def plot(conditions: list[JSONObject]) -> "Figure":
     means = np.array([condition["score"]["mean"] or 0 for condition in bottom_up])
     intervals = np.array([condition["score"]["interval"] or 0 for condition in bottom_up])
     bars = np.minimum(intervals, [means, 100 - means])
-    picture = Figure(figsize=(7, 1.2 + 0.4 * len(bottom_up)), layout="constrained")
+    labels = [pictures.as_text(_label(condition["name"])) for condition in bottom_up]
+    row_inches = 0.4 + 0.18 * max(label.count("\n") for label in labels)
+    picture = Figure(figsize=(7, 1.2 + row_inches * len(bottom_up)), layout="constrained")
     panel = picture.subplots()
     panel.errorbar(means, positions, xerr=bars, fmt="o", capsize=4)
-    panel.set_yticks(positions, [pictures.as_text(condition["name"]) for condition in bottom_up])
+    panel.set_yticks(positions, labels)
     panel.set(xlim=(-2, 102), ylim=(-0.6, len(bottom_up) - 0.4), xlabel="Mean score, with its 95% interval")
     panel.grid(axis="x", alpha=0.3)
     return picture

@@ -51,7 +51,10 @@ def prepare(models: list[str], audio: Path, output: Path, design: Design, **load
     codec = systems[0].gir.codec
     rng = np.random.default_rng(design.seed)
     clips = _draw_clips(audio, codec, design, rng)
-    named = {PRACTICE: clips[-1]} if design.practice else {}  # a clip of its own, if there is one to spare
+    named = {PRACTICE: clips[-1]} if len(clips) > design.clips else {}  # never a clip that is rated later
+    if design.practice and not named:
+        fewer = f", or give {option('clips')} {len(clips) - 1}" if len(clips) > 1 else ""
+        log.warning("There is no practice round, since no clip is left for it. For one, add audio%s.", fewer)
     named |= {f"trial-{number}": clip for number, clip in enumerate(clips[: design.clips], start=1)}
     with atomic(output) as scratch:
         trials = []

@@ -62,7 +62,7 @@ class _Handler(BaseHTTPRequestHandler):
         match self.command, parts:
             case "GET", None:
                 file, content_type = STATIC_FILES[path]
-                self._send((TEMPLATES / file).read_bytes(), f"{content_type}; charset=utf-8")
+                self._send((TEMPLATES / file).read_bytes(), f"{content_type}; charset=utf-8", cache="no-cache")
             case "POST", []:
                 self._send_json(self.sessions.start(self._read_body(StartRequest)))
             case "GET", [listener]:
@@ -86,11 +86,13 @@ class _Handler(BaseHTTPRequestHandler):
     def _send_json(self, value: Mapping[str, object], status: HTTPStatus = HTTPStatus.OK) -> None:
         self._send(json.dumps(value).encode(), "application/json", status)
 
-    def _send(self, body: bytes, content_type: str, status: HTTPStatus = HTTPStatus.OK) -> None:
+    def _send(
+        self, body: bytes, content_type: str, status: HTTPStatus = HTTPStatus.OK, cache: str = "no-store"
+    ) -> None:
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Cache-Control", "no-store")
+        self.send_header("Cache-Control", cache)
         self.end_headers()
         self.wfile.write(body)
 

@@ -76,7 +76,7 @@ class Sessions:
 
     def view(self, listener: str) -> JSONObject:
         """All that the page may know: this listener's own answers by position, and no condition."""
-        record = self.test.read_listener(listener)
+        record = self._read(listener)
         trials = []
         for trial in self._trial_order(listener):
             answer = record.answers.get(trial.id, Answer(scores={}, done=False, comment="", milliseconds=0))
@@ -92,7 +92,7 @@ class Sessions:
 
     def sound(self, listener: str, position: int, slot: int) -> bytes:
         """Give one sound of the trial at `position`: the open reference in slot 0, then the sliders'."""
-        self.test.read_listener(listener)
+        self._read(listener)
         trial = self._trial_order(listener)[position]
         files = [trial.reference, *(trial.conditions[name] for name in self._slider_order(listener, trial))]
         return self.test.sound_path(files[slot]).read_bytes()
@@ -100,7 +100,7 @@ class Sessions:
     def save(self, listener: str, position: int, request: SaveRequest) -> None:
         """Store the answer to the trial at `position`, unless a newer one is there."""
         with self._writing:
-            record = self.test.read_listener(listener)
+            record = self._read(listener)
             trial = self._trial_order(listener)[position]
             conditions = self._slider_order(listener, trial)
             if len(request.scores) != len(conditions) or (request.done and None in request.scores):
@@ -120,6 +120,17 @@ class Sessions:
             export_ratings(self.test)
         except (OSError, GIRError) as error:
             log.warning("ratings.csv was not updated, but the answers are saved: %s", error)
+
+    def _read(self, listener: str) -> ListenerRecord:
+        """What is wrong with a file is for whoever runs the test, since it may name a condition."""
+        try:
+            return self.test.read_listener(listener)
+        except (GIRError, OSError) as error:
+            log.warning("%s", error)
+            raise GIRError(
+                f"The saved answers of listener {listener[-4:]} cannot be read. If they are yours, "
+                "tell whoever runs the test."
+            ) from None
 
     def _digest(self, context: tuple[str, ...], item: str) -> bytes:
         """Orders rest on this, and are not stored. Changing it would mix up unfinished listeners' sliders."""

@@ -7,7 +7,7 @@ const TIMEOUT_MS = 20000;
 const MAX_UNCONFIRMED = 200;
 export const UNKNOWN = 404; // this address now serves another test
 export const STALE = 409; // another tab has saved since
-const REFUSALS = [400, UNKNOWN, STALE];
+export const REFUSALS = [400, UNKNOWN, STALE];
 
 export const pause = () => new Promise(resolve => setTimeout(resolve, RETRY_MS));
 
@@ -39,6 +39,16 @@ export async function call(path, { body, attempt = 1 } = {}) {
   throw Object.assign(Error(found.error ?? "The server cannot be reached."), { status: reply.status });
 }
 
+// An answer that waits in storage, or null if what is there is none.
+function parseKept(text) {
+  try {
+    const answer = JSON.parse(text);
+    return Array.isArray(answer.scores) && Array.isArray(answer.replaces) ? answer : null;
+  } catch {
+    return null;
+  }
+}
+
 // The saves of one trial. One is under way at a time, and only the newest waits.
 export class Outbox {
   // `revision` is the server's. `onTrouble` gets a message while saving fails, and "" once it works.
@@ -50,11 +60,15 @@ export class Outbox {
     this.sending = null;
   }
 
-  // Send what earlier visits left behind.
-  static flushStored(handlers) {
+  // Send what earlier visits left behind. `onDamage` is called for each that cannot be read, which is dropped.
+  static flushStored({ onDamage, ...handlers }) {
     return Promise.all(storage.keys(PREFIX).map(key => {
       const outbox = new Outbox(key.slice(PREFIX.length), "", handlers);
-      outbox.waiting = JSON.parse(storage.read(key));
+      outbox.waiting = parseKept(storage.read(key));
+      if (!outbox.waiting) {
+        outbox.discard();
+        return onDamage();
+      }
       outbox.replaces = outbox.waiting.replaces;
       return outbox.flush();
     }));

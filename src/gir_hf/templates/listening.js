@@ -1,7 +1,7 @@
 // The rating page: a welcome, one round after another, and thanks.
 
 import { Player, make, soundRow } from "./listening-controls.js";
-import { Outbox, STALE, UNKNOWN, call, pause, randomToken, storage } from "./listening-outbox.js";
+import { Outbox, REFUSALS, STALE, UNKNOWN, call, pause, randomToken, storage } from "./listening-outbox.js";
 
 const BEGUN = "begun:"; // in storage, before the id of each listener who has begun in this browser
 const SPENT = "spent:"; // in storage, before a round's path: the milliseconds spent on it when the page was left
@@ -12,16 +12,25 @@ const $ = id => document.getElementById(id);
 const player = new Player();
 let round = null; // the one on show
 let startKey; // makes Start safe to repeat
+let saving; // settles once every round that was left is saved or refused
+let views = 0; // how often the page has changed what it shows
 
 function report(problem) {
   $("problem").textContent = problem;
 }
 
 function showSection(shown) {
-  round?.suspend();
+  views++;
+  saving = Promise.all([saving, round?.suspend()]);
   round = null;
   player.stop();
   for (const id of ["welcome", "round", "end"]) $(id).hidden = id !== shown;
+}
+
+// Gives a function that tells whether the page still shows what it does now. If not, a late reply is for someone else.
+function watchView() {
+  const seen = views;
+  return () => views === seen;
 }
 
 // The second half of a double click would land on whatever the first one brought up.
@@ -56,44 +65,89 @@ function titleOf(session, trial) {
   return trial.practice ? "Practice round (not counted)" : `Round ${counted.indexOf(trial) + 1} of ${counted.length}`;
 }
 
-// Nobody is taken for the last listener: whoever opens the page says who they are.
-async function showWelcome() {
-  showSection(null);
+// Send what earlier visits left in this browser, and say what of it could not be saved.
+async function sendKeptAnswers() {
+  const problems = [];
+  await Outbox.flushStored({
+    onTrouble: report,
+    onDamage: () => problems.push("A change that was kept in this browser is damaged, and was not saved."),
+    onRefusal({ status, message }, { scores }) {
+      const listed = scores.map(score => score ?? "–").join(", ");
+      // What another test on this address left behind is no concern of this one's listeners.
+      if (status !== UNKNOWN) problems.push(`The scores kept in this browser (${listed}) were not saved. ${message}`);
+    },
+  });
+  return problems;
+}
+
+// The sessions of the listener in the address, and of all who have begun here. One that is refused holds up no other.
+async function fetchSessions(named) {
   const stored = storage.keys(BEGUN).map(key => key.slice(BEGUN.length));
-  const listeners = new Set([location.hash.slice(1), ...stored].filter(Boolean));
-  const unlessUnknown = error => { if (error.status !== UNKNOWN) throw error; };
-  const fetchAll = () => Promise.all([...listeners].map(listener => fetchSession(listener).catch(unlessUnknown)));
-  const sessions = (await persist(fetchAll, "Earlier answers could not be loaded.", () => true)).filter(Boolean);
+  const problems = [];
+  const sessions = await Promise.all([...new Set([named, ...stored])].filter(Boolean).map(async listener => {
+    try {
+      return await fetchSession(listener);
+    } catch (error) {
+      if (!REFUSALS.includes(error.status)) throw error;
+      if (error.status !== UNKNOWN) problems.push(error.message);
+      else if (listener === named) problems.push("This address names no listener of this test. Was it copied whole?");
+    }
+  }));
+  return { sessions: sessions.filter(Boolean), problems };
+}
+
+// Every way to the page ends here: loading it, a new address, Back, Forward and handing over.
+// Nobody is taken for the last listener, so whoever arrives says who they are.
+async function arrive({ handedOver = false } = {}) {
+  report("");
+  showSection(null);
+  const isCurrent = watchView();
+  const named = location.hash.slice(1);
+  await saving;
+  const unsaved = await sendKeptAnswers();
+  const found = await persist(() => fetchSessions(named), "Earlier answers could not be loaded.", isCurrent);
+  if (!isCurrent()) return;
   // Whoever has finished sees their thanks until they hand over, and no invitation to rate again.
-  const finished = sessions.find(session => session.trials.every(trial => trial.done));
-  if (finished) return showNext(finished);
-  $("begun").replaceChildren(...sessions.map(session => {
+  const finished = found.sessions.filter(session => session.trials.every(trial => trial.done));
+  const thanked = finished.find(session => named ? session.listener === named : !handedOver);
+  if (thanked) {
+    showNext(thanked);
+  } else {
+    for (const { listener } of finished) storage.remove(BEGUN + listener);
+    showWelcome(found.sessions.filter(session => !finished.includes(session)));
+    if (handedOver) $("name").focus();
+  }
+  const problems = [...unsaved, ...found.problems];
+  if (problems.length) report(problems.join(" "));
+}
+
+function showWelcome(unfinished) {
+  $("begun").replaceChildren(...unfinished.map(session => {
     const next = titleOf(session, session.trials.find(trial => !trial.done));
     const button = make("button", { textContent: `Continue as ${nameOf(session)}: ${next}` });
-    onSingleClick(button, () => fetchSession(session.listener).then(enter, error => report(error.message)));
+    onSingleClick(button, () => enter(fetchSession(session.listener)).catch(error => report(error.message)));
     return button;
   }));
-  $("returning").hidden = sessions.length === 0;
+  $("returning").hidden = unfinished.length === 0;
   $("name").value = "";
   $("start").disabled = false;
   startKey = randomToken() + randomToken();
   showSection("welcome");
 }
 
-function enter(session) {
-  report("");
+async function enter(comingSession) {
+  const isCurrent = watchView();
+  const session = await comingSession;
   storage.write(BEGUN + session.listener, "");
+  if (!isCurrent()) return;
+  report("");
   history.replaceState(null, "", `#${session.listener}`); // with this address, one can go on in another browser
   showNext(session);
 }
 
-async function leave() {
-  const unsaved = round?.outbox.flush();
-  showSection(null);
-  await unsaved;
+function handOver() {
   history.replaceState(null, "", location.pathname);
-  await showWelcome();
-  $("name").focus();
+  arrive({ handedOver: true });
 }
 
 function showNext(session) {
@@ -104,10 +158,6 @@ function showNext(session) {
     round.loadSounds();
     return;
   }
-  onSingleClick($("next-listener"), () => {
-    storage.remove(BEGUN + session.listener);
-    leave();
-  });
   $("thanks").textContent = `Thank you${session.name ? ", " + session.name : ""}. All your answers are saved.`;
   $("thanks").focus();
 }
@@ -149,7 +199,7 @@ class Round {
     const loadMissing = attempt => Promise.all(slots.map(slot => load(slot, attempt)));
     await persist(loadMissing, "A sound did not load.", () => round === this);
     if (round !== this) return;
-    this.began = Date.now() - Math.max(this.trial.milliseconds, storage.read(SPENT + this.path));
+    this.began = Date.now() - Math.max(this.trial.milliseconds, parseInt(storage.read(SPENT + this.path)) || 0);
     this.release();
   }
 
@@ -177,9 +227,9 @@ class Round {
   // The listener looks away, and may not come back to this page.
   suspend() {
     this.play(null);
-    this.outbox.flush();
     if (this.trial.done) storage.remove(SPENT + this.path);
     else if (this.began) storage.write(SPENT + this.path, this.milliseconds);
+    return this.outbox.flush();
   }
 
   showProgress() {
@@ -220,7 +270,7 @@ $("start-form").onsubmit = async event => {
   event.preventDefault();
   $("start").disabled = true;
   try {
-    enter(await (await call("listeners", { body: { name: $("name").value, key: startKey } })).json());
+    await enter(call("listeners", { body: { name: $("name").value, key: startKey } }).then(reply => reply.json()));
   } catch (error) {
     report(`${error.message} Press Start to try again.`);
     $("start").disabled = false;
@@ -230,17 +280,8 @@ $("original").onclick = () => round.play(0);
 $("stop").onclick = () => round.play(null);
 $("comment").oninput = () => round.save(COMMENT_DELAY_MS);
 onSingleClick($("next"), () => round.finish());
-onSingleClick($("not-me"), leave);
+onSingleClick($("not-me"), handOver);
+onSingleClick($("next-listener"), handOver);
 document.onvisibilitychange = () => { if (document.hidden) round?.suspend(); };
-
-const refusals = [];
-await Outbox.flushStored({
-  onTrouble: report,
-  onRefusal({ status, message }, { scores }) {
-    const listed = scores.map(score => score ?? "–").join(", ");
-    // What another test on this address left behind is no concern of this one's listeners.
-    if (status !== UNKNOWN) refusals.push(`The scores kept in this browser (${listed}) were not saved. ${message}`);
-  },
-});
-await showWelcome();
-report(refusals.join(" "));
+window.onpagehide = () => showSection(null); // the browser may keep the page, and show it to someone else
+window.onpageshow = window.onhashchange = () => arrive();
