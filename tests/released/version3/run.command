@@ -1,0 +1,1 @@
+train --init ./checkpoint --data corpus --output voice-run --voice-share 1 --voice-size 16 --max-steps 24 --learning-rate 0.02 --warmup-steps 2 --batch-size 2 --crop-frames 32 --dtype fp32 --validation-batches 1 --calibration-clips 0
