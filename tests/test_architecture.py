@@ -87,14 +87,12 @@ def test_every_import_points_down():
         for target in {*statement_imports(tree), *named_modules(tree)}
         if room_of(target) != room_of(module) and FLOOR_OF[room_of(target)] >= FLOOR_OF[room_of(module)]
     ]
-    # `push_to_hub` must be a method, as in transformers, and the card that it writes needs every floor below `hub`.
-    pushers = ("gir_hf.inference.resynthesizer", "gir_hf.models.base")
-    assert sorted(upward) == [f"{module} imports gir_hf.hub.publishing" for module in pushers]
+    assert upward == []
 
 
 def test_at_most_two_files_form_a_circle():
     imports = {module: set(statement_imports(tree)) - {module} for module, tree in SOURCES.items()}
-    found = circles(imports | {"gir_hf.hub.publishing": set()})  # see above
+    found = circles(imports)
     assert sum(map(len, found)) <= 2, found
 
 

@@ -39,8 +39,7 @@ def files(gir):
 
 @pytest.fixture(scope="module")
 def outputs():
-    with np.load(RELEASED / "outputs.npz") as arrays:
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return arrays_in("outputs.npz")
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +103,7 @@ def test_a_program_that_names_a_generators_layout(dac_model, outputs):
 def test_a_program_that_uses_the_model_alone(outputs):
     codes = outputs["codes"]
     model = GIRForCodecResynthesis.from_pretrained(RELEASED / "checkpoint", **HUB_OPTIONS)
-    assert torch.equal(model.generate(codes[:, :1]), outputs["generated"])
+    assert torch.equal(model.generate(codes[:, :1], decoding="nearest"), outputs["generated"])
     masked = model.generate(codes[:, :1], attention_mask=torch.ones(1, 50), num_codebooks=2, decoding="nearest")
     assert torch.equal(masked, outputs["generated"][:, :2])
     assert model(audio_codes=codes[..., :32]).loss.isfinite()
@@ -213,8 +212,7 @@ def test_a_checkpoint_keeps_its_defaults_and_audio_its_codes(restorer, outputs):
 
 
 def test_checkpoints_of_both_versions_keep_their_default_sound_with_and_without_a_prompt(restorer, outputs):
-    with np.load(RELEASED / "version2/outputs.npz") as arrays:
-        released = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    released = arrays_in("version2/outputs.npz")
     codes = outputs["codes"][..., :24]
     assert_same_sound(restorer.decode(codes, keep=1, prompt=released["prompt"]), released["first_prompted"])
     second = Resynthesizer.from_pretrained(RELEASED / "version2/checkpoint", device="cpu", dtype="fp32")
@@ -222,6 +220,50 @@ def test_checkpoints_of_both_versions_keep_their_default_sound_with_and_without_
         for keep in (1, 2):
             assert_same_sound(second.decode(codes, keep=keep, prompt=prompt), released[f"from_{keep}_{name}"])
         assert_same_sound(second.decode(codes, keep=1, prompt=prompt, num_codebooks=2), released[f"one_step_{name}"])
+
+
+def arrays_in(name):
+    with np.load(RELEASED / name) as arrays:
+        return {key: torch.from_numpy(array) for key, array in arrays.items()}
+
+
+@pytest.fixture(scope="module")
+def third():
+    return Resynthesizer.from_pretrained(RELEASED / "version3/checkpoint", device="cpu", dtype="fp32")
+
+
+@pytest.mark.parametrize("voice", ["alone", "prompted"])
+def test_a_checkpoint_of_version_three_keeps_its_sound_also_with_lost_frames(third, voice):
+    released = arrays_in("version3/outputs.npz")
+    codes, is_kept, prompt = released["codes"], released["is_kept"], released["prompt"] if voice == "prompted" else None
+    cases = {f"from_{keep}": {"keep": keep} for keep in (1, 2)}
+    cases |= {f"lossy_{keep}": {"keep": keep * is_kept} for keep in (1, 3, 9)}
+    cases["lossy_nearest"] = {"keep": 1 * is_kept, "decoding": "nearest"}
+    cases["deep_first"] = {"keep": torch.where(torch.arange(24) < 8, 9, 1) * is_kept}
+    for case, options in cases.items():
+        assert_same_sound(third.decode(codes, prompt=prompt, **options), released[f"{case}_{voice}"])
+    stream = third.stream(look_ahead=0.15, prompt=prompt)
+    streamed = torch.cat([stream.push(codes, keep=1 * is_kept), stream.flush()], dim=1)
+    assert_same_sound(streamed, released[f"stream_{voice}"])
+
+
+def test_a_checkpoint_of_version_three_gives_the_same_tokens_and_a_voice_for_its_exports(gir, files):
+    model = ["version3/checkpoint"]
+    gir("restore", "tokens/speech.gir", "-o", "out.npy", "--keep", 1, "--dtype", "fp32", "--model", *model)
+    assert np.array_equal(np.load("out.npy"), np.load("version3/tokens.npy"))
+    np.save("prompt.npy", np.load("version3/outputs.npz")["prompt"])
+    gir("export", *model, "--prompt", "prompt.npy", "-o", "voice.npz")
+    ours, released = arrays_in(Path("voice.npz").resolve()), arrays_in("version3/exported-voice.npz")
+    assert list(ours) == list(released)
+    for name, array in ours.items():
+        assert_same_sound(array, released[name])
+
+
+@pytest.mark.parametrize("name", ["whole", "live"])
+def test_a_message_of_version_two_opens_whole(third, name):
+    message, released = (RELEASED / f"version3/{name}.gir").read_bytes(), arrays_in("version3/messages.npz")
+    assert np.array_equal(gir_hf.read_message(message).codes, released[f"{name}_codes"])
+    assert_same_sound(gir_hf.decode_message(third, message)[0], released[f"{name}_sound"])
 
 
 @pytest.mark.parametrize("suffix", TOKEN_SUFFIXES)
@@ -262,26 +304,28 @@ def test_an_unfinished_run_resumes_to_the_model_that_the_release_reached(gir, fi
     assert distance(ours, released) < 0.05 * distance(stopped, released)
 
 
-def test_an_unfinished_run_of_the_voice_phase_goes_on_from_its_weights(gir, files):
-    shutil.move("version2/voice-run", "voice-run")
+@pytest.mark.parametrize("version", ["version2", "version3"])
+def test_an_unfinished_run_of_the_voice_phase_goes_on_from_its_weights(gir, files, version):
+    shutil.move(f"{version}/voice-run", "voice-run")
     stopped = load_file("voice-run/checkpoints/step-00000010/model.safetensors")
     stopped = {name: weight.clone() for name, weight in stopped.items()}
-    assert "from step 10" in gir(*Path("version2/run.command").read_text().split()).err
+    assert "from step 10" in gir(*Path(version, "run.command").read_text().split()).err
     ours = load_file("voice-run/model.safetensors")
-    released = load_file("version2/checkpoint/model.safetensors")
+    released = load_file(f"{version}/checkpoint/model.safetensors")
     assert ours.keys() == released.keys()
 
     def moved(weights):
         return torch.cat([(weights[name] - stopped[name]).flatten() for name in stopped])
 
-    # The phase's loss now also counts the prompts, so the way is alike but not the same.
+    # The phase's loss is not that of every release, so the way is alike but not the same.
     assert torch.cosine_similarity(moved(ours), moved(released), dim=0) > 0.7
 
 
-def test_a_report_of_version_two_opens_whole():
+@pytest.mark.parametrize("version", ["version2", "version3"])
+def test_a_later_report_opens_whole(version):
     from gir_hf.evaluation.report import read_report
 
-    path = RELEASED / "version2/report/report.json"
+    path = RELEASED / version / "report/report.json"
     for ours, stored in zip(read_report(path).results, read_json(path)["results"], strict=True):
         assert (ours.system, ours.scores["lsd"].mean) == (stored["system"], stored["scores"]["lsd"]["mean"])
 

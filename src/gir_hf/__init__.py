@@ -5,9 +5,10 @@ Names load on first use, so importing this loads no torch.
 
 import gc
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import Hub as _Hub
 from gir_hf.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -55,6 +56,15 @@ _HOMES = {
     "read_message": "gir_hf.inference.messages",
     "write_message": "gir_hf.inference.messages",
 }
+
+
+def _push(source: Any, repo_id: str, **options: Any) -> str:
+    from gir_hf.hub.publishing import push
+
+    return push(source, repo_id, **options)
+
+
+_Hub.push = _push
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,3 @@
-import itertools
 import json
 import logging
 from pathlib import Path
@@ -38,7 +37,7 @@ def staged(monkeypatch, untrained, audio_folder):
     """Script the judges: `staged.leads(usage)` is a sound's lead over plain by each. `staged.made` lists the sounds."""
     stage = SimpleNamespace(leads=lambda usage: {}, made=[])
 
-    def restore(self, given, prompt):
+    def restore(self, given):
         stage.made.append(self.usage)
         return np.array([len(stage.made)])
 
@@ -101,35 +100,23 @@ def test_token_output_is_worse_than_plain_for_no_judge(staged, stored, leads, co
     assert staged.run({"1": entry(2, **stored)}).defaults["1"] == entry(2, token_codebooks=count)
 
 
-@pytest.mark.parametrize(
-    ("voice", "costs", "noise", "chosen", "tried"),
-    [
-        (0.2, {}, 0, 0.4, [0, 0.25, 0.4]),
-        (0.2, {"distill_mos": -0.55}, 0, 0.25, [0, 0.25, 0.4]),  # 0.4 would cost 0.22
-        (0.2, {"distill_mos": -0.6}, 1, 0.25, [0, 0.25, 0.4]),  # a loss far within its interval
-        (0.2, {"zimtohrli": -0.6, "distill_mos": 1}, 0, 0, [0, 0.25]),  # no judge's gain pays for another's loss
-        (0.02, {}, 0, 0, [0, 0.25, 0.4]),  # too little closer to matter
-    ],
-)
-def test_a_prompts_gain_rises_while_each_judges_mean_loss_is_within_two_margins(
-    staged, pocket, audio_folder, monkeypatch, voice, costs, noise, chosen, tried
-):
+def test_a_refiners_gain_is_chosen_and_its_copy_weight_is_left_alone(staged, pocket, audio_folder):
     refined = Resynthesizer(tiny.with_refiner(pocket.codec.codebooks, tiny.codes(1, 9, 200)), pocket.codec)
     refined.model.config.waveform_defaults = {"1": entry(2, gains={"copy_weight": 0.55})}
-    monkeypatch.setattr(System, "prompt", lambda self, clip: None)
-    jitter = itertools.cycle([noise, -noise])
+    staged.leads = lambda usage: {"distill_mos": 1 - abs(usage.entry["gains"].get("gain", 1) - 1.3)}
+    found = calibrate(refined, [speech_set(audio_folder, refined)], judges=JUDGES, keep=[1])
+    assert found.defaults["1"]["gains"] == {"gain": 1.3, "copy_weight": 0.55}
+    assert not any(usage.prompt_seconds for usage in staged.made)
 
-    def leads(usage):
-        gains = usage.entry["gains"]
-        copied = gains["copy_weight"] if usage.prompt_seconds else 0
-        found = {name: copied * slope for name, slope in ({"speaker_similarity": voice} | costs).items()}
-        quality = 1 - abs(gains.get("gain", 1) - 1.3) + (next(jitter) if copied else 0)
-        return found | {"distill_mos": quality + found.get("distill_mos", 0)}
 
-    staged.leads = leads
-    found = calibrate(refined, [speech_set(audio_folder, refined)], judges=[*JUDGES, "speaker_similarity"], keep=[1])
-    assert found.defaults["1"]["gains"] == {"gain": 1.3, "copy_weight": chosen}
-    assert sorted({usage.entry["gains"]["copy_weight"] for usage in staged.made if usage.prompt_seconds}) == tried
+@pytest.mark.parametrize(("lead", "finding"), [(1, "better"), (0, "unclear"), (-1, "worse")])
+def test_the_papers_model_keeps_the_papers_rule_whatever_the_judges_say(staged, pocket, audio_folder, lead, finding):
+    paper = Resynthesizer(tiny.lively("gir", pocket.codec.codebooks.first(4)), pocket.codec)
+    staged.leads = lambda usage: dict.fromkeys(JUDGES, 2 if usage.entry["decoding"] == "soft" else lead)
+    found = calibrate(paper, [speech_set(audio_folder, paper)], judges=JUDGES, keep=[1])
+    assert (found.defaults, found.findings) == ({"1": entry(4, "nearest", token_codebooks=4)}, {1: finding})
+    asked = calibrate(paper, [speech_set(audio_folder, paper)], judges=JUDGES, keep=[1], most_predicted=1)
+    assert asked.defaults["1"]["decoding"] == "soft"
 
 
 def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):

@@ -14,7 +14,7 @@ from gir_hf.metrics import Panel, lsd, stoi
 @pytest.mark.parametrize("given", range(1, 8))
 def test_it_completes_any_count_to_eight_without_the_codec(given):
     model, codes = load_model("mimi"), tiny.codes(count=given, size=2048)
-    completed = model.generate(codes)
+    completed = model.generate(codes, decoding="nearest")
     assert completed.shape == (2, 8, 20)
     assert torch.equal(completed[:, :given], codes)
     with torch.no_grad():

@@ -78,7 +78,7 @@ def test_what_was_lost_has_no_effect(either, codes, depth):
 @pytest.mark.parametrize("depth", [3, 9])
 def test_a_refiner_changes_only_the_lost_frames_of_full_codes(refined, codes, depth):
     depths = lossy(depth)
-    latent = refined.prepare(depth, Request()).latent(masked(codes, depths))
+    latent = refined.plan(Request()).latent(masked(codes, depths))
     changes = (latent - refined.codec.codebooks.latent(repeated(codes, depths)[:, :depth])).abs().amax(1)
     assert torch.equal(changes > 1e-4, depths == 0)
 
@@ -97,9 +97,9 @@ def test_a_long_gap_falls_silent(either, codes):
 
 def test_the_deeper_frames_are_the_prompt_of_the_rest(either, codes):
     depths = torch.where(torch.arange(FRAMES) < 90, 9, 1)[None]
-    latent = either.prepare(1, Request()).latent(masked(codes, depths))
+    latent = either.plan(Request()).latent(masked(codes, depths))
     close(latent[..., :90], either.codec.codebooks.latent(codes[..., :90]))
-    close(latent[..., 90:], either.prepare(1, Request(prompt=codes[..., :90])).latent(codes[:, :1])[..., 90:])
+    close(latent[..., 90:], either.plan(Request(prompt=codes[..., :90])).latent(codes[:, :1])[..., 90:])
 
 
 def test_uneven_clips_depend_on_neither_their_batch_nor_their_pieces(either, codes):
@@ -116,7 +116,7 @@ def test_tokens_keep_each_frames_own_codes_and_fill_the_rest(either, codes):
     depths = lossy(1)
     depths[0, :30] = 9
     given = masked(codes, depths)
-    tokens = torch.cat(list(either.prepare(1, Request(num_codebooks=3)).tokens(given)), dim=2)
+    tokens = torch.cat(list(either.plan(Request(num_codebooks=3)).tokens(given)), dim=2)
     assert tokens.min() >= 0
     assert ((tokens == given[:, :3]) | (given[:, :3] == MISSING)).all()
 

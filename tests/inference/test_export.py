@@ -22,11 +22,11 @@ from gir_hf.inference.request import Request
 def test_the_graphs_windows_are_the_models(margin):
     codec = Codec.from_pretrained("pocket")
     model = tiny.lively("gir-plus", codec.codebooks.first(3), window_margin=margin)
-    restoration = Resynthesizer(model, codec, device="cpu").prepare(1, Request(3, "soft"))
-    graph = ClipGraph(restoration, with_decoder=False)
+    plan = Resynthesizer(model, codec, device="cpu").plan(Request(3, "soft"))
+    graph = ClipGraph(plan, 1, with_decoder=False)
     for frames in (1, 16, 17, 23, 24, 25, 40, 41, 48, 49, 70):
         codes = tiny.codes(count=1, frames=frames, size=1024)
-        expected = restoration.latent(codes)
+        expected = plan.latent(codes)
         with torch.no_grad():
             torch.testing.assert_close(graph(codes, [])[0], expected, atol=1e-4 * expected.abs().max(), rtol=0)
 
@@ -52,14 +52,14 @@ def small_mimi():
     return Resynthesizer(tiny.with_refiner(codec.codebooks, tiny.codes(1, 9, 300, size=2048)), codec, device="cpu")
 
 
-@pytest.mark.parametrize(("keep", "look_ahead"), [(1, None), (1, 0.08), (2, 0.24), (1, 0), (3, None)])
+@pytest.mark.parametrize(("keep", "look_ahead"), [(1, None), (1, 0.32), (2, 0.24), (1, 0), (3, None)])
 @torch.no_grad()
 def test_the_streaming_graphs_steps_are_a_streams(small_mimi, keep, look_ahead):
     prompt = tiny.codes(1, 8, 40, size=2048, seed=1)
     grid = small_mimi.stream(keep=keep, look_ahead=look_ahead).grid
-    traced_with = small_mimi.prepare(keep, Request(prompt=stand_in_prompt(small_mimi.codec)))
-    graph = StreamGraph(traced_with, grid, with_decoder=True)
-    voice = voice_tensors(small_mimi.prepare(keep, Request(prompt=prompt)))
+    traced_with = small_mimi.plan(Request(prompt=stand_in_prompt(small_mimi.codec)))
+    graph = StreamGraph(traced_with, keep, grid, with_decoder=True)
+    voice = voice_tensors(small_mimi.plan(Request(prompt=prompt)), keep)
     for frames in (1, 27, 28, 29):  # each way in which a stream can end within a step
         codes = tiny.codes(1, keep, frames, size=2048)
         padded = torch.nn.functional.pad(codes, (0, graph.delay + -frames % grid.step), value=-1)
@@ -97,7 +97,7 @@ def test_a_bundled_model_matches_pytorch_at_other_sizes(name, gir, speech, tmp_p
     for batch_size, frames in [(1, 1), (3, 7), (1, 131)]:  # 131 frames are beyond the reach of Mimi's attention
         codes = np.resize(real_codes, (batch_size, 1, frames)).astype(np.int64)
         outputs = session.run(["latent", "audio"], {"codes": codes})
-        expected = [restorer.prepare(1, Request()).latent(torch.from_numpy(codes)), restorer.decode(codes)]
+        expected = [restorer.plan(Request()).latent(torch.from_numpy(codes)), restorer.decode(codes)]
         for output, exact in zip(outputs, expected, strict=True):
             print(f"{name} {output.shape}: {np.abs(output - exact.numpy()).max() / exact.abs().max():.1e} of the peak")
             torch.testing.assert_close(torch.from_numpy(output), exact, atol=1e-3 * exact.abs().max(), rtol=0)
@@ -123,7 +123,7 @@ def test_a_graph_of_whole_clips_takes_any_voice_that_was_made_for_it(small_mimi,
 @pytest.mark.slow
 def test_a_stream_still_matches_pytorch_after_ten_minutes(small_mimi, tmp_path):
     grid = small_mimi.stream(keep=1).grid
-    export_onnx(small_mimi.prepare(1, Request()), tmp_path / "live.onnx", with_decoder=True, grid=grid)
+    export_onnx(small_mimi.plan(Request()), 1, tmp_path / "live.onnx", with_decoder=True, grid=grid)
     codes = tiny.codes(1, 1, 7500, size=2048)
     close(run_file(open_file(tmp_path / "live.onnx"), codes.numpy(), {})[1], streamed(small_mimi, codes))
 

@@ -111,7 +111,7 @@ def test_a_live_message_is_heard_before_its_speaker_has_finished(pocket, talk):
     deep = (frame_depths(message.codes[0]) == 8).nonzero()[0]
     assert len(deep) == 83
     assert deep.min() / pocket.codec.frame_rate > 1.15
-    stream = pocket.stream(look_ahead=0.32)
+    stream = pocket.stream()
     pieces = [stream.push(block) for block in torch.from_numpy(message.codes).split(33, dim=2)]
     np.testing.assert_allclose(sound, torch.cat([*pieces, stream.flush()], dim=1)[0], atol=2e-4)
 

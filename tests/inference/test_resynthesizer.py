@@ -161,7 +161,7 @@ def test_piece_by_piece_equals_generate_then_decode(pocket, codes):
     long = codes[:, :1].repeat(1, 1, 2)
     close(
         pocket.decode(long, decoding="nearest", num_codebooks=3),
-        pocket.codec.decode(pocket.model.generate(long, num_codebooks=3)),
+        pocket.codec.decode(pocket.model.generate(long, num_codebooks=3, decoding="nearest")),
     )
 
 
@@ -214,9 +214,13 @@ def mimi():
 def test_a_stream_waits_only_where_something_is_predicted(mimi):
     frame = tiny.codes(1, 3, 1, size=2048)
     assert mimi.stream().push(frame).shape[1] == mimi.codec.hop
-    assert mimi.stream(keep=3).look_ahead == 0
-    assert mimi.stream(keep=2).look_ahead == mimi.stream(keep=3, look_ahead=0.32).look_ahead == 0.32
-    assert mimi.stream().push(frame, keep=[[3]]).shape[1] == 0  # later frames may be shallower
+    assert (
+        mimi.stream().push(frame, keep=3).shape[1] == mimi.stream().push(frame, keep=[[3]]).shape[1] == mimi.codec.hop
+    )
+    assert (mimi.stream().look_ahead, mimi.stream(look_ahead=0.32).look_ahead) == (0.08, 0.32)
+    stream = mimi.stream()
+    sounds = [stream.push(frame[:, :2]), stream.push(frame), stream.push(frame), stream.lose(), stream.push(frame)]
+    assert [sound.shape[1] // mimi.codec.hop for sound in sounds] == [0, 2, 1, 0, 2]
 
 
 @pytest.mark.parametrize("name", ["mimi", "pocket"])
@@ -295,7 +299,7 @@ def test_misuse_of_a_stream_is_refused(pocket):
     stream = pocket.stream()
     stream.push([[1, 2]])
     with pytest.raises(GIRError, match="began with"):
-        stream.push([[1], [2]])
+        stream.push([[[1]], [[2]]])
     assert stream.flush().shape == (1, 384)
     with pytest.raises(GIRError, match="flushed"):
         stream.push([[1]])

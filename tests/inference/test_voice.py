@@ -15,14 +15,15 @@ import transformers
 from scipy.interpolate import RBFInterpolator
 
 import gir_hf.pipeline  # noqa: F401
-from gir_hf import Codec, GIRError, Resynthesizer, load_model
+from gir_hf import Codec, GIRConfig, GIRError, Resynthesizer, load_model
 from gir_hf.data.corpus import CodeRows
 from gir_hf.data.format import as_table
 from gir_hf.inference.request import Request
 from gir_hf.metrics import lsd
 from gir_hf.models.batches import no_gather
-from gir_hf.models.refiner import NEIGHBOUR_WEIGHT, PromptRegression, Refiner, Voice, nearest_detail
-from gir_hf.models.version2 import RIDGE
+from gir_hf.models.refiner import NEIGHBOUR_WEIGHT, Heard, RefinerNetwork, nearest_detail
+from gir_hf.models.refining import KernelRidge
+from gir_hf.models.version2 import RIDGE, Version2Refiner
 from gir_hf.training.losses import sound_loss
 from gir_hf.training.phases.base import Crops
 from gir_hf.training.phases.voice import VoiceBatch, VoicePhase
@@ -66,7 +67,7 @@ def kernel_ridge(keys, values, ridge, queries):
 def test_retrieval_is_kernel_ridge_regression():
     restored, true, clip = torch.randn(3, 6, 40, generator=torch.Generator().manual_seed(0))
     expected = kernel_ridge(restored.T, (true - restored).T, 2.0, clip.T)
-    close(PromptRegression.fit(restored.T, true.T, 2.0).correction(clip.T), expected)
+    close(KernelRidge.fit(restored.T, true.T, 2.0).correction(clip.T), expected)
 
 
 def test_the_nearest_prompt_frames_equal_a_plain_loop():
@@ -80,7 +81,7 @@ def test_the_nearest_prompt_frames_equal_a_plain_loop():
         return distance(0) + NEIGHBOUR_WEIGHT * (distance(-1) + distance(1))
 
     expected = [min(range(9), key=lambda candidate: cost(frame, candidate)) for frame in range(7)]
-    found = nearest_detail(restored, torch.arange(9)[None] < 7, Voice(None, None, None, true, detail))
+    found = nearest_detail(restored, torch.arange(9)[None] < 7, Heard(None, None, None, true, detail))
     assert torch.equal(found[0, :7], detail[0, expected])
 
 
@@ -96,7 +97,8 @@ def test_each_gain_does_what_it_names(with_network, codes):
     close(missing(voice, gain=1.5) - missing(voice), 0.5 * missing(None))
     step = model.soft_steps(given, torch.ones_like(given[:, 0], dtype=torch.bool), 2)[0].latent[0].T
     mean = missing(None) - step
-    detail = missing(voice, copy_weight=1.0) - missing(voice) - mean
+    detail = missing(voice, copy_weight=1.0) - missing(voice, copy_weight=0.0) - mean
+    close(missing(voice), missing(voice, copy_weight=0.4))  # a new refiner's, from one codebook
     assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
 
 
@@ -125,7 +127,8 @@ def test_each_part_of_a_stored_blend_does_what_it_names(with_network, codes):
     close(missing(voice, step_overshoot=0.5) - unblended, 0.5 * step)
     close(missing(voice, mean_overshoot=0.5) - unblended, 0.5 * (missing(None) - step))
     detail = missing(voice, copy_weight=1.0) - unblended
-    assert (detail[:, None] - voice.detail).abs().amax(-1).amin(-1).max() < 1e-4
+    heard, _ = voice
+    assert (detail[:, None] - heard.detail).abs().amax(-1).amin(-1).max() < 1e-4
     strongest = model.voice.error_directions[:, :5]
     nearest_there = (strongest @ torch.linalg.lstsq(strongest, detail.T).solution).T
     close(missing(voice, copy_weight=1.0, copy_directions=5) - unblended, nearest_there)
@@ -134,16 +137,16 @@ def test_each_part_of_a_stored_blend_does_what_it_names(with_network, codes):
     close(missing(None, unprompted_weight=0.25) - step, 0.25 * (missing(None) - step))
     assert torch.equal(missing(voice, unprompted_weight=0.25), unblended)
 
-    keys = (voice.true - voice.detail)[0]
+    keys = (heard.true - heard.detail)[0]
     queries = model.codebooks.latent(given)[0].T + missing(None)
-    close(missing(voice, plain_retrieval=True) - missing(None), kernel_ridge(keys, voice.detail[0], RIDGE, queries))
+    close(missing(voice, plain_retrieval=True) - missing(None), kernel_ridge(keys, heard.detail[0], RIDGE, queries))
     assert torch.equal(missing(None, plain_retrieval=True), missing(None))
 
 
 def test_a_new_network_reads_further_narrow_codebooks_at_a_usual_scale(with_network, codes):
     """It measures two codebooks, which span only 16 of pocket's 128 directions."""
     books = with_network.codec.codebooks
-    network = Refiner(with_network.model.config)
+    network = RefinerNetwork(copy.copy(with_network.model.config))
     network.start(books.latent(codes[:, :2])[0].T, books.latent(codes)[0].T)
     whitened = (books.latent(codes)[0].T - network.input_mean) @ network.input_whitening
     assert 0.3 < whitened.std() < 5
@@ -186,8 +189,8 @@ def test_a_prompted_clip_does_not_depend_on_its_batch_or_its_pieces(either, prom
 
 
 def test_a_prompt_is_worked_on_once_until_it_or_the_model_changes(pocket, prompt, codes, tmp_path, monkeypatch):
-    own, fits, fit = copy.deepcopy(pocket), [], PromptRegression.fit
-    monkeypatch.setattr(PromptRegression, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
+    own, fits, fit = copy.deepcopy(pocket), [], KernelRidge.fit
+    monkeypatch.setattr(KernelRidge, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
     soundfile.write(tmp_path / "voice.wav", prompt, RATE)
 
     def count_after_a_call():
@@ -238,23 +241,23 @@ def test_codebooks_beyond_the_models_pass_through():
 
 
 def test_tokens_are_the_heard_latent_in_all_the_codecs_codebooks(either, prompt, codes):
-    restoration, given = either.prepare(1, Request(prompt=(prompt, RATE))), codes[:, :1]
-    tokens = torch.cat(list(restoration.tokens(given)), dim=2)
-    rest, expected = restoration.latent(given) - either.codec.codebooks.latent(given), [given[:, 0]]
+    plan, given = either.plan(Request(prompt=(prompt, RATE))), codes[:, :1]
+    tokens = torch.cat(list(plan.tokens(given)), dim=2)
+    rest, expected = plan.latent(given) - either.codec.codebooks.latent(given), [given[:, 0]]
     for stage in either.codec.network.quantizer.quantizers[1:]:  # the codec's own quantiser
         quantized, *_, row, _ = stage(rest)
         rest, expected = rest - quantized, [*expected, row]
     assert (tokens == torch.stack(expected, dim=1)).float().mean() > 0.99
-    fewer = either.prepare(1, Request(num_codebooks=3, prompt=(prompt, RATE))).tokens(given)
+    fewer = either.plan(Request(num_codebooks=3, prompt=(prompt, RATE))).tokens(given)
     assert torch.equal(torch.cat(list(fewer), dim=2), tokens[:, :3])
 
 
 def test_picked_rows_are_as_many_as_announced_where_the_checkpoints_sound_uses_fewer(with_network, codes):
     entry = {"decoding": "nearest", "num_codebooks": 1}
-    restoration = with_network.prepare(1, Request(decoding="nearest", entry=entry))
-    tokens = torch.cat(list(restoration.tokens(codes[:, :1])), dim=2)
-    assert tokens.shape[1] == restoration.num_token_codebooks
-    assert torch.equal(tokens, with_network.model.generate(codes[:, :1]))
+    plan = with_network.plan(Request(decoding="nearest", entry=entry))
+    tokens = torch.cat(list(plan.tokens(codes[:, :1])), dim=2)
+    assert tokens.shape[1] == plan.num_token_codebooks(codes[:, :1])
+    assert torch.equal(tokens, with_network.model.generate(codes[:, :1], decoding="nearest"))
 
 
 def test_a_refiner_is_saved_as_version_three_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
@@ -271,6 +274,17 @@ def test_a_refiner_is_saved_as_version_three_and_works_in_half_precision(with_ne
     for model in (exact.model, loaded.model):
         model.config.waveform_defaults["1"]["gains"]["copy_weight"] = 0.0
     assert lsd(loaded.decode(codes, **options)[0], exact.decode(codes, **options)[0]) < 0.1
+
+
+def test_a_configuration_builds_todays_refiner_unless_it_was_stored_with_the_older(with_network, tmp_path):
+    def kind(**fields):
+        return type(tiny.model("gir-plus", voice_size=16, **fields).refiner)
+
+    assert kind() is kind(voice_layers=2) is RefinerNetwork
+    assert kind(format_version=2) is kind(format_version=1, voice_layers=0) is Version2Refiner
+    assert GIRConfig(voice_size=256).format_version == with_network.model.config.format_version
+    load_model(Path(__file__).parents[1] / "released/version2/checkpoint").save_pretrained(tmp_path)
+    assert type(load_model(tmp_path).refiner) is Version2Refiner
 
 
 def test_a_prompt_is_the_same_speakers_and_never_overlaps_its_crop():
@@ -312,7 +326,7 @@ def test_decoded_crops_add_the_loss_of_their_sound_with_and_without_the_prompt(w
 
     def heard(row, voice):
         given = pieces[row : row + 1, :1]
-        missing = model.complete(given, num_codebooks=2, decoding="soft", voice=voice, gains={}).latent
+        missing = model.complete(given, num_codebooks=2, decoding="soft", voice=voice, gains={"copy_weight": 0}).latent
         true = codec.codebooks.latent(pieces[row : row + 1])
         return sound_loss(codec, codec.codebooks.latent(given) + missing, true, crops.mask[:1])[0]
 

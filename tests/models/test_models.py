@@ -1,5 +1,6 @@
 import math
 import shutil
+from functools import partial
 
 import pytest
 import tiny
@@ -35,7 +36,7 @@ def test_a_prediction_ignores_later_codebooks(recipe):
 def test_one_pass_equals_step_by_step(recipe, given):
     model, steps = tiny.lively(recipe), []
     hook = model.head.register_forward_hook(lambda module, inputs, output: steps.append(output))
-    generated = model.generate(tiny.codes()[:, :given])
+    generated = model.generate(tiny.codes()[:, :given], decoding="nearest")
     hook.remove()
     assert len(steps) == 4 - given
     torch.testing.assert_close(
@@ -94,7 +95,8 @@ def test_every_recipe_learns_a_rule_that_needs_a_neighbour(recipe, distance):
     books = tiny.codebooks(count=3, size=6, distance=distance)
     model = tiny.model(recipe, books, window=8, window_margin=1, initializer_range=0.1).train()
     optimizer, test = torch.optim.AdamW(model.parameters(), lr=4e-3), planted(64, seed=10_000)
-    accuracy = lambda: (model.generate(test[:, :1]) == test)[:, 1:].float().mean((0, 2)).min()  # noqa: E731
+    generate = partial(model.generate, decoding="nearest")
+    accuracy = lambda: (generate(test[:, :1]) == test)[:, 1:].float().mean((0, 2)).min()  # noqa: E731
     assert accuracy() < 0.5
     for step in range(1000):
         model(planted(16, step)).loss.backward()
@@ -125,9 +127,9 @@ def test_given_rows_stay_and_a_saved_model_generates_the_same(recipe, tmp_path):
 def test_a_padded_clip_gets_what_it_gets_alone(recipe):
     model, codes, lengths = tiny.lively(recipe), tiny.codes(4, 1, 70), [70, 25, 24, 3]
     mask = torch.arange(70) < torch.tensor(lengths)[:, None]
-    together = model.generate(codes.masked_fill(~mask[:, None], -1), mask)
+    together = model.generate(codes.masked_fill(~mask[:, None], -1), mask, decoding="nearest")
     for row, length in enumerate(lengths):
-        assert torch.equal(together[row, :, :length], model.generate(codes[row, :, :length])[0])
+        assert torch.equal(together[row, :, :length], model.generate(codes[row, :, :length], decoding="nearest")[0])
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

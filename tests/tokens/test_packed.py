@@ -82,7 +82,7 @@ def test_a_damaged_header_or_no_whole_block_is_refused():
 
 def test_bytes_that_are_no_part_of_the_message_are_never_passed_over_in_silence(caplog):
     codes, data = message([1] * 60)
-    for extra in (b"\0", data, message([2] * 90)[1]):
+    for extra in (b"\0", b"GIRP", data[43:], message([2] * 90)[1][1:]):
         caplog.clear()
         assert np.array_equal(packed.unpack(data + extra, "x").codes, codes)
         assert f"holds {len(extra)} bytes" in caplog.text

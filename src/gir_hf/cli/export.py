@@ -21,29 +21,30 @@ def _export(options: argparse.Namespace) -> None:
     from gir_hf.inference.export.writing import export_onnx, export_voice, stand_in_prompt
     from gir_hf.inference.request import Request
     from gir_hf.inference.resynthesizer import Resynthesizer
+    from gir_hf.inference.streaming import live_grid
 
     gir = Resynthesizer.from_pretrained(
         options.model, codec=options.codec, device="cpu", dtype="fp32", **hub_options(options)
     )
     num_given = check_keep(options.keep, gir.codec.codebooks.count)
     prompt = options.prompt or (stand_in_prompt(gir.codec) if options.voice else None)
-    restoration = gir.prepare(num_given, Request(options.codebooks, options.decoding, prompt=prompt))
+    plan = gir.plan(Request(options.codebooks, options.decoding, prompt=prompt))
+    treatment = plan.check(num_given)
     if options.prompt is not None:
-        export_voice(restoration, path)
+        export_voice(plan, num_given, path)
         log.info("Wrote %s, for a graph of this model with --voice --keep %d.", path, num_given)
         return
     grid = None
     if options.stream or options.look_ahead is not None:
         seconds = None if options.look_ahead is None else options.look_ahead / 1000
-        choice = {"num_codebooks": options.codebooks, "decoding": options.decoding}
-        grid = gir.stream(keep=num_given, look_ahead=seconds, **choice).grid
+        grid = live_grid(gir.model, gir.codec, seconds)
     log.info(
         "Tracing %d to %d codebooks (%s). This can take a few minutes.",
         num_given,
-        restoration.num_codebooks,
-        restoration.decoding,
+        treatment.num_codebooks,
+        treatment.decoding,
     )
-    error = export_onnx(restoration, path, with_decoder=options.decoder, grid=grid)
+    error = export_onnx(plan, num_given, path, with_decoder=options.decoder, grid=grid)
     megabytes = path.stat().st_size / 1e6
     log.info("Wrote %s (%.0f MB). It matches PyTorch to %.0e of the peak.", path, megabytes, error)
 
@@ -64,7 +65,7 @@ def add_commands(commands: Commands) -> None:
     add("--keep", type=positive, default=1, metavar="N", help="codebooks in the input (default: 1)")
     add("--decoder", action="store_true", help="include the codec's decoder, and add the output `audio`")
     add("--stream", action="store_true", help="take a few frames at a time, with the input `state`")
-    add("--look-ahead", type=amount, metavar="MS", help="the stream's (default: 320, or 0 if nothing is predicted)")
+    add("--look-ahead", type=amount, metavar="MS", help="the stream's (default: 80 with Mimi, and at most 320)")
     add("--voice", action="store_true", help="take a voice as a further input")
     add("--prompt", metavar="FILE", help="write no graph, but the voice of this recording, for a graph with --voice")
     add("--codebooks", type=positive, metavar="N", help="given and predicted together (default: the model's choice)")

@@ -249,6 +249,13 @@ class Codebooks(nn.Module):
             remainder = remainder - self.project(index, vectors)
         return torch.stack(rows, dim=1)
 
+    def requantize(self, latent: Tensor, given: Tensor, count: int, *, as_encoder: bool = False) -> Tensor:
+        """The (batch, count, frames) codes that stand for a latent, of which the first are `given`."""
+        if count <= given.shape[1]:
+            return given
+        rest = latent.float() - self.latent(given)
+        return torch.cat([given, self.quantize(rest, start=given.shape[1], stop=count, as_encoder=as_encoder)], dim=1)
+
     def _into_codebook(self, index: int, latent: Tensor, as_encoder: bool) -> Tensor:
         group = self.groups[index]
         if as_encoder or self.distance == "cosine":

@@ -82,19 +82,30 @@ def frame_depths(codes: Array) -> Array:
     return depths
 
 
-def check_codes(
-    values: object, *, size: int, most: int, mask: np.ndarray | None = None, allow_missing: bool = False
-) -> np.ndarray:
-    """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks.
+def least_depth(codes: Union[np.ndarray, "Tensor"]) -> int:
+    """The depth of the shallowest frame that is not lost, or 1 if all are."""
+    depths = frame_depths(_as_array(codes))
+    return int(depths[depths > 0].min()) if depths.any() else 1
 
-    Frames outside the (batch, frames) `mask` may hold anything, and come back as 0.
-    """
+
+def repeat_last(codes: Array, known: Array) -> Array:
+    """Fill each of the (codebooks, frames) that is not known with the last that is, or else the first."""
+    is_known = _as_array(known)
+    last_known = np.maximum.accumulate(np.arange(len(is_known)) * is_known)
+    return codes[:, last_known.clip(min=is_known.argmax())]
+
+
+def as_mask(attention_mask: object, shape: tuple[int, int], axis: str = "frames") -> np.ndarray:
+    """An attention mask as booleans of that shape."""
+    mask: np.ndarray = sys.modules["torch"].as_tensor(attention_mask).bool().cpu().numpy()
+    if mask.shape != shape:
+        raise GIRError(f"attention_mask must be (batch, {axis}) = {shape}, and is {mask.shape}.")
+    return mask
+
+
+def check_codes(values: object, *, size: int, most: int, allow_missing: bool = False) -> np.ndarray:
+    """Codes as (batch, codebooks, frames), each below `size`, in at most `most` codebooks."""
     codes = check_shape(values, most=most)
-    batch_size, _, num_frames = codes.shape
-    if mask is not None:
-        if mask.shape != (batch_size, num_frames):
-            raise GIRError(f"attention_mask must be (batch, frames) = {(batch_size, num_frames)}, and is {mask.shape}.")
-        codes = codes * mask[:, None]
     outside = (codes < 0) | (codes >= size)
     if allow_missing:
         outside &= codes != MISSING
@@ -109,13 +120,10 @@ def check_codes(
 
 
 def check_padded_codes(values: object, attention_mask: object, *, size: int, most: int) -> tuple[np.ndarray, list[int]]:
-    """As `check_codes`, for a batch that is padded on the right. Also gives each clip's length."""
-    if attention_mask is None:
-        codes = check_codes(values, size=size, most=most)
-        return codes, [codes.shape[2]] * len(codes)
-    torch = sys.modules["torch"]
-    mask = torch.as_tensor(attention_mask).bool().cpu().numpy()
-    codes = check_codes(values, size=size, most=most, mask=mask)
+    """As `check_codes`, with each clip's length. Padding on the right may hold anything, and comes back as 0."""
+    codes = check_shape(values, most=most)
+    shape = (len(codes), codes.shape[2])
+    mask = np.ones(shape, bool) if attention_mask is None else as_mask(attention_mask, shape)
     if not mask[:, 0].all() or (mask[:, 1:] > mask[:, :-1]).any():
         raise GIRError("attention_mask must be ones, then zeros: pad on the right, and leave no clip empty.")
-    return codes, mask.sum(1).tolist()
+    return check_codes(codes * mask[:, None], size=size, most=most), mask.sum(1).tolist()

@@ -1,11 +1,13 @@
 """The one exception that stands for a user's mistake, and helps for wording its message."""
 
 import difflib
+import logging
 import re
 import shlex
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from importlib.util import find_spec
 
 # The packages that show whether an extra is installed.
@@ -22,6 +24,7 @@ FLAGS = {"num_codebooks": "--codebooks"}
 UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 _labels: ContextVar[dict[str, str] | None] = ContextVar("option_labels", default=None)
+warn_once = cache(logging.getLogger(__name__).warning)  # for what every call of a server would say again
 
 
 class GIRError(ValueError):

@@ -1,7 +1,7 @@
 """Find a checkpoint by bundled name, folder or Hub id."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict, Unpack
@@ -19,9 +19,19 @@ class HubOptions(TypedDict, total=False):
     token: str | bool | None
     cache_dir: str | Path | None
     local_files_only: bool
+    force_download: bool
 
 
 HUB_KEYWORDS = tuple(HubOptions.__annotations__)
+
+
+class Hub:
+    """`push_to_hub` must be a method, as in transformers, while its card needs every layer above the models.
+
+    So the methods call `push`, and the package's `__init__` says what that is.
+    """
+
+    push: Callable[..., str]
 
 
 def bundled(kind: str) -> dict[str, Path]:

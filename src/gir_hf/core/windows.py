@@ -51,6 +51,11 @@ class Grid:
         """A grid whose windows each span `count` of these, which `cover` finds again unless `eager`."""
         return replace(self, step=count * self.step)
 
+    def final(self, frames: int) -> Window:
+        """The last of the windows that `cover` a clip."""
+        index = max(0, -((self.window(0).stop - frames) // self.step))
+        return self.window(index).ending_at(frames)
+
     def cover(self, frames: int) -> Iterator[Window]:
         """The windows of a clip. The final one may be short, and keeps its right margin."""
         index = 0

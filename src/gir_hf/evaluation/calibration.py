@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product, zip_longest
+from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,31 +17,28 @@ import numpy as np
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.statistics import Summary
-from gir_hf.evaluation.clips import EvaluationSet, Excerpt, NoPrompt
+from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import FULL, ORIGINAL
 from gir_hf.evaluation.scoring import Condition, Hearing, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
-from gir_hf.evaluation.verdict import BETTER, WORSE, counted, direction, listed, word_verdict
+from gir_hf.evaluation.verdict import WORSE, counted, listed, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
-from gir_hf.models.configuration import WaveformDefault as Entry
+from gir_hf.models.configuration_gir import WaveformDefault as Entry
 
 log = logging.getLogger(__name__)
 MIN_CLIPS = 4  # of each set; with fewer, nothing could be shown
-PRICE_OF_A_VOICE = 2  # the margins that a closer voice may cost, by each judge of quality or words
-LEAST_CLOSER = 0.5  # the margins by which it must be closer, to be worth that
 FIRST_LOOK = 8  # the clips that rank the candidates; a test also looks at its outcome after every so many
 EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interval by this factor
 FINALISTS = 2
-VOICE = "speaker_similarity"
 SLOW_JUDGE = "wer"  # only the finalists meet it
-PROMPT_SECONDS = 3
 
-Finding = Literal["better", "unclear", "off", "untested"]
+Finding = Literal["better", "unclear", "worse", "off", "untested"]
 SENTENCES: dict[Finding, str] = {
     "better": "the judges prefer the model to the plain decode",
     "unclear": "the model is not clearly better or worse than the plain decode, and restores by default",
+    "worse": "the judges prefer the plain decode to the paper's rule, which stays the default of the paper's models",
     "off": "nothing that was tried beat the plain decode, so by default it predicts nothing",
     "untested": "there was no time for a test, so the defaults were left as they were",
 }
@@ -87,15 +84,14 @@ class _Way(NamedTuple):
     num_given: int
     entry: str | None = None  # as JSON; None is the plain decode
     tokens: bool = False
-    prompted: bool = False
 
 
-def _way(num_given: int, entry: Entry, *, tokens: bool = False, prompted: bool = False) -> _Way:
+def _way(num_given: int, entry: Entry, *, tokens: bool = False) -> _Way:
     """Entries that give the same sound share their scores."""
     if (entry["token_codebooks"] if tokens else entry["num_codebooks"]) == num_given:
         return _Way(num_given)
     heard = {name: value for name, value in entry.items() if tokens or name != "token_codebooks"}
-    return _Way(num_given, json.dumps(heard, sort_keys=True), tokens, prompted)
+    return _Way(num_given, json.dumps(heard, sort_keys=True), tokens)
 
 
 class _Jury:
@@ -135,10 +131,8 @@ class _Jury:
         given = clip.codes[:, : way.num_given]
         if way.entry is None:
             return partial(play_plain, self.gir.codec, given)
-        seconds = PROMPT_SECONDS if way.prompted else None
-        usage = Usage(entry=json.loads(way.entry), tokens=way.tokens, prompt_seconds=seconds)
-        system = System("candidate", self.gir, usage)
-        return partial(system.restore, given, system.prompt(clip))
+        system = System("candidate", self.gir, Usage(entry=json.loads(way.entry), tokens=way.tokens))
+        return partial(system.restore, given)
 
     def hear(self, ways: list[_Way], is_settled: Callable[[], bool], *, quick: bool = False) -> bool:
         """Score clip after clip, while there is time and the outcome is open. False means too few to judge by."""
@@ -146,10 +140,7 @@ class _Jury:
         for hearing in self.hearings:
             if self.out_of_time():
                 break
-            try:
-                conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing.clip) for way in ways}
-            except NoPrompt:
-                continue
+            conditions: dict[Hashable, Condition] = {way: self._condition(way, hearing.clip) for way in ways}
             metrics = [metric for metric in self.voters[hearing.id.set_name] if not quick or metric != SLOW_JUDGE]
             self.scores.add(hearing, conditions, metrics)
             num_heard += 1
@@ -211,27 +202,37 @@ def _search(jury: _Jury, way: Callable[[Entry], _Way], default: Entry, off: Entr
 def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = None) -> list[Entry]:
     """The ways to make a waveform that are worth a test. The first is where a new model starts."""
     total = gir.num_codebooks
+    if gir.model.config.follows_paper and most_predicted is None:
+        return [Entry(decoding="nearest", num_codebooks=total)]
     decoding = "soft" if "soft" in gir.model.decodings else "nearest"
     choices = [(decoding, num_given + (most_predicted or 1))]
-    if most_predicted is None and not gir.model.refines:  # a refiner gives one sound, whatever the total
+    if most_predicted is None and gir.model.refiner is None:  # a refiner gives one sound, whatever the total
         choices += [(decoding, num_given + 2), (decoding, total), ("nearest", total)]
     distinct = dict.fromkeys((name, min(count, total)) for name, count in choices)
     return [Entry(decoding=name, num_codebooks=count) for name, count in distinct]
 
 
-def _with_gain(entry: Entry, name: str, value: float) -> Entry:
-    return entry | {"gains": entry.get("gains", {}) | {name: value}}
+def _test_papers_rule(jury: _Jury, num_given: int, found: Calibration) -> None:
+    """The paper's models keep the paper's rule, whatever the judges say of it."""
+    total = jury.gir.num_codebooks
+    entry = found.defaults[str(num_given)] = Entry(decoding="nearest", num_codebooks=total, token_codebooks=total)
+    pair = _way(num_given, entry), _Way(num_given)
+    if jury.hear(list(pair), lambda: _sign(jury.scores.merit(*pair), EARLY_CAUTION) != 0):
+        findings: dict[int, Finding] = {1: "better", 0: "unclear", -1: "worse"}
+        found.findings[num_given] = findings[_sign(jury.scores.merit(*pair))]
+        log.info("From %d: the paper's rule.", num_given)
+        jury.tell(*pair, "the plain decode")
 
 
 def _choose_waveform(jury: _Jury, num_given: int, found: Calibration, most_predicted: int | None) -> None:
     choices = candidates(jury.gir, num_given, most_predicted)
     stored = found.defaults.get(str(num_given))
     default = stored or choices[0]
-    if jury.gir.model.refines:
-        gains = jury.gir.model.gain_choices.get("gain", ())
+    if (refiner := jury.gir.model.refiner) is not None:
         restoring = default if default["num_codebooks"] > num_given else choices[0]
-        own = restoring.get("gains", {}).get("gain", 1)
-        choices = [restoring, *(_with_gain(restoring, "gain", gain) for gain in gains if gain != own)]
+        gains = restoring.get("gains", {})
+        others = [gain for gain in refiner.gain_choices if gain != gains.get("gain", 1)]
+        choices = [restoring, *(restoring | {"gains": gains | {"gain": gain}} for gain in others)]
     off = Entry(decoding=choices[0]["decoding"], num_codebooks=num_given)
     entry = _search(jury, partial(_way, num_given), default, off, choices)
     if entry is None:
@@ -264,44 +265,6 @@ def _choose_tokens(jury: _Jury, num_given: int, entry: Entry) -> Entry:
     return chosen
 
 
-def _weigh_voice(jury: _Jury, way: _Way, neutral: _Way, doubt: float = 0.0) -> tuple[bool, bool]:
-    """Whether the voice is enough closer, and whether each other judge, on every set, loses less than the price.
-
-    The means decide, since a loss that few clips cannot prove is still a loss. `doubt` adds so many intervals to each.
-    """
-
-    def margins(metric: str, difference: Summary) -> float:
-        gain = METRICS[metric].gain(difference.mean or 0) + doubt * (difference.interval or 0)
-        return gain / METRICS[metric].margin
-
-    voice = jury.scores.difference(way, neutral).get(VOICE)
-    by_set = [jury.scores.on(name).difference(way, neutral) for name in jury.voters]
-    others = [margins(metric, found[metric]) for found in by_set for metric in found if metric != VOICE]
-    return voice is not None and margins(VOICE, voice) >= LEAST_CLOSER, min(others, default=0) > -PRICE_OF_A_VOICE
-
-
-def _choose_prompt_gain(jury: _Jury, num_given: int, entry: Entry, name: str) -> Entry:
-    """Raise a gain from neutral, step by step, for a closer voice. The first step that costs too much ends it."""
-    way = partial(_way, num_given, prompted=True)
-    chosen, *steps = (_with_gain(entry, name, value) for value in jury.gir.model.gain_choices[name])
-    neutral = way(chosen)
-    for step in steps:
-        weigh = partial(_weigh_voice, jury, way(step), neutral)
-        is_heard = jury.hear([neutral, way(step)], lambda: not all(weigh(doubt=1)))  # noqa: B023  (called at once)
-        if not is_heard or jury.out_of_time():
-            log.info("From %d: %s stays as it was, for lack of time or of clips with a prompt.", num_given, name)
-            return entry
-        log.info("From %d, with a prompt, %s %g:", num_given, name, step["gains"][name])
-        jury.tell(way(step), neutral, "the neutral gain")
-        is_closer, is_affordable = weigh()
-        if not is_affordable:
-            break
-        if is_closer and direction(VOICE, jury.scores.difference(way(step), way(chosen))[VOICE]) == BETTER:
-            chosen = step
-    log.info("From %d: with a prompt, %s is %g.", num_given, name, chosen["gains"][name])
-    return chosen
-
-
 def calibrate(
     gir: Resynthesizer,
     sets: Sequence[EvaluationSet],
@@ -316,7 +279,8 @@ def calibrate(
     """Test the model's defaults, and better ones. The model is not changed.
 
     `keep` names the counts of given codebooks to choose for, and `most_predicted` the only depth to try. Once
-    `out_of_time` is true, what has not been tested stays as it is.
+    `out_of_time` is true, what has not been tested stays as it is. The paper's models keep the paper's rule, unless
+    `most_predicted` asks for another.
     """
     counts = sorted(set(range(1, gir.num_codebooks) if keep is None else keep))
     if counts and not 1 <= counts[0] <= counts[-1] < gir.num_codebooks:
@@ -328,13 +292,13 @@ def calibrate(
         log.warning("%s", warning)
     jury = _Jury(gir, sets, panel, out_of_time)
     found = Calibration(dict(gir.model.config.waveform_defaults or {}), dict.fromkeys(counts, "untested"))
+    if gir.model.config.follows_paper and most_predicted is None:
+        for num_given in counts:
+            _test_papers_rule(jury, num_given, found)
+        return found
     for num_given in counts:
         _choose_waveform(jury, num_given, found, most_predicted)
     tested = {str(count): count for count in counts if count not in found.untested}
     for key, num_given in tested.items():
         found.defaults[key] = _choose_tokens(jury, num_given, found.defaults[key])
-    prompt_gains = [name for name in gir.model.gain_choices if name != "gain" and VOICE in panel.names]
-    for (key, num_given), name in product(tested.items(), prompt_gains):
-        if found.findings[num_given] != "off":
-            found.defaults[key] = _choose_prompt_gain(jury, num_given, found.defaults[key], name)
     return found

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,11 @@ def _encode(
     pieces = (torch.from_numpy(np.ascontiguousarray(block)).to(codec.device) for block in resampled)
     for codes in run(codec.encoder(count, step=step), pieces):
         yield codes.cpu().numpy()
+
+
+def normalized(waveform: np.ndarray, rate: int) -> np.ndarray:
+    """(channels, samples) at -16 LUFS, as `gir tokenize --normalize` and DAC's own tool bring them."""
+    return waveform * np.float32(loudness.dac_gain(*loudness.measure([waveform], rate)))
 
 
 class Depths:
@@ -87,20 +93,24 @@ def encode_audio(codec: Codec, blocks: Iterable[np.ndarray], rate: int, depths: 
     return Tokens(codes, _origin(codec, meter))
 
 
-def encode_file(reader: AudioReader, codec: Codec, depths: Depths, *, as_dac: bool = False) -> Tokens:
-    """As `encode_audio`. For a .dac file the audio is brought to -16 LUFS first, which its player undoes."""
-    blocks = with_progress(reader, "Encoding", reader.rough_length, reader.rate)
-    if not as_dac:
+def encode_normalized(codec: Codec, blocks: Iterable[np.ndarray], source: loudness.Meter, depths: Depths) -> Tokens:
+    """As `encode_audio`, at -16 LUFS. `source` has heard all the blocks, and its loudness is the one that is noted."""
+    gain = np.float32(loudness.dac_gain(source.level, source.peak))
+    codes = encode_audio(codec, (block * gain for block in blocks), source.rate, depths).codes
+    return Tokens(codes, _origin(codec, source))
+
+
+def encode_file(
+    reader: AudioReader, codec: Codec, depths: Depths, *, normalize: bool = False, as_dac: bool = False
+) -> Tokens:
+    """As `encode_audio`. `normalize` is the model's `normalized_audio`. A .dac file is normalised in any case."""
+    blocks: Iterable[np.ndarray] = with_progress(reader, "Encoding", reader.rough_length, reader.rate)
+    if not (normalize or as_dac):
         return encode_audio(codec, blocks, reader.rate, depths)
-    meter = loudness.Meter(reader.rate, reader)
-    gain = np.float32(loudness.dac_gain(meter.level, meter.peak))
-
-    def scaled() -> Iterator[np.ndarray]:
-        yield from (block * gain for block in blocks)
+    if as_dac:
         spare = math.ceil(DAC_SPARE_SAMPLES * reader.rate / codec.sampling_rate)
-        yield np.zeros((reader.channels, spare), np.float32)
-
-    return Tokens(encode_audio(codec, scaled(), reader.rate, depths).codes, _origin(codec, meter))
+        blocks = chain(blocks, [np.zeros((reader.channels, spare), np.float32)])
+    return encode_normalized(codec, blocks, loudness.Meter(reader.rate, reader), depths)
 
 
 def encode_live(

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.audio import read_audio
+from gir_hf.audio import loudness, read_audio
 from gir_hf.audio.waveforms import check_channels
 from gir_hf.core.codes import check_codes
 from gir_hf.core.errors import GIRError
-from gir_hf.inference.encoding import Depths, encode_audio, fit_tokens
+from gir_hf.inference.encoding import Depths, encode_audio, encode_normalized, fit_tokens
 from gir_hf.inference.files.job import Job
 from gir_hf.inference.prompts import PromptLike
 from gir_hf.inference.request import Request
@@ -38,7 +38,11 @@ def encode_message(gir: Resynthesizer, audio: object, *, keep: int = 1, voice: f
         raise GIRError("Give a file name or (waveform, rate). For codes, use write_message.")
     waveform, rate = found
     seconds = np.split(waveform, range(rate, waveform.shape[1], rate), axis=1)
-    tokens = encode_audio(gir.codec, seconds, rate, Depths(gir.codec, keep, voice))
+    depths = Depths(gir.codec, keep, voice)
+    if gir.model.config.normalized_audio:
+        tokens = encode_normalized(gir.codec, seconds, loudness.Meter(rate, seconds), depths)
+    else:
+        tokens = encode_audio(gir.codec, seconds, rate, depths)
     return packed.pack(tokens, gir.codec.codebooks.size, gir.codec.frame_rate)
 
 
@@ -93,6 +97,7 @@ def write_message(gir: Resynthesizer, codes: object) -> bytes:
     Args:
         gir ([`Resynthesizer`]): A model for the codec that made them.
         codes (integers of shape `(channels, codebooks, frames)`): -32768 marks a code that is left out.
+            In each frame, all the channels must have the same number of codes.
 
     Example:
 

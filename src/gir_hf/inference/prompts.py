@@ -13,7 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gir_hf.audio import read_audio
+from gir_hf.audio import read_audio, to_mono
 from gir_hf.codecs.base import Codec
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import check_same_codec
@@ -21,8 +21,8 @@ from gir_hf.core.codes import CodesLike, as_integers, check_codes, frame_depths
 from gir_hf.core.errors import GIRError
 from gir_hf.core.files import PathLike, check_input
 from gir_hf.core.windows import run
-from gir_hf.inference.encoding import fit_tokens
-from gir_hf.models.refiner import PromptRegression, Voice
+from gir_hf.inference.encoding import fit_tokens, normalized
+from gir_hf.models.refining import Voice
 from gir_hf.tokens import files as token_files
 from gir_hf.tokens.record import Ambiguous
 
@@ -46,7 +46,7 @@ class VoicePrompt:
     def __init__(self, codes: Tensor, fingerprint: str) -> None:
         self.codes = codes  # (1, codebooks, frames)
         self.fingerprint = fingerprint
-        self.learned = TensorCache[Voice | PromptRegression]()
+        self.learned = TensorCache[Voice]()
 
 
 PromptLike: TypeAlias = Union[  # noqa: UP007  (CodesLike holds a forward reference)
@@ -83,11 +83,13 @@ def _check_sound(pieces: Iterable[np.ndarray], rate: int, name: object) -> None:
     raise GIRError(f"{name} is silent, or nearly so. Give a voice prompt in which the speaker talks.")
 
 
-def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object) -> Tensor:
+def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object, normalize: bool) -> Tensor:
     _check_length(waveform.shape[1] / rate, name)
-    mono = waveform.mean(axis=0, keepdims=True)
+    mono = to_mono(waveform)
     _check_sound(mono, rate, name)
-    if (peak := np.abs(mono).max()) < QUIET_PEAK:
+    if normalize:
+        mono = normalized(mono, rate)
+    elif (peak := np.abs(mono).max()) < QUIET_PEAK:
         mono *= RAISED_PEAK / peak
     return codec.encode(mono, num_codebooks=codec.codebooks.count, sampling_rate=rate).cpu()
 
@@ -109,12 +111,12 @@ def _from_codes(values: object, codec: Codec, name: object) -> Tensor:
     return codes
 
 
-def _from_file(path: Path, codec: Codec) -> Tensor:
+def _from_file(path: Path, codec: Codec, normalize: bool) -> Tensor:
     name = f"The prompt {path.name}"
     if path.suffix.lower() not in token_files.SUFFIXES:
         audio = read_audio(path, name, longest=LONGEST_SECONDS + 1)
         assert audio is not None
-        return _from_waveform(*audio, codec, name)
+        return _from_waveform(*audio, codec, name, normalize)
     try:
         codes = fit_tokens(token_files.read_tokens(path, name=name), codec, name).codes
     except Ambiguous as error:
@@ -128,7 +130,9 @@ def _digest(array: np.ndarray) -> Hashable:
     return array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def read_prompt(prompt: PromptLike, codec: Codec, recent: OrderedDict[Hashable, VoicePrompt]) -> VoicePrompt:
+def read_prompt(
+    prompt: PromptLike, codec: Codec, recent: OrderedDict[Hashable, VoicePrompt], *, normalize: bool
+) -> VoicePrompt:
     """Any form of prompt as a `VoicePrompt`. `recent` remembers the last few by their content, the newest last."""
     fingerprint = codec.codebooks.fingerprint
     if isinstance(prompt, VoicePrompt):
@@ -139,10 +143,10 @@ def read_prompt(prompt: PromptLike, codec: Codec, recent: OrderedDict[Hashable, 
         path = check_input(prompt)
         status = path.stat()
         key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        make_codes = partial(_from_file, path, codec)
+        make_codes = partial(_from_file, path, codec, normalize)
     elif audio := read_audio(prompt, "The prompt", longest=LONGEST_SECONDS + 1):
         key = (_digest(audio[0]), audio[1])
-        make_codes = partial(_from_waveform, *audio, codec, "The prompt")
+        make_codes = partial(_from_waveform, *audio, codec, "The prompt", normalize)
     elif isinstance(prompt, Mapping):
         raise GIRError("A prompt that is a mapping needs 'array' and 'sampling_rate', or 'bytes' or 'path'.")
     else:

@@ -1,11 +1,10 @@
 """A model and its codec, from sound to codes and back."""
 
 import copy
-from collections import OrderedDict, defaultdict
+from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack, overload
 
@@ -17,19 +16,21 @@ from torch import Tensor, nn
 from gir_hf.audio import as_rate, as_waveform, limit_blocks, loudness, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.codes import CodesLike, check_keep
+from gir_hf.core.codes import CodesLike, check_keep, least_depth
 from gir_hf.core.devices import pick_device, pick_dtype
 from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
-from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, for_other_repository, locate_model
-from gir_hf.inference.given import Keep, least_depth, read_clips
+from gir_hf.core.locations import HUB_KEYWORDS, Hub, HubOptions, for_other_repository, locate_model
+from gir_hf.inference.encoding import normalized
+from gir_hf.inference.frames import Frames, Keep
+from gir_hf.inference.plan import Plan
 from gir_hf.inference.prompts import PromptLike, VoicePrompt, read_prompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.streaming import Stream, push_streams
 from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.tokens.layouts import Layout, LiveLayout, find_layout
+from gir_hf.tokens.layouts import Layout, find_layout
 
 if TYPE_CHECKING:  # imported on use, which keeps transformers' generators and codecs out of start-up
     from gir_hf.inference.generators.hooks import Generator
@@ -79,7 +80,8 @@ class Resynthesizer(nn.Module):
             Where to run. `"auto"` is a GPU if there is one.
         dtype (`str` or `torch.dtype`, *optional*, defaults to `"auto"`):
             The model's arithmetic: fp32, bf16 or int8. `"auto"` is bf16 where that is faster.
-            int8 reaches Mimi's decoder too, which is otherwise exact.
+            Named, bf16 reaches the codec's decoder too where the hardware has it, and int8 reaches Mimi's.
+            The decoder is otherwise exact.
 
     Example:
 
@@ -112,9 +114,7 @@ class Resynthesizer(nn.Module):
         if self.dtype not in model.precisions:
             choices = " or ".join(model.precisions)
             raise GIRError(f"This baseline has no {self.dtype} path. Choose {choices} with {option('dtype')}.")
-        if self.dtype == "int8" and wrapped.has_int8_decoder:
-            self.codec = copy.copy(wrapped)  # the same weights, and its other users stay exact
-            self.codec.decoder_dtype = torch.int8
+        self.codec = wrapped.decoding_in(dtype)
         self._recent_prompts = OrderedDict[Hashable, VoicePrompt]()
 
     @classmethod
@@ -174,9 +174,7 @@ class Resynthesizer(nn.Module):
 
         The arguments are those of transformers. With `private`, a repository that is public is refused.
         """
-        from gir_hf.hub.publishing import push
-
-        return push(self, repo_id, private=private, token=token, revision=revision, commit_message=commit_message)
+        return Hub.push(self, repo_id, private=private, token=token, revision=revision, commit_message=commit_message)
 
     def train(self, mode: bool = True) -> Self:
         """Stay in eval mode, also under a parent that trains. To train the model, call `.model.train()`."""
@@ -205,21 +203,27 @@ class Resynthesizer(nn.Module):
         Returns:
             `VoicePrompt`: What `prompt=` takes.
         """
-        return read_prompt(prompt, self.codec, self._recent_prompts)
+        return read_prompt(prompt, self.codec, self._recent_prompts, normalize=self.model.config.normalized_audio)
 
-    def prepare(self, num_given: int, request: Request) -> Restoration:
-        """Settle a request for that many given codebooks. Every way of restoring goes through the result."""
+    def plan(self, request: Request) -> Plan:
+        """Settle a request. Every way of restoring goes through the result."""
         if request.prompt is not None:
             request = replace(request, prompt=self.prepare_prompt(request.prompt))
-        return Restoration(self.model, self.codec, self.dtype, num_given, request)
+        return Plan(self.model, self.codec, self.dtype, request)
 
-    def _layout(self, layout: str | Layout) -> Layout:
+    def prepare(self, num_given: int, request: Request) -> Restoration:
+        """About to go: use `plan`."""
+        return Restoration(self.plan(request), num_given)
+
+    def _layout(self, layout: str | Layout | None) -> Layout | None:
+        if layout is None:
+            return None
         found = find_layout(layout)
         found.check_codec(self.codec.family, self.codec.sampling_rate)
         return found
 
     def encode(self, waveform: Tensor | ArrayLike, *, sampling_rate: int, keep: int | None = None) -> Tensor:
-        """Turn a waveform into codes.
+        """Turn a waveform into codes. For a model with `normalized_audio`, it is brought to -16 LUFS first.
 
         Args:
             waveform (`torch.Tensor` or array of shape `(samples,)`, `(channels, samples)` or `(samples, channels)`):
@@ -236,7 +240,10 @@ class Resynthesizer(nn.Module):
             keep = min(self.num_codebooks, self.codec.codebooks.count)
         check_keep(keep, self.codec.codebooks.count)
         rate = as_rate(sampling_rate)
-        return self.codec.encode(as_waveform(waveform, rate), num_codebooks=keep, sampling_rate=rate).cpu()
+        samples = as_waveform(waveform, rate)
+        if self.model.config.normalized_audio:
+            samples = normalized(samples, rate)
+        return self.codec.encode(samples, num_codebooks=keep, sampling_rate=rate).cpu()
 
     @overload
     def decode(
@@ -268,8 +275,8 @@ class Resynthesizer(nn.Module):
             codes (`torch.Tensor`, array or lists of shape `(batch_size, codebooks, frames)`):
                 The first codebooks, up to all of the codec's. In a list, `(codebooks, frames)` clips may differ in
                 shape, and may be empty.
-            keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
-                Start from only this many of them. In an array, 0 marks a lost frame, which is concealed, and a
+            keep (`int`, or integers of shape `(batch_size,)` or `(batch_size, frames)`, *optional*):
+                Start from only this many of them. For a frame, 0 means that it is lost, and so concealed. A
                 clip's deepest frames serve as its prompt.
             prompt (*optional*):
                 The speaker's voice, in any form that [`~Resynthesizer.prepare_prompt`] takes. It serves every clip.
@@ -281,7 +288,7 @@ class Resynthesizer(nn.Module):
             decoding (`str`, *optional*):
                 `"soft"`, `"nearest"` (the paper's rule) or `"sample"`. By default, the checkpoint's own choice.
             attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
-                Ones for each clip's real frames, then zeros.
+                Ones for each clip's real frames, then zeros. With a layout, ones for the real steps or tokens.
             layout (`str` or [`Layout`], *optional*):
                 The generator whose raw output `codes` is.
             seed (`int`, *optional*):
@@ -302,39 +309,31 @@ class Resynthesizer(nn.Module):
         >>> audio, lengths = gir.decode(clips, prompts=["speech.wav", None], return_lengths=True)
         ```
         """
-        request = Request(num_codebooks, decoding, seed, prompt)
-        found = None if layout is None else self._layout(layout)
-        clips, num_frames = read_clips(codes, self.codec.codebooks, keep=keep, mask=attention_mask, layout=found)
-        lengths = torch.tensor([clip.shape[1] for clip in clips])
-        if prompts is None and all(clip.size and clip.shape == (len(clips[0]), num_frames) for clip in clips):
-            batch = np.stack(clips)
-            audio = torch.cat(list(self.prepare(least_depth(batch), request).sound(torch.from_numpy(batch))), dim=1)
+        frames = Frames.read(codes, self.codec.codebooks, keep=keep, mask=attention_mask, layout=self._layout(layout))
+        num_clips, _, num_frames = frames.codes.shape
+        plan = self.plan(Request(num_codebooks, decoding, seed, prompt))
+        plan.check(least_depth(frames.codes))
+        if prompts is None and 0 < num_frames == min(frames.lengths):  # the codec can take them together too
+            audio = torch.cat(list(plan.sound(frames.codes)), dim=1)
         else:
-            audio = self._decode_uneven(clips, num_frames, request, prompts)
-        return (audio, lengths * self.codec.hop) if return_lengths else audio
+            voices = None if prompts is None else self._prompt_for_each(frames, plan, prompts)
+            audio = torch.zeros(num_clips, num_frames * self.codec.hop)
+            for row, sound in zip(audio, plan.sound_of_clips(frames.clips, voices), strict=True):
+                row[: len(sound)] = sound
+        return (audio, torch.tensor(frames.lengths) * self.codec.hop) if return_lengths else audio
 
-    def _decode_uneven(
-        self, clips: list[np.ndarray], num_frames: int, request: Request, prompts: Sequence[PromptLike | None] | None
-    ) -> Tensor:
-        """Each clip sounds as it does alone. Those of one voice and depth go through the model together."""
-        if prompts is None:
-            prompts = [request.prompt] * len(clips)
-        elif request.prompt is not None or not isinstance(prompts, list | tuple) or len(prompts) != len(clips):
+    def _prompt_for_each(
+        self, frames: Frames, plan: Plan, prompts: Sequence[PromptLike | None]
+    ) -> list[VoicePrompt | None]:
+        if plan.prompt is not None or not isinstance(prompts, list | tuple) or len(prompts) != len(frames.codes):
             raise GIRError(
-                f"Give either {option('prompt')} for all the clips, or {option('prompts')} as a list of {len(clips)}, "
-                "with a voice or None for each."
+                f"Give either {option('prompt')} for all the clips, or {option('prompts')} as a list of "
+                f"{len(frames.codes)}, with a voice or None for each."
             )
-        groups: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
-        for index, clip in enumerate(clips):
-            if clip.size:
-                groups[least_depth(clip), id(prompts[index])].append(index)
-        audio = torch.zeros(len(clips), num_frames * self.codec.hop)
-        for (depth, _), indices in groups.items():
-            restoration = self.prepare(depth, replace(request, prompt=prompts[indices[0]]))
-            sounds = restoration.sound_of_clips([torch.from_numpy(clips[index]) for index in indices])
-            for index, sound in zip(indices, sounds, strict=True):
-                audio[index, : len(sound)] = sound
-        return audio
+        voices = [None if prompt is None else self.prepare_prompt(prompt) for prompt in prompts]
+        for voice, clip in zip(voices, frames.clips, strict=True):
+            plan.warn_if_unused(voice, least_depth(clip))
+        return voices
 
     def resynthesize(
         self,
@@ -360,8 +359,9 @@ class Resynthesizer(nn.Module):
         rate = as_rate(sampling_rate)
         samples = as_waveform(waveform, rate)
         check_keep(keep, self.codec.codebooks.count)
-        restoration = self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))
-        pieces = (piece.numpy() for piece in restoration.sound(self.encode(samples, sampling_rate=rate, keep=keep)))
+        plan = self.plan(Request(num_codebooks, decoding, seed, prompt))
+        plan.check(keep)
+        pieces = (piece.numpy() for piece in plan.sound(self.encode(samples, sampling_rate=rate, keep=keep)))
         leveled = loudness.at_level(pieces, self.sampling_rate, loudness.measure([samples], rate)[0])
         blocks = limit_blocks(resample_blocks(leveled, self.sampling_rate, rate), samples.shape[1])
         return torch.from_numpy(np.concatenate(list(blocks), axis=1))
@@ -382,21 +382,19 @@ class Resynthesizer(nn.Module):
         Args:
             look_ahead (`float`, *optional*):
                 A frame's sound comes out once at most this many seconds of later frames have arrived. The default is
-                0.32, or only what the codec's decoder needs where nothing is predicted: for Mimi, no wait at all.
+                0.08 with Mimi, and at most 0.32. A frame with nothing to predict waits only for the codec's decoder.
             layout (`str` or [`Layout`], *optional*): The generator whose raw steps or tokens will be pushed.
             keep, prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
-            [`Stream`]: Call its `push` with each piece of codes, and its `flush` at the end.
+            [`Stream`]: Call its `push` with each piece of codes, `lose` for lost frames, and `flush` at the end.
         """
+        plan = self.plan(Request(num_codebooks, decoding, seed, prompt))
         if keep is not None:
-            check_keep(keep, self.codec.codebooks.count)
-        if decoding is not None:
+            plan.check(check_keep(keep, self.codec.codebooks.count))
+        elif decoding is not None:
             self.model.check_request(1, 1, decoding)
-        voice = None if prompt is None else self.prepare_prompt(prompt)
-        prepare = partial(self.prepare, request=Request(num_codebooks, decoding, seed, voice))
-        live_layout = LiveLayout(self._layout(layout), size=self.codec.codebooks.size, keep=keep) if layout else None
-        return Stream(prepare, self.model, self.codec, look_ahead=look_ahead, layout=live_layout, keep=keep)
+        return Stream(plan, look_ahead=look_ahead, layout=self._layout(layout), keep=keep)
 
     def push_streams(
         self, codes: Mapping[Stream, CodesLike], *, keep: Mapping[Stream, Keep] | None = None
@@ -452,13 +450,15 @@ class Resynthesizer(nn.Module):
         ```
         """
         from gir_hf.inference.generators.attaching import Block, block_of
-        from gir_hf.inference.generators.hooks import plug_for
+        from gir_hf.inference.generators.hooks import Order, plug_for
 
         plug = plug_for(generator, self.codec)
         if block_of(plug.generator):
             raise GIRError(f"This {type(plug.generator).__name__} is attached already. Leave that `with` block first.")
         keep = plug.num_codebooks if keep is None else check_keep(keep, plug.num_codebooks, "the generator")
-        with Block(plug, self.prepare(keep, Request(num_codebooks, decoding, seed, prompt))).entered():
+        plan = self.plan(Request(num_codebooks, decoding, seed, prompt))
+        plan.check(keep)
+        with Block(plug, Order(plan, keep)).entered():
             yield
 
     def streamer(
@@ -492,6 +492,6 @@ class Resynthesizer(nn.Module):
         options: dict[str, Any]
         options = {"keep": keep, "prompt": prompt, "num_codebooks": num_codebooks, "decoding": decoding, "seed": seed}
         if found.block:
-            inherited = {"keep": found.block.restoration.num_given, **vars(found.block.restoration.asked)}
+            inherited = {"keep": found.block.order.keep, **vars(found.block.order.plan.request)}
             options = {name: inherited[name] if value is None else value for name, value in options.items()}
         return AudioStreamer(self.stream(look_ahead=look_ahead, layout=found.layout, **options), found, timeout)

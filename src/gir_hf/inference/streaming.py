@@ -1,25 +1,28 @@
 """Restore frames as they arrive, in one stream or in several that share their steps."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
+from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import MISSING, CodesLike, as_integers
+from gir_hf.core.codes import MISSING, CodesLike, as_integers, frame_depths
 from gir_hf.core.errors import GIRError
-from gir_hf.core.windows import Grid, Stage, run
-from gir_hf.inference.given import Keep, least_depth, read_codes
-from gir_hf.inference.restoration import Restoration
+from gir_hf.core.windows import Grid, run
+from gir_hf.inference.frames import Frames, Keep
+from gir_hf.inference.plan import Plan
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.tokens.layouts import LiveLayout
+from gir_hf.models.refining import LOST
+from gir_hf.tokens.layouts import Layout, LiveLayout
 
 LEFT_CONTEXT = 32  # frames of the past that the model rereads at each step
 LONGEST_LOOK_AHEAD = 60  # seconds
-USUAL_LOOK_AHEAD = 0.32
+LONGEST_DEFAULT = 0.32  # seconds of look-ahead
+USEFUL_VIEW = 0.08  # seconds; seeing further ahead gains the model nothing
+LONGEST_LOSS = 3600  # seconds in one call of `lose`
 
 
 def frames_waited(codec: Codec, step: int, right: int) -> int:
@@ -27,9 +30,9 @@ def frames_waited(codec: Codec, step: int, right: int) -> int:
     return step - 1 + right + codec.delay(step)
 
 
-def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float | None, *, predicts: bool) -> Grid:
+def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float | None) -> Grid:
     """Share the look-ahead out: the decoder's need first, then the model's view ahead, then longer, cheaper steps."""
-    seconds = USUAL_LOOK_AHEAD if look_ahead is None else min(look_ahead, LONGEST_LOOK_AHEAD)
+    seconds = LONGEST_DEFAULT if look_ahead is None else min(look_ahead, LONGEST_LOOK_AHEAD)
     budget = math.floor(seconds * codec.frame_rate + 1e-6) if seconds >= 0 else -1
     spare_frames = budget - codec.delay(1)
     if spare_frames < 0:
@@ -37,11 +40,13 @@ def live_grid(model: ResynthesisModel, codec: Codec, look_ahead: float | None, *
         raise GIRError(f"This codec's decoder needs a look-ahead of at least {least} ms. Choose that or more.")
     window = model.config.window
     right = min(model.config.window_margin, (spare_frames + 1) // 2)
-    step = max(step for step in range(1, window - 2 * right + 1) if frames_waited(codec, step, right) <= budget)
-    left = min(LEFT_CONTEXT, window - step - right)
-    if look_ahead is None and not predicts:  # a step need be no longer than the context that the decoder rereads
-        return Grid(left, min(step, max(1, sum(codec.context))), 0, eager=True)
-    return Grid(left, step, right, eager=True)
+    longest_step = window - 2 * right
+    if look_ahead is None:
+        useful = max(math.ceil(USEFUL_VIEW * codec.frame_rate - 1e-6), model.refiner.context if model.refiner else 0)
+        right = min(right, useful)
+        longest_step = min(longest_step, max(1, sum(codec.context)))  # the context that the decoder rereads
+    step = max(step for step in range(1, longest_step + 1) if frames_waited(codec, step, right) <= budget)
+    return Grid(min(LEFT_CONTEXT, window - step - right), step, right, eager=True)
 
 
 class Stream:
@@ -56,63 +61,59 @@ class Stream:
     ```
     """
 
-    def __init__(
-        self,
-        prepare: Callable[[int], Restoration],
-        model: ResynthesisModel,
-        codec: Codec,
-        *,
-        look_ahead: float | None,
-        layout: LiveLayout | None,
-        keep: int | None,
-    ) -> None:
-        self._prepare = prepare
-        self._codec = codec
-        self._layout = layout
+    def __init__(self, plan: Plan, *, look_ahead: float | None, layout: Layout | None, keep: int | None) -> None:
+        self._plan = plan
+        self._codec = plan.codec
+        self._layout = LiveLayout(layout, size=plan.codec.codebooks.size, keep=keep) if layout else None
         self._keep = None if layout else keep  # a layout has cut its frames already
-        self._new_grid = partial(live_grid, model, codec, look_ahead)
-        expected = keep or (layout and layout.layout.interleaved)
-        self.grid = self._new_grid(predicts=not expected or prepare(expected).predicts)
-        self._stages: tuple[Stage, Stage] | None = None  # to the latent and to sound, once the first frames have come
-        self._shape: tuple[int, ...] = (1,)  # their (batch, codebooks)
+        self.grid = live_grid(plan.model, plan.codec, look_ahead)
+        self._restoring = plan.stage(self.grid)
+        self._decoder = plan.codec.decoder(step=self.grid.step)
+        self._batch_size: int | None = None  # known once frames have come
+        self._depths: set[int] = set()  # that its frames have had
         self._waiting: list[Tensor] = []  # latents that are not yet decoded
         self._closed = False
 
     @property
     def look_ahead(self) -> float:
-        """The longest wait in seconds, in whole frames. It may shrink when the first frames show their codebooks."""
+        """The longest wait in seconds, in whole frames. A frame with nothing to predict waits only for the decoder."""
         return frames_waited(self._codec, self.grid.step, self.grid.right) / self._codec.frame_rate
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
-        return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._shape[0], 0)
+        return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._batch_size or 1, 0)
 
-    def _take(self, codes: CodesLike, keep: Keep) -> None:
-        """Check the next codes, and predict as much of the latent as they allow."""
+    def _check_open(self) -> None:
         if self._closed:
             raise GIRError("This stream was flushed. Start another with .stream().")
+
+    def _take(self, codes: CodesLike, keep: Keep) -> None:
+        """Read what `push` was given."""
+        self._check_open()
         array = as_integers(codes) if self._layout is None else self._layout.push(codes)
+        if keep is None and self._keep is not None:  # once it has begun, shallower frames are no mistake
+            keep = min(self._keep, array.shape[-2]) if self._depths and array.ndim > 1 else self._keep
+        self._advance(array, keep)
+
+    def _advance(self, array: np.ndarray, keep: Keep) -> None:
+        """Check the next frames, and predict as much of the latent as they allow."""
         if array.ndim in (2, 3) and array.shape[-1] == 0:
             return
-        checked = read_codes(array, self._codec.codebooks, self._keep if keep is None else keep)
-        shape = (len(checked), array.shape[-2])
-        if self._stages is None:
-            restoration = self._prepare(least_depth(checked))
-            # With a `keep` of its own for each push, later frames may be shallower.
-            self.grid = self._new_grid(predicts=restoration.predicts or keep is not None)
-            self._stages = restoration.latent_stage(self.grid), self._codec.decoder(step=self.grid.step)
-            self._shape = shape
-        if shape != self._shape:
-            raise GIRError(f"The stream began with (batch, codebooks) = {self._shape}, and now got {shape}.")
-        # Later frames may be deeper, so every piece keeps room for all the codebooks that were pushed.
-        checked = np.pad(checked, ((0, 0), (0, shape[1] - checked.shape[1]), (0, 0)), constant_values=MISSING)
-        self._waiting += self._stages[0].push(torch.from_numpy(checked))
+        codes = Frames.read(array, self._codec.codebooks, keep=keep).codes
+        if self._batch_size not in (None, len(codes)):
+            raise GIRError(f"The stream began with a batch of {self._batch_size}, and now got {len(codes)}.")
+        for depth in set(frame_depths(codes).flat) - self._depths - {LOST}:
+            self._plan.treatment(int(depth))  # so that frames which the request does not suit are refused whole
+            self._depths.add(int(depth))
+        self._batch_size = len(codes)
+        self._waiting += self._restoring.push(torch.from_numpy(codes))
 
     def push(self, codes: CodesLike, *, keep: Keep = None) -> Tensor:
         """Add frames, and get the sound that is ready.
 
         Args:
             codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
-                The next frames. The batch axis may be left out. With a layout, the generator's next steps or tokens.
+                The next frames, with any number of codebooks. The batch axis may be left out. With a layout, the
+                generator's next steps or tokens.
             keep (`int`, or integers of shape `(batch_size, frames)`, *optional*):
                 The depth of these frames, in place of the stream's `keep`. In an array, 0 marks a lost frame.
 
@@ -122,15 +123,51 @@ class Stream:
         return push_streams(self._codec, {self: codes}, {self: keep})[self]
 
     @torch.no_grad()
+    def lose(self, frames: int = 1) -> Tensor:
+        """Say that the next frames will never come, and get the sound that is ready. They are concealed.
+
+        Args:
+            frames (`int`, *optional*, defaults to 1):
+                How many. With a layout of delays, that many steps. Before any push, the batch is taken to be 1.
+
+        Returns:
+            `torch.Tensor` of shape `(batch_size, samples)`: As from `push`.
+
+        Example:
+
+        ```python
+        >>> stream = gir.stream()
+        >>> pieces = [stream.push(codes[:, :1, :30]), stream.lose(2), stream.push(codes[:, :1, 32:]), stream.flush()]
+        ```
+        """
+        self._check_open()
+        most = round(LONGEST_LOSS * self._codec.frame_rate)
+        if not isinstance(frames, Integral) or isinstance(frames, bool) or not 0 <= frames <= most:
+            raise GIRError(f"lose takes a count of frames from 0 to {most}, an hour's, and got {frames!r:.40}.")
+        lost = self._layout.lose(frames) if self._layout else np.full((self._batch_size or 1, 1, frames), MISSING)
+        self._advance(lost, None)
+        return _decode_waiting(self._codec, [self])[self]
+
+    @torch.no_grad()
     def flush(self) -> Tensor:
         """End the stream, and get the `(batch_size, samples)` that `push` had held back."""
-        pieces = []
-        if self._stages is not None:
-            predictor, decoder = self._stages
-            pieces = list(run(decoder, self._waiting + predictor.flush()))
-        self._stages = None
+        if self._closed:
+            return self._join([])
         self._closed = True
-        return self._join(pieces)
+        if self._layout is not None:
+            self._layout.close()
+        if self._depths:
+            self._plan.warn_if_unused(self._plan.prompt, min(self._depths))
+        return self._join(list(run(self._decoder, self._waiting + self._restoring.flush())))
+
+
+def _decode_waiting(codec: Codec, streams: list[Stream]) -> dict[Stream, Tensor]:
+    ready = [stream for stream in streams if stream._waiting]
+    latents = [torch.cat(stream._waiting, dim=2) for stream in ready]
+    for stream in ready:
+        stream._waiting = []
+    sounds = dict(zip(ready, codec.push_together([stream._decoder for stream in ready], latents), strict=True))
+    return {stream: stream._join(sounds.get(stream, [])) for stream in streams}
 
 
 @torch.no_grad()
@@ -149,9 +186,4 @@ def push_streams(codec: Codec, codes: Mapping[Stream, CodesLike], keep: Mapping[
     if faults:
         refusals = " ".join(f"Stream {index}: {error}" for index, error in faults.items())
         raise GIRError(f"{refusals} The other streams took their codes, and that sound comes with their next.")
-    decoders = {stream: stream._stages[1] for stream in codes if stream._stages and stream._waiting}
-    latents = [torch.cat(stream._waiting, dim=2) for stream in decoders]
-    for stream in decoders:
-        stream._waiting = []
-    sounds = dict(zip(decoders, codec.push_together(list(decoders.values()), latents), strict=True))
-    return {stream: stream._join(sounds.get(stream, [])) for stream in codes}
+    return _decode_waiting(codec, list(codes))

@@ -10,8 +10,8 @@ from gir_hf.core.files import PathLike, check_version, read_json
 from gir_hf.core.locations import HUB_KEYWORDS, HubOptions, locate_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.baselines import LlamaCEForCodecResynthesis, OneStepForCodecResynthesis
-from gir_hf.models.configuration import FORMAT_VERSION, GIRConfig
-from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.configuration_gir import FORMAT_VERSION, GIRConfig
+from gir_hf.models.modeling_gir import GIRForCodecResynthesis
 
 __all__ = ["MODELS", "GIRConfig", "GIRForCodecResynthesis", "load_model"]
 

@@ -1,241 +1,60 @@
-"""What every method shares: its codebooks, input checks, windows, and loading."""
+"""The calls that every method answers: `forward`, `complete` and `generate`."""
 
-import hashlib
-import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
 
 import torch
 from numpy.typing import ArrayLike
-from safetensors import safe_open
-from torch import Tensor, nn
-from transformers import PreTrainedModel
-from transformers import initialization as init
+from torch import Tensor
 from transformers.utils import ModelOutput
 
-from gir_hf.core.caching import TensorCache
-from gir_hf.core.codebooks import Codebooks, is_plausible
 from gir_hf.core.codes import CodesLike, as_integers, check_padded_codes
-from gir_hf.core.devices import as_dtype, frames_per_pass, true_fp32
-from gir_hf.core.errors import GIRError, check_keywords, first_line, option
-from gir_hf.core.files import PathLike, read_json
-from gir_hf.core.locations import HUB_KEYWORDS, locate_model, no_transformers_bars
-from gir_hf.core.windows import Grid
-from gir_hf.models.batches import Completion, Gather, WindowBatch, cut_out, no_gather, passes, paste
-from gir_hf.models.configuration import ResynthesisConfig
+from gir_hf.core.devices import true_fp32
+from gir_hf.core.errors import GIRError
+from gir_hf.models.batches import Completion, Gather, WindowBatch, no_gather
 from gir_hf.models.kernels import Pass
-from gir_hf.models.refiner import Voice
-
-SAFE_LOADING = {"use_safetensors": True, "use_kernels": False}  # no pickle, and no native code from the Hub
-REMEDY = "Copy or download it again."
-
-
-def _check_shapes(folder: Path, empty_model: nn.Module, name: object) -> None:
-    """Refuse weights that are not those of `empty_model`, before any memory is spent on either."""
-    stored: dict[str, list[int]] = {}
-    for path in folder.glob("model*.safetensors"):
-        with safe_open(path, framework="pt") as file:
-            stored |= {key: file.get_slice(key).get_shape() for key in file.keys()}  # noqa: SIM118
-    expected = {key: list(tensor.shape) for key, tensor in empty_model.state_dict().items()}
-    if missing := expected.keys() - stored.keys():
-        raise GIRError(f"{name} lacks weights, such as {min(missing)}. {REMEDY}")
-    if surplus := stored.keys() - expected.keys():
-        raise GIRError(f"{name} has weights that its config.json does not, such as {min(surplus):.80}. {REMEDY}")
-    for key, shape in expected.items():
-        if stored[key] != shape:
-            raise GIRError(f"{name} is damaged: {key} is {stored[key]}, and its config.json says {shape}. {REMEDY}")
+from gir_hf.models.pretrained import GIRPreTrainedModel
+from gir_hf.models.refining import Gains, Voice
+from gir_hf.models.treatment import Treatment, choose, seeded
 
 
 @dataclass
 class ResynthesisOutput(ModelOutput):
-    """The training `loss`, and the head's (batch, targets, frames, width) `predictions`."""
+    """The training `loss`, the head's `predictions`, and the transformer's `hidden_states`."""
 
     loss: Tensor | None = None
     predictions: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
-class ResynthesisModel(PreTrainedModel):
+def _decoding(decoding: str | None, do_sample: bool | None, temperature: float) -> str | None:
+    """transformers' keywords for sampling, as one of our decodings."""
+    if decoding is None and do_sample:
+        decoding = "sample"
+    if do_sample is not None and do_sample != (decoding == "sample"):
+        raise GIRError(f"do_sample={do_sample} and decoding={decoding!r} disagree. Leave one of them out.")
+    if not temperature > 0:
+        raise GIRError(f"temperature= must be above 0, not {temperature}. For no chance at all, leave out do_sample=.")
+    if temperature != 1 and decoding != "sample":
+        raise GIRError("temperature= applies only to sampling. Give do_sample=True too.")
+    return decoding
+
+
+class ResynthesisModel(GIRPreTrainedModel):
     """The base of every method. A subclass gives `_predict` and `_loss` to train, and `_complete` to restore."""
 
-    config: ResynthesisConfig
-    main_input_name = "audio_codes"
-    supports_gradient_checkpointing = True
-    precisions: ClassVar[tuple[str, ...]] = ("fp32", "bf16", "int8")
     compares_frames = False  # whether the loss needs every process's frames at once
-    _input_embed_layer = "embeddings"
-    _keep_in_fp32_modules_strict: ClassVar = ["codebooks"]
 
-    def __init__(self, config: ResynthesisConfig) -> None:
-        config.check()  # from_pretrained applies its overrides after the configuration's own check
-        super().__init__(config)
-        groups = config.projection_groups or list(range(config.num_codebooks))
-        num_projections = max(groups) + 1
-        self.codebooks = Codebooks(
-            torch.empty(config.num_codebooks, config.codebook_size, config.codebook_dim),
-            in_weight=torch.empty(num_projections, config.codebook_dim, config.latent_size),
-            out_weight=torch.empty(num_projections, config.latent_size, config.codebook_dim),
-            groups=groups,
-            distance=config.distance,
-            fingerprint=config.codec_fingerprint or "(none: random codebooks)",
-        )
-        self._kernel_cache: TensorCache[object] = TensorCache()
-
-    def _init_weights(self, module: nn.Module) -> None:
-        if isinstance(module, Codebooks):  # until `for_codebooks` or a checkpoint brings real ones
-            for buffer in module.buffers():
-                init.normal_(buffer)
-        else:
-            super()._init_weights(module)
-
-    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
-        """From all the true codebooks, the (batch, targets, frames, width) predictions."""
+    def _predict(self, codes: Tensor, run: Pass, states: list[Tensor] | None = None) -> Tensor:
+        """From true codebooks, the (batch, targets, frames, width) predictions. Hidden states go into `states`."""
         raise NotImplementedError
 
     def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
         """The mean loss of the real frames."""
         raise NotImplementedError
 
-    def _complete(self, batch: WindowBatch) -> Completion:
-        raise NotImplementedError
-
-    @classmethod
-    def for_codebooks(cls, codebooks: Codebooks, **settings: object) -> Self:
-        """Make a new model, with random weights, for a codec's codebooks.
-
-        Args:
-            codebooks ([`Codebooks`]): The codebooks to know, such as `codec.codebooks.first(8)`.
-            settings: Fields of the configuration.
-
-        Returns:
-            The model, in training mode.
-
-        Example:
-
-        ```python
-        >>> small = GIRForCodecResynthesis.for_codebooks(
-        ...     codec.codebooks, hidden_size=48, num_hidden_layers=1, intermediate_size=96, codec="pocket"
-        ... )
-        ```
-        """
-        from_codebooks = {
-            "num_codebooks": codebooks.count,
-            "codebook_size": codebooks.size,
-            "codebook_dim": codebooks.dim,
-            "latent_size": codebooks.latent_size,
-            "distance": codebooks.distance,
-            "projection_groups": codebooks.groups,
-            "codec_fingerprint": codebooks.fingerprint,
-        }
-        model = cls(cls.config_class(**{"codec": None, **settings, **from_codebooks}))
-        model.codebooks.load_state_dict(codebooks.state_dict())
-        return model
-
-    @classmethod
-    @no_transformers_bars()
-    def from_pretrained(cls, pretrained_model_name_or_path: PathLike, *args: object, **kwargs: object) -> Self:
-        """As in transformers, for a bundled name too. The `dtype` defaults to fp32, and damage is refused."""
-        name = pretrained_model_name_or_path
-        options: dict[str, Any] = dict(kwargs)
-        where = {key: options.pop(key) for key in (*HUB_KEYWORDS, "subfolder") if key in options}
-        folder = locate_model(name, **where)
-        stored = read_json(folder / "config.json")
-        if stored.get("model_type") != cls.config_class.model_type:
-            raise GIRError(
-                f"{name} is a {stored.get('model_type')!r:.60} model, which {cls.__name__} cannot open. "
-                "Use gir_hf.load_model."
-            )
-        older_name = options.pop("torch_dtype", None)
-        dtype = options.get("dtype") or older_name or torch.float32
-        options["dtype"] = dtype if dtype == "auto" or isinstance(dtype, dict) else as_dtype(dtype)
-        if options["dtype"] == torch.int8:
-            raise GIRError("Weights do not load in int8. Give that dtype to Resynthesizer, which computes in it.")
-        try:
-            with torch.device("meta"):
-                _check_shapes(folder, cls(cls.config_class(**stored)), name)
-            loaded: Self = super().from_pretrained(folder, *args, **options | SAFE_LOADING)
-        except GIRError:
-            raise
-        except Exception as error:
-            if isinstance(error, TypeError):  # transformers passes a keyword that it does not know on to __init__
-                loading = inspect.signature(super().from_pretrained).parameters
-                known = [*loading, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
-                check_keywords(options, known, "from_pretrained")
-            raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
-        model = loaded[0] if options.get("output_loading_info") else loaded
-        for key, tensor in model.state_dict().items():
-            if not tensor.is_meta and not is_plausible(tensor):
-                raise GIRError(f"{name} is damaged: {key} holds values that are not finite, or huge. {REMEDY}")
-        return loaded
-
-    @no_transformers_bars()
-    def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> None:
-        """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`]."""
-        super().save_pretrained(save_directory, *args, **kwargs)
-
-    def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """Upload the model with its codec and a card, which transformers' own method would leave out."""
-        from gir_hf.hub.publishing import push
-
-        return push(self, repo_id, **options)
-
-    @classmethod
-    def can_generate(cls) -> bool:
-        """Tell transformers that `generate` here is our own, and takes no `GenerationConfig`."""
-        return False
-
-    @property
-    def decodings(self) -> tuple[str, ...]:
-        """The values that `decoding` may take."""
-        return ("nearest",)
-
-    @property
-    def refines(self) -> bool:
-        """Whether the model has a refiner, in which soft decoding then ends."""
-        return False
-
-    @property
-    def gain_choices(self) -> Mapping[str, tuple[float, ...]]:
-        """The refiner's gains that calibration sets, with the values to try."""
-        return {}
-
-    @property
-    def grid(self) -> Grid:
-        """The windows that a long clip is cut into."""
-        margin = self.config.window_margin
-        return Grid(margin, self.config.window - 2 * margin, margin)
-
-    @property
-    def windows_per_pass(self) -> int:
-        """How many windows run as one batch on the model's device."""
-        return max(1, frames_per_pass(self.device) // self.config.window)
-
-    def digest(self) -> str:
-        """Name these weights, so that a card shows only a report that was made with them."""
-        total = hashlib.sha256()
-        for _, parameter in sorted(self.named_parameters()):
-            total.update(parameter.detach().cpu().half().numpy().tobytes())
-        return total.hexdigest()[:16]
-
-    def check_request(self, num_given: int, num_codebooks: int, decoding: str) -> None:
-        """Raise [`GIRError`] unless the model can predict in this way."""
-        most = self.codebooks.count
-        if decoding not in self.decodings:
-            raise GIRError(f"This model has no decoding {decoding!r}. Choose from: {', '.join(self.decodings)}.")
-        if not num_given <= num_codebooks <= most:
-            raise GIRError(
-                f"{num_codebooks} codebooks in all were asked for, with {num_given} given to a model of {most}. "
-                f"{option('num_codebooks')} includes the given ones: choose {num_given} to {most}, or give fewer."
-            )
-
     def _checked(self, codes: CodesLike, attention_mask: object) -> tuple[Tensor, list[int]]:
         array, lengths = check_padded_codes(codes, attention_mask, size=self.codebooks.size, most=self.codebooks.count)
         return torch.from_numpy(array).to(self.device, torch.long), lengths
-
-    def _pass(self, lengths: list[int], num_frames: int, precision: str = "fp32") -> Pass:
-        mask = torch.arange(num_frames) < torch.tensor(lengths)[:, None]
-        return Pass(self._kernel_cache, mask.to(self.device), lengths, precision)
 
     def _completion_of(self, codes: Tensor, first_index: int) -> Completion:
         """For predictions that are rows of their codebooks."""
@@ -248,50 +67,71 @@ class ResynthesisModel(PreTrainedModel):
         attention_mask: Tensor | None = None,
         labels: Tensor | None = None,
         *,
+        output_hidden_states: bool | None = None,
+        output_attentions: bool | None = None,
+        return_dict: bool | None = None,
         gather: Gather = no_gather,
-    ) -> ResynthesisOutput:
-        """Compute the training loss. Each codebook is predicted from the true ones before it.
+    ) -> ResynthesisOutput | tuple[object, ...]:
+        """Predict each codebook from the true ones before it. Given all of them, compute the training loss too.
 
         Args:
-            audio_codes (`torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`):
-                All the true codebooks. With `labels`, the first few are enough.
+            audio_codes (`torch.LongTensor` of shape `(batch_size, num_given, frames)`):
+                The first codebooks, or all that the model knows.
             attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
                 Ones for each clip's real frames, then zeros. By default, the frames whose labels are not -100.
             labels (`torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`, *optional*):
                 All the true codebooks, as `transformers.Trainer` passes them. They take the place of `audio_codes`.
+            output_hidden_states (`bool`, *optional*):
+                Whether to return the transformer's input, and the output of each of its layers.
+            output_attentions (`bool`, *optional*):
+                Refused if true, since the attention weights are never stored.
+            return_dict (`bool`, *optional*):
+                If false, the result is a tuple of the fields that are not `None`.
             gather (`Callable`, *optional*):
                 Joins a tensor of every process along the batch, so that the loss is the global batch's.
 
         Returns:
-            `ResynthesisOutput`: The `loss`, and the `predictions` of shape `(batch_size, targets, frames, width)`.
+            `ResynthesisOutput`: The `loss`, which is `None` unless all the codebooks are given. The `predictions` of
+            shape `(batch_size, targets, frames, width)`, whose row k is for the codebook after row k of the codes.
+            The `hidden_states`, each of shape `(batch_size, targets, frames, hidden_size)`.
 
         Example:
 
         ```python
         >>> loss = model(audio_codes=codes[..., :64]).loss
+        >>> features = model(audio_codes=codes[:, :1, :64], output_hidden_states=True).hidden_states[-1]
         ```
         """
+        if output_attentions:
+            raise GIRError("This model does not keep its attention weights. Leave out output_attentions=.")
         if labels is not None and attention_mask is None:
             attention_mask = labels[:, 0] != -100
         codes, lengths = self._checked(audio_codes if labels is None else labels, attention_mask)
-        if codes.shape[1] != self.codebooks.count:
-            raise GIRError(f"The loss needs all {self.codebooks.count} codebooks, and got {codes.shape[1]}.")
+        is_whole = codes.shape[1] == self.codebooks.count
+        if labels is not None and not is_whole:
+            raise GIRError(f"labels= must hold all {self.codebooks.count} codebooks, and has {codes.shape[1]}.")
+        if output_hidden_states is None:
+            output_hidden_states = self.config.output_hidden_states
+        states: list[Tensor] = []
         run = self._pass(lengths, codes.shape[2])
-        predictions = self._predict(codes, run)
+        predictions = self._predict(codes, run, states if output_hidden_states else None)
+        output = ResynthesisOutput(
+            loss=self._global_loss(predictions, codes, run.mask, gather) if is_whole else None,
+            predictions=predictions,
+            hidden_states=tuple(state.unflatten(0, (len(codes), -1)) for state in states) or None,
+        )
+        return output if (self.config.return_dict if return_dict is None else return_dict) else output.to_tuple()
+
+    def _global_loss(self, predictions: Tensor, codes: Tensor, mask: Tensor, gather: Gather) -> Tensor:
         with torch.autocast(codes.device.type, enabled=False):
             if self.compares_frames:
-                loss = self._loss(gather(predictions), gather(codes), gather(run.mask))
-            else:
-                num_frames = run.mask.sum()[None]
-                loss = gather(num_frames * self._loss(predictions, codes, run.mask)).sum() / gather(num_frames).sum()
-        return ResynthesisOutput(loss=loss, predictions=predictions)
+                return self._loss(gather(predictions), gather(codes), gather(mask))
+            num_frames = mask.sum()[None]
+            return gather(num_frames * self._loss(predictions, codes, mask)).sum() / gather(num_frames).sum()
 
-    def complete_windows(
-        self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str, voice: Voice | None = None
-    ) -> Completion:
-        """As `complete` for single windows, with no check and no branch on the data, so that it can be traced."""
-        run = Pass(self._kernel_cache, mask, lengths=[])
-        return self._complete(WindowBatch(codes, run, num_codebooks, decoding, voice=voice))
+    def complete_windows(self, codes: Tensor, mask: Tensor, *, num_codebooks: int, decoding: str) -> Completion:
+        """Predict single windows through transformers' stock backbone, with no check and no refiner."""
+        return self._complete(WindowBatch(codes, Pass(self._kernel_cache, mask, lengths=[]), num_codebooks, decoding))
 
     def complete(
         self,
@@ -303,14 +143,16 @@ class ResynthesisModel(PreTrainedModel):
         generator: torch.Generator | None = None,
         precision: str = "fp32",
         voice: Voice | None = None,
-        gains: Mapping[str, float] | None = None,
+        gains: Gains | None = None,
         lost: Tensor | None = None,
     ) -> Completion:
         """Predict the missing codebooks of clips of any length. Gradients pass through soft decoding.
 
-        `audio_codes`, `attention_mask`, `num_codebooks` and `decoding` are as in [`~GIRForCodecResynthesis.generate`].
+        `audio_codes`, `attention_mask` and `num_codebooks` are as in [`~GIRForCodecResynthesis.generate`].
 
         Args:
+            decoding (`str`, *optional*, defaults to `"nearest"`):
+                `"nearest"`, `"soft"` or `"sample"`.
             generator (`torch.Generator`, *optional*):
                 The randomness of `"sample"`.
             precision (`str`, *optional*, defaults to `"fp32"`):
@@ -334,26 +176,21 @@ class ResynthesisModel(PreTrainedModel):
         ```
         """
         codes, lengths = self._checked(audio_codes, attention_mask)
-        batch_size, num_given, num_frames = codes.shape
-        if num_codebooks is None:
-            num_codebooks = self.codebooks.count
-        self.check_request(num_given, num_codebooks, decoding)
-        shape = (batch_size, num_codebooks - num_given, num_frames)
-        whole = Completion(
-            codes=codes.new_zeros(shape),
-            vectors=torch.zeros(*shape, self.codebooks.dim, device=self.device),
-            latent=torch.zeros(batch_size, self.codebooks.latent_size, num_frames, device=self.device),
-        )
-        if num_codebooks == num_given and lost is None:
-            return whole
-        windows = [(clip, window) for clip, length in enumerate(lengths) for window in self.grid.cover(length)]
-        for group in passes(windows, self.windows_per_pass):
-            widths = [window.length for _, window in group]
-            run = self._pass(widths, max(widths), precision)
-            lost_here = None if lost is None else cut_out(lost.to(self.device), group)
-            batch = WindowBatch(cut_out(codes, group), run, num_codebooks, decoding, generator, voice, gains, lost_here)
-            paste(self._complete(batch), group, whole)
-        return whole
+        depth = codes.shape[1]
+        total = self.codebooks.count if num_codebooks is None else num_codebooks
+        choice = choose(self, depth, decoding, total)
+        if gains is not None:
+            choice["gains"] = dict(gains)
+        treatment = Treatment.of(self, self.codebooks, depth, choice, precision)
+        if lost is not None:
+            lost = lost.to(self.device)
+            treatment = treatment.for_lost if decoding == "soft" else treatment
+        voice = voice if treatment.is_refined else None
+        whole = rows = treatment.restore(codes, lengths, voice=voice, lost=lost, generator=generator)
+        if treatment.last_predicted != total:  # the refiner stood for later codebooks, whose rows are wanted too
+            rows = treatment.unrefined(total).restore(codes, lengths)
+        is_real = self._pass(lengths, codes.shape[2]).mask[:, None]
+        return rows._replace(latent=(whole.latent - self.codebooks.latent(codes)) * is_real)
 
     @torch.no_grad()
     def generate(
@@ -362,10 +199,12 @@ class ResynthesisModel(PreTrainedModel):
         attention_mask: Tensor | ArrayLike | None = None,
         *,
         num_codebooks: int | None = None,
-        decoding: str = "nearest",
+        decoding: str | None = None,
+        do_sample: bool | None = None,
+        temperature: float = 1.0,
         seed: int | None = None,
     ) -> Tensor:
-        """Predict the missing codes, by the paper's rule unless `decoding` names another.
+        """Predict the missing codes. By default they are the tokens of the checkpoint's best sound.
 
         Args:
             audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
@@ -374,10 +213,15 @@ class ResynthesisModel(PreTrainedModel):
                 Ones for each clip's real frames, then zeros. Each clip gets what it would get alone, and 0 in padding.
             num_codebooks (`int`, *optional*):
                 The given and the predicted codebooks together. By default, all that the model knows.
-            decoding (`str`, *optional*, defaults to `"nearest"`):
-                `"nearest"`, `"sample"`, or `"soft"` for the likeliest rows along the soft path.
+            decoding (`str`, *optional*):
+                `"nearest"` is the paper's rule, `"sample"` draws each row, and `"soft"` quantises the soft prediction.
+                By default, the checkpoint's own choice, which for the paper's models is `"nearest"`.
+            do_sample (`bool`, *optional*):
+                transformers' name for `decoding="sample"`.
+            temperature (`float`, *optional*, defaults to 1.0):
+                Sampling divides the logits by this.
             seed (`int`, *optional*):
-                The seed of `"sample"`.
+                The seed of sampling.
 
         Returns:
             `torch.LongTensor` of shape `(batch_size, num_codebooks, frames)`: The given rows, then the predicted.
@@ -386,29 +230,26 @@ class ResynthesisModel(PreTrainedModel):
 
         ```python
         >>> all_codes = model.generate(codes[:, :1])
+        >>> as_in_the_paper = model.generate(codes[:, :1], decoding="nearest")
+        >>> varied = model.generate(codes[:, :1], do_sample=True, temperature=0.7)
         ```
         """
-        generator = seeded(seed, self.device)
+        decoding = _decoding(decoding, do_sample, temperature)
+        codes, lengths = self._checked(audio_codes, attention_mask)
+        batch_size, depth, num_frames = codes.shape
+        total = self.codebooks.count if num_codebooks is None else num_codebooks
+        treatment = Treatment.of(self, self.codebooks, depth, choose(self, depth, decoding))
+        treatment = replace(treatment, temperature=temperature)
+        self.check_request(depth, total, treatment.decoding)
+        as_rows = treatment.picks_rows(is_named=decoding is not None)
         was_training = self.training
         try:
             if was_training:
                 self.eval()
             with true_fp32(self.device):
-                predicted = self.complete(
-                    audio_codes, attention_mask, num_codebooks=num_codebooks, decoding=decoding, generator=generator
-                ).codes
+                tokens = treatment.tokens(codes, total, lengths, as_rows=as_rows, generator=seeded(seed, self.device))
         finally:
             if was_training:
                 self.train()
-        batch_size, _, num_frames = predicted.shape
-        given = torch.from_numpy(as_integers(audio_codes)).to(predicted).reshape(batch_size, -1, num_frames)
-        return torch.cat([given, predicted], dim=1)
-
-
-def seeded(seed: int | None, device: torch.device) -> torch.Generator | None:
-    """A generator for that seed, or `None` for torch's own."""
-    if seed is None:
-        return None
-    if not -(1 << 63) <= seed < 1 << 64:
-        raise GIRError(f"{option('seed')} must be below 2**64, and is {seed}. Choose a smaller one.")
-    return torch.Generator(device).manual_seed(seed)
+        given = torch.from_numpy(as_integers(audio_codes)).to(tokens).reshape(batch_size, -1, num_frames)
+        return torch.cat([given, tokens[:, depth:] * self._pass(lengths, num_frames).mask[:, None]], dim=1)

@@ -10,8 +10,8 @@ from transformers import DynamicCache, LlamaConfig, LlamaModel
 from gir_hf.core.codebooks import argmax
 from gir_hf.core.errors import GIRError
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.batches import Completion, WindowBatch, draw, masked_mean
-from gir_hf.models.configuration import LlamaCEConfig, OneStepConfig
+from gir_hf.models.batches import Completion, WindowBatch, masked_mean
+from gir_hf.models.configuration_gir import LlamaCEConfig, OneStepConfig
 from gir_hf.models.encoder import build_deberta, run_deberta
 from gir_hf.models.kernels import Pass
 from gir_hf.models.objectives import cosine_loss, nearest_direction, residual_scale
@@ -32,8 +32,8 @@ class OneStepForCodecResynthesis(ResynthesisModel):
         self.head = nn.Linear(config.hidden_size, self.num_targets * target_width)
         self.post_init()
 
-    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
-        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), run)
+    def _predict(self, codes: Tensor, run: Pass, states: list[Tensor] | None = None) -> Tensor:
+        hidden = run_deberta(self.deberta, self.embeddings(codes[:, 0]), run, states)
         return self.head(hidden).float().unflatten(-1, (self.num_targets, -1)).transpose(1, 2)
 
     def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
@@ -100,15 +100,25 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
         """Over codebook `index` alone."""
         return F.linear(hidden, self.head.weight.chunk(self.codebooks.count - 1)[index - 1]).float()
 
-    def _predict(self, codes: Tensor, run: Pass) -> Tensor:
+    def _predict(self, codes: Tensor, run: Pass, states: list[Tensor] | None = None) -> Tensor:
+        if codes.shape[1] < self.codebooks.count:
+            raise GIRError(
+                f"llama-ce predicts code by code, so its forward needs all {self.codebooks.count} codebooks. "
+                "For the first few alone, call generate."
+            )
         window = self.config.window
         mask = self._padded(run.mask)
-        hidden = self.llama(
+        output = self.llama(
             inputs_embeds=self._embed(self._padded(codes), mask),
             attention_mask=mask.repeat(1, self.codebooks.count),
             use_cache=False,
-        ).last_hidden_state
-        by_target = hidden[:, window - 1 : -1].unflatten(1, (-1, window))[:, :, : codes.shape[2]]
+            output_hidden_states=states is not None,
+        )
+        if states is not None:
+            states += [
+                state.unflatten(1, (-1, window))[:, :, : codes.shape[2]].flatten(0, 1) for state in output.hidden_states
+            ]
+        by_target = output.last_hidden_state[:, window - 1 : -1].unflatten(1, (-1, window))[:, :, : codes.shape[2]]
         return torch.stack([self._logits(part, index) for index, part in enumerate(by_target.unbind(1), 1)], dim=1)
 
     def _loss(self, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
@@ -128,7 +138,7 @@ class LlamaCEForCodecResynthesis(ResynthesisModel):
                 position = index * window + frame
                 output = self.llama(inputs_embeds=embedded, attention_mask=visible[:, :position], cache=cache)
                 logits = self._logits(output.last_hidden_state[:, -1], index)
-                tokens.append(draw(logits, batch.generator) if batch.decoding == "sample" else argmax(logits))
+                tokens.append(batch.draw(logits) if batch.decoding == "sample" else argmax(logits))
                 embedded = self._embed(tokens[-1][:, None, None], mask[:, frame, None], index)
                 if frame == num_frames - 1:  # the padding goes in with the last frame, in one pass
                     embedded = F.pad(embedded, (0, 0, 0, window - num_frames))

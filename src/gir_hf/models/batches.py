@@ -1,6 +1,6 @@
 """What goes into a model's pass over a batch of windows, and what comes out."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 from gir_hf.core.windows import Window
 from gir_hf.models.kernels import Pass
-from gir_hf.models.refiner import Voice
 
 Gather = Callable[[Tensor], Tensor]  # joins every process's tensor along the batch axis
 ClipWindow = tuple[int, Window]  # a clip of a batch, and one of its windows
@@ -26,13 +25,6 @@ def masked_mean(losses: Tensor, mask: Tensor, gather: Gather = no_gather) -> Ten
     return gather(losses.mean(1))[gather(mask)].mean()
 
 
-def draw(logits: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One sample from each distribution on the last axis."""
-    chance = torch.rand(*logits.shape[:-1], 1, generator=generator, device=logits.device)
-    cumulative = logits.float().softmax(-1).cumsum(-1)
-    return torch.searchsorted(cumulative, chance)[..., 0].clamp(max=logits.shape[-1] - 1)
-
-
 @dataclass(frozen=True)
 class WindowBatch:
     """Windows of given codes, and how to predict the rest of them."""
@@ -42,14 +34,18 @@ class WindowBatch:
     num_codebooks: int  # the given and the predicted together
     decoding: str
     generator: torch.Generator | None = None
-    voice: Voice | None = None
-    gains: Mapping[str, float] | None = None  # of the refiner; by default, the calibrated ones
-    lost: Tensor | None = None  # (windows, frames): true where the codes only stand in for a lost frame
+    temperature: float = 1.0
 
     @property
     def num_given(self) -> int:
         """How many codebooks are given."""
         return self.codes.shape[1]
+
+    def draw(self, logits: Tensor) -> Tensor:
+        """One sample from each distribution on the last axis."""
+        chance = torch.rand(*logits.shape[:-1], 1, generator=self.generator, device=logits.device)
+        cumulative = (logits.float() / self.temperature).softmax(-1).cumsum(-1)
+        return torch.searchsorted(cumulative, chance)[..., 0].clamp(max=logits.shape[-1] - 1)
 
 
 class Completion(NamedTuple):

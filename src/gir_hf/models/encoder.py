@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers import DebertaV2Config, DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import DebertaV2Layer, make_log_bucket_position
 
-from gir_hf.models.configuration import EncoderConfig
+from gir_hf.models.configuration_gir import EncoderConfig
 from gir_hf.models.kernels import Linear, Pass
 
 SCORES_IN_CACHE = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
@@ -148,8 +148,11 @@ def _run_layer(layer: _Layer, hidden: Tensor, blocks: list[_Block]) -> Tensor:
     return after_feed_forward.LayerNorm(hidden + after_feed_forward.dropout(layer.narrow(layer.widen(hidden))))
 
 
-def run_deberta(deberta: DebertaV2Model, embedded: Tensor, run: Pass) -> Tensor:
-    """(batch, frames, width) -> the last hidden state, of the same shape. What padding holds is undefined."""
+def run_deberta(deberta: DebertaV2Model, embedded: Tensor, run: Pass, states: list[Tensor] | None = None) -> Tensor:
+    """(batch, frames, width) -> the last hidden state, of the same shape. What padding holds is undefined.
+
+    Each layer's input is added to `states`, and then the result.
+    """
     if not run.lengths:  # the stock pass needs only the mask, so it can be traced
         return deberta(inputs_embeds=embedded, attention_mask=run.mask.long()).last_hidden_state
     # Unlike `nonzero`, a sort does not wait for a GPU.
@@ -167,10 +170,14 @@ def run_deberta(deberta: DebertaV2Model, embedded: Tensor, run: Pass) -> Tensor:
     normalised = deberta.embeddings.dropout(deberta.embeddings.LayerNorm(pack(embedded)))
     hidden = normalised
     for index, layer in enumerate(_layers(deberta, embedded.shape[1], run)):
+        if states is not None:
+            states.append(unpack(hidden))
         if deberta.training and layer.stock.gradient_checkpointing:
             hidden = checkpoint(_run_layer, layer, hidden, blocks, use_reentrant=False)
         else:
             hidden = _run_layer(layer, hidden, blocks)
         if index == 0 and deberta.encoder.conv is not None:
             hidden = pack(deberta.encoder.conv(unpack(normalised), unpack(hidden), run.mask.long()))
+    if states is not None:
+        states.append(unpack(hidden))
     return unpack(hidden)

@@ -1,4 +1,4 @@
-"""The objectives beside the paper's own: its two ablations, and ours."""
+"""What an objective is, and those that are not contrastive: the paper's ablation, and ours."""
 
 import math
 
@@ -6,10 +6,39 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.core.codebooks import Codebooks, squared_distance
+from gir_hf.core.codebooks import Codebooks
 from gir_hf.models.batches import masked_mean
-from gir_hf.models.configuration import GIRConfig
-from gir_hf.models.paper import ContrastiveLoss, Objective, learned_scale
+from gir_hf.models.configuration_gir import GIRConfig
+
+HIGHEST_SCALE = 100.0
+
+
+def learned_scale(log_scale: Tensor) -> Tensor:
+    """The factor on a score, learned as its logarithm and capped as in CLIP."""
+    return log_scale.float().exp().clamp(max=HIGHEST_SCALE)
+
+
+class Objective(nn.Module):
+    """What the head is trained to predict, and how a prediction becomes a code. `index` is a codebook."""
+
+    has_distribution = False  # whether it gives `logits`, which soft decoding and sampling need
+    compares_frames = False  # whether a frame's loss depends on the rest of the batch
+
+    def __init__(self, config: GIRConfig) -> None:
+        super().__init__()
+        self.width = config.codebook_dim  # of a prediction
+
+    def loss(self, codebooks: Codebooks, predictions: Tensor, codes: Tensor, mask: Tensor) -> Tensor:
+        """The loss of (batch, codebooks - 1, frames, width) predictions, whose row k is for codebook k + 1."""
+        raise NotImplementedError
+
+    def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
+        """(batch, frames, width) predictions -> (batch, frames) codes."""
+        raise NotImplementedError
+
+    def logits(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
+        """(..., width) predictions -> (..., size) logits over the codebook's rows."""
+        raise NotImplementedError
 
 
 def cosine_loss(codebooks: Codebooks, predictions: Tensor, codes: Tensor) -> Tensor:
@@ -56,32 +85,6 @@ class CosineRegression(Objective):
     def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
         """The row of the nearest direction."""
         return nearest_direction(codebooks, index, predicted)
-
-
-class Residual(ContrastiveLoss):
-    """The ablation "Full-residual": the target is the sum of all the remaining codebooks, as a latent.
-
-    The score is Euclidean, because the codec's greedy rule needs the sum's length as well as its direction.
-    """
-
-    has_distribution = False
-
-    def __init__(self, config: GIRConfig) -> None:
-        super().__init__(config)
-        self.width = config.latent_size
-
-    def pairs(self, codebooks: Codebooks, index: int, predicted: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
-        """Two frames match if all their remaining codes do."""
-        remaining = codes[:, index:]
-        targets = codebooks.latent(remaining[..., None], start=index)[..., 0] / residual_scale(codebooks, index)
-        scale = learned_scale(self.log_scale[0])
-        kinds = remaining.unique(dim=0, return_inverse=True)[1]
-        return squared_distance(predicted, targets) * (-scale / self.width), kinds[:, None] == kinds
-
-    def nearest(self, codebooks: Codebooks, index: int, predicted: Tensor) -> Tensor:
-        """The first greedy step of quantising the predicted sum."""
-        total = predicted.transpose(1, 2) * residual_scale(codebooks, index)
-        return codebooks.quantize(total, start=index, stop=index + 1)[:, 0]
 
 
 class WholeCodebook(Objective):
@@ -150,14 +153,3 @@ class WholeEuclideanCodebook(WholeCodebook):
         """The row nearest to the expected vector."""
         expected = self.logits(codebooks, index, predicted).softmax(-1) @ codebooks.table(index)
         return codebooks.nearest(index, expected)
-
-
-def objective_class(config: GIRConfig) -> type[Objective]:
-    """The objective that a configuration names."""
-    classes: dict[str, type[Objective]] = {
-        "contrastive": ContrastiveLoss,
-        "codebook": WholeCodebook if config.distance == "cosine" else WholeEuclideanCodebook,
-        "cosine": CosineRegression,
-        "residual": Residual,
-    }
-    return classes[config.objective]

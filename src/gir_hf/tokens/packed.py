@@ -5,6 +5,7 @@ docs/messages.md gives the bytes. A live message does not know its extent at fir
 
 import logging
 import math
+import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -27,6 +28,7 @@ EXTENT = struct.Struct("<IQf")  # frames, the source's length, its loudness
 BLOCK = struct.Struct("<BHB")  # MARK, the block's number, how many runs of one depth it has
 CHECKSUM = struct.Struct("<I")
 MARK = 0xB7
+STARTS = re.compile(b"[\xb7G]")  # the bytes that a block or a header can begin with
 NUMBERS = 1 << 16  # a block's number wraps round
 MAX_BITS = 16
 MAX_BLOCK_SECONDS = 2
@@ -84,7 +86,12 @@ class Writer:
 
     def block(self, codes: np.ndarray) -> bytes:
         """The next (channels, codebooks, frames). Only the last block may be short."""
-        depths = frame_depths(codes).min(axis=0)
+        depths, *others = frame_depths(codes)
+        if any((depths != other).any() for other in others):
+            raise GIRError(
+                "A .gir message has one count of codebooks for each frame, and here the channels differ in theirs. "
+                "Cut them to the same counts, or write a message for each channel."
+            )
         runs = [bytes([len(list(frames)), depth]) for depth, frames in groupby(depths.tolist())]
         held = codes.transpose(2, 0, 1)[_is_held(depths, *codes.shape[:2])]
         self._num_frames += len(depths)
@@ -104,9 +111,10 @@ def pack(tokens: Tokens, size: int, frame_rate: float) -> bytes:
 
 
 class Reader:
-    """Reads a message of version 2 as its bytes arrive. Iterating gives (channels, codebooks, frames) pieces.
+    """Reads messages of version 2 as their bytes arrive. Iterating gives one's (channels, codebooks, frames) pieces.
 
     Frames that damage has cost come as `MISSING`, with a warning. `frames` is 0 until a live message has closed.
+    Then `next_message` moves on to the one that follows, as when files were joined or a sender began anew.
     """
 
     def __init__(self, chunks: Iterable[bytes], name: object) -> None:
@@ -114,17 +122,29 @@ class Reader:
         self._buffer = bytearray()
         self._name = name
         self._num_lost_codes = 0
-        header = self._checked(HEADER.size + EXTENT.size, seed=0)
-        if header is None:
+        self._has_sound = False
+        if not self.next_message():
             raise GIRError(f"{name} is cut off or damaged in its header, or is not a .gir file. Get it again.")
-        magic, version, self._bits, self.channels, self._codebooks, *rest = HEADER.unpack_from(header)
-        check_version(version if magic == MAGIC else None, VERSION, name)
+
+    def _header(self) -> bytes | None:
+        """The header that begins here, if a whole one does."""
+        is_marked = self._has(len(MAGIC)) and self._buffer.startswith(MAGIC)
+        return self._checked(HEADER.size + EXTENT.size, seed=0) if is_marked else None
+
+    def next_message(self) -> bool:
+        """Read the header that begins here. False means that there is none."""
+        header, name = self._header(), self._name
+        if header is None:
+            return False
+        _, version, self._bits, self.channels, self._codebooks, *rest = HEADER.unpack_from(header)
+        check_version(version, VERSION, name)
         self._block_frames, self._frame_rate, self._fingerprint, self._rate = rest
         if not (1 <= self._bits <= MAX_BITS and self.channels and self._codebooks and self._frame_rate > 0):
             raise GIRError(f"{name} is damaged: its header makes no sense. Get it again.")
         self._seed = zlib.crc32(header)
         self._take_extent(header[HEADER.size :])
         del self._buffer[: len(header) + CHECKSUM.size]
+        return True
 
     def _take_extent(self, data: bytes) -> None:
         self.frames, length, loudness = EXTENT.unpack(data)
@@ -167,10 +187,12 @@ class Reader:
     def _blocks(self) -> Iterator[tuple[int, np.ndarray]]:
         """The first frame and the codes of each block that is whole, and in its place."""
         number = num_stray_bytes = 0
-        while self._has(BLOCK.size):
+        while self._has(BLOCK.size) and self._header() is None:
             block = self._next_block()
             if block is None:  # go on at the next byte that could begin one
-                size = self._buffer.find(MARK, 1) if MARK in self._buffer[1:64] else min(64, len(self._buffer))
+                size = next(
+                    (found.start() for found in STARTS.finditer(self._buffer[:64], 1)), min(64, len(self._buffer))
+                )
                 num_stray_bytes += size
                 del self._buffer[:size]
                 continue
@@ -185,7 +207,9 @@ class Reader:
             else:
                 yield (number + num_skipped) * self._block_frames, content
                 number += num_skipped + 1
-        if num_stray_bytes := num_stray_bytes + len(self._buffer):
+        if len(self._buffer) < BLOCK.size:
+            num_stray_bytes += len(self._buffer)
+        if num_stray_bytes:
             log.warning("%s holds %d bytes that belong to no whole block of it.", self._name, num_stray_bytes)
 
     def _lost(self, start: int, stop: int) -> np.ndarray:
@@ -206,7 +230,8 @@ class Reader:
                 yield self._lost(position, start)
             yield codes
             position = start + codes.shape[2]
-        if position == 0:
+        self._has_sound |= position > 0
+        if not self._has_sound and self._header() is None:
             raise GIRError(f"{self._name} is cut off or damaged: no block of it is whole. Get it again.")
         if position < self.frames:
             yield self._lost(position, self.frames)
@@ -235,16 +260,21 @@ def is_live(start: bytes) -> bool:
 
 
 def unpack(data: bytes, name: object) -> Tokens:
-    """Read a whole message of any version. Errors call it `name`."""
+    """Read a whole message of any version, or several that were joined. Errors call it `name`."""
     if data.startswith(MAGIC + b"\1"):
         return _unpack_version_1(data, name)
     if data.startswith(MAGIC) and len(data) > len(MAGIC):
         check_version(data[len(MAGIC)], VERSION, name)
     reader = Reader([data], name)
-    pieces = []
+    messages = []
     num_codes = 0
-    for piece in reader:
-        num_codes += piece.size
-        check_size([num_codes], name)
-        pieces.append(piece)
-    return Tokens(np.concatenate(pieces, axis=2), reader.origin)
+    while True:
+        pieces = []
+        for piece in reader:
+            num_codes += piece.size
+            check_size([num_codes], name)
+            pieces.append(piece)
+        if sum(piece.size for piece in pieces):
+            messages.append(Tokens(np.concatenate(pieces, axis=2), reader.origin))
+        if not reader.next_message():
+            return Tokens.joined(messages, name)

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gir_hf.audio.waveforms import MAX_RATE, MIN_RATE
+from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError, printable
 from gir_hf.core.files import parse_json
 from gir_hf.core.schemas import Stored, check_stored
@@ -79,6 +80,13 @@ class Origin:
         return self.from_note(self.as_note(), name)
 
 
+def check_follows(first: Origin, first_channels: int, later: Origin, later_channels: int, name: object) -> None:
+    """Refuse a message that cannot go into one sound with the first."""
+    if (later.fingerprint, later_channels) != (first.fingerprint, first_channels):
+        trait = "codecs" if later.fingerprint != first.fingerprint else "numbers of channels"
+        raise GIRError(f"{name} holds several messages, of different {trait}. Restore each one alone.")
+
+
 @dataclass(frozen=True)
 class Chunks:
     """A .dac file's frames come in chunks that are decoded alone. Unpadded ones overlap."""
@@ -95,6 +103,31 @@ class Tokens:
     origin: Origin = field(default_factory=Origin)
     axes: str | None = "ckt"  # channels, codebooks (k), time; `None` where the file does not say
     chunks: Chunks | None = None
+    messages: tuple[tuple[int, Origin], ...] = ()  # the frames and the origin of each, if several were joined
+
+    @classmethod
+    def joined(cls, messages: Sequence[Self], name: object) -> Self:
+        """Messages one after another, at the first one's rate. Each keeps its own length and loudness in `parts`."""
+        first = messages[0]
+        if len(messages) == 1:
+            return first
+        for message in messages:
+            check_follows(first.origin, len(first.codes), message.origin, len(message.codes), name)
+        shape = (len(first.codes), max(message.codes.shape[1] for message in messages))
+        check_size([*shape, sum(message.codes.shape[2] for message in messages)], name)
+        spare = [((0, 0), (0, shape[1] - message.codes.shape[1]), (0, 0)) for message in messages]
+        codes = [np.pad(one.codes, rows, constant_values=MISSING) for one, rows in zip(messages, spare, strict=True)]
+        origin = Origin(first.origin.fingerprint, first.origin.sampling_rate)
+        return cls(
+            np.concatenate(codes, axis=2), origin, messages=tuple((m.codes.shape[2], m.origin) for m in messages)
+        )
+
+    def parts(self) -> list["Tokens"]:
+        """Each message that was joined, to be restored alone. Other tokens are one part."""
+        if not self.messages:
+            return [self]
+        counts, origins = zip(*self.messages, strict=True)
+        return list(map(Tokens, np.split(self.codes, np.cumsum(counts)[:-1], axis=2), origins))
 
     @property
     def is_timeline(self) -> bool:

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from gir_hf.core.codes import as_integers
 from gir_hf.core.errors import GIRError
-from gir_hf.models.configuration import ResynthesisConfig
+from gir_hf.models.configuration_gir import ResynthesisConfig
 
 log = logging.getLogger(__name__)
 IGNORED_LABEL = -100

@@ -10,7 +10,7 @@ from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.batches import Gather, masked_mean, no_gather
-from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.modeling_gir import GIRForCodecResynthesis
 from gir_hf.training.spectral import DISTANCES
 
 

@@ -57,7 +57,12 @@ def choose_defaults():
     """One default with both gains and tokens, and one that names no gain."""
     config = json.loads(Path("version3/checkpoint/config.json").read_text())
     config["waveform_defaults"] = {
-        "1": {"decoding": "soft", "num_codebooks": 2, "token_codebooks": 3, "gains": {"gain": 1.3, "copy_weight": 0.25}},
+        "1": {
+            "decoding": "soft",
+            "num_codebooks": 2,
+            "token_codebooks": 3,
+            "gains": {"gain": 1.3, "copy_weight": 0.25},
+        },
         "2": {"decoding": "soft", "num_codebooks": 3},
     }
     Path("version3/checkpoint/config.json").write_text(json.dumps(config, indent=1) + "\n")
@@ -107,5 +112,8 @@ if __name__ == "__main__":
     gir("restore tokens/speech.gir -o version3/tokens.npy --model version3/checkpoint --keep 1 --dtype fp32")
     gir("export version3/checkpoint --prompt version3/prompt.npy -o version3/exported-voice.npz")
     Path("version3/prompt.npy").unlink()
-    gir("evaluate version3/checkpoint --data corpus --clips 2 --examples 0 --embedder none --judges none -o version3/report")
+    gir(
+        "evaluate version3/checkpoint --data corpus --clips 2 --examples 0 --embedder none --judges none "
+        "-o version3/report"
+    )
     Path("version3/report/report.html").unlink()

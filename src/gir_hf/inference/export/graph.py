@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -10,43 +10,36 @@ from torch.utils import _pytree as pytree
 
 from gir_hf.codecs.causal import Memory
 from gir_hf.codecs.mimi import MimiCodec
+from gir_hf.core.caching import TensorCache
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.windows import Grid
-from gir_hf.inference.restoration import Restoration
-from gir_hf.models.refiner import PromptRegression, Voice
+from gir_hf.inference.plan import Plan
+from gir_hf.models.kernels import Pass
 
 
-def voice_tensors(restoration: Restoration) -> list[Tensor]:
-    """What the restoration has learned from its prompt, if it has one."""
-    return [leaf for leaf in pytree.tree_leaves(restoration.voice) if leaf is not None]
+def voice_tensors(plan: Plan, depth: int) -> list[Tensor]:
+    """What frames of that depth take from the plan's prompt, if anything."""
+    return pytree.tree_leaves(plan.voice(depth, plan.prompt) or ())
 
 
 class Graph(nn.Module):
-    """What both kinds of graph share. If the restoration has a prompt, their last input is any such `voice_tensors`."""
+    """What both kinds of graph share. If the plan has a prompt, their last input is any such `voice_tensors`."""
 
-    def __init__(self, restoration: Restoration, *, with_decoder: bool) -> None:
+    def __init__(self, plan: Plan, depth: int, *, with_decoder: bool) -> None:
         super().__init__()
-        # Not a submodule, so the tracer sees real weights, and the caches made from them stay valid.
-        self.restoration = restoration
-        self.given_codebooks = restoration.codec.codebooks.first(restoration.num_given)
+        # The plan is no submodule, so the tracer sees real weights, and the caches made from them stay valid.
+        self.plan = plan
+        self.given_codebooks = plan.codec.codebooks.first(depth)  # the file holds no others of the codec's
+        self.treatment = replace(plan.treatment(depth), codebooks=self.given_codebooks)
+        self.example_voice = plan.voice(depth, plan.prompt)
         self.with_decoder = with_decoder
 
     def _latent(self, windows: Tensor, mask: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         """(windows, given, frames), padded on the right -> (windows, frames, latent)."""
-        restoration = self.restoration
         inputs = iter(tensors)
-        voice: Any = pytree.tree_map_only(Tensor, lambda _: next(inputs), restoration.voice)
-        latent = self.given_codebooks.latent(windows).mT
-        if restoration.predicts:
-            completion = restoration.model.complete_windows(
-                windows,
-                mask,
-                num_codebooks=restoration.num_given + 1 if restoration.refines else restoration.num_codebooks,
-                decoding=restoration.decoding,
-                voice=voice if isinstance(voice, Voice) else None,
-            )
-            latent = latent + completion.latent.mT
-        return latent + voice.correction(latent) if isinstance(voice, PromptRegression) else latent
+        voice = pytree.tree_map_only(Tensor, lambda _: next(inputs), self.example_voice)
+        run = Pass(TensorCache(), mask, lengths=[])
+        return self.treatment.restore_windows(windows, run, voice, lost=torch.zeros_like(mask)).latent.mT
 
 
 class ClipGraph(Graph):
@@ -54,7 +47,7 @@ class ClipGraph(Graph):
 
     def forward(self, codes: Tensor, voice: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         """(batch, given, frames) -> (batch, latent, frames), and with the decoder (batch, frames * hop)."""
-        grid = self.restoration.model.grid
+        grid = self.plan.model.grid
         width = grid.left + grid.step + grid.right
         batch_size, num_given, num_frames = codes.shape
         frames = torch.arange(num_frames)
@@ -70,7 +63,7 @@ class ClipGraph(Graph):
         window_of_frame = ((frames - grid.left).clamp(min=0) // grid.step).minimum(last_window)
         position = window_of_frame * (width - grid.step) + frames  # with the windows end to end
         latent = latents.reshape(batch_size, -1, self.given_codebooks.latent_size)[:, position].mT
-        return (latent, self.restoration.codec.decode_latent(latent)) if self.with_decoder else (latent,)
+        return (latent, self.plan.codec.decode_latent(latent)) if self.with_decoder else (latent,)
 
 
 class StreamGraph(Graph):
@@ -80,15 +73,15 @@ class StreamGraph(Graph):
     the decoder's memory.
     """
 
-    def __init__(self, restoration: Restoration, grid: Grid, *, with_decoder: bool) -> None:
-        super().__init__(restoration, with_decoder=with_decoder)
-        self.grid = grid
+    def __init__(self, plan: Plan, depth: int, grid: Grid, *, with_decoder: bool) -> None:
+        super().__init__(plan, depth, with_decoder=with_decoder)
+        self.grid = grid = grid if plan.looks_ahead(depth) else replace(grid, right=0)
         self.delay = math.ceil(grid.right / grid.step) * grid.step
         self.num_held = grid.left + grid.step + self.delay
-        held = torch.zeros(1, restoration.num_given, self.num_held, dtype=torch.long)
+        held = torch.zeros(1, depth, self.num_held, dtype=torch.long)
         memory: Memory = {}
         if with_decoder:
-            codec = restoration.codec
+            codec = plan.codec
             if not isinstance(codec, MimiCodec):
                 raise GIRError(f"Only Mimi's decoder streams in an exported graph. Leave out {option('decoder')}.")
             self.decode = codec.decoder_layers()

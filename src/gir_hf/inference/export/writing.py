@@ -18,8 +18,8 @@ from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import atomic
 from gir_hf.core.windows import Grid, run_whole
 from gir_hf.inference.export.graph import ClipGraph, Graph, StreamGraph, voice_tensors
+from gir_hf.inference.plan import Plan
 from gir_hf.inference.prompts import VoicePrompt
-from gir_hf.inference.restoration import Restoration
 
 log = logging.getLogger(__name__)
 
@@ -52,29 +52,28 @@ def stand_in_prompt(codec: Codec) -> VoicePrompt:
     return VoicePrompt(codes, codec.codebooks.fingerprint)
 
 
-def _voice_inputs(restoration: Restoration) -> dict[str, np.ndarray]:
+def _voice_inputs(plan: Plan, depth: int) -> dict[str, np.ndarray]:
     """Their names depend on the weights and the request, so a runtime refuses a voice made for another graph."""
-    if restoration.asked.prompt is not None and not restoration.uses_prompt:
-        raise GIRError(f"From {restoration.num_given} codebooks, this voice adds nothing. Lower {option('keep')}.")
-    traits = (restoration.model.digest(), restoration.num_given, restoration.num_codebooks, restoration.decoding)
+    if plan.prompt is not None and not plan.uses_prompt(depth):
+        raise GIRError(f"From {depth} codebooks, this voice adds nothing. Lower {option('keep')}.")
+    treatment = plan.treatment(depth)
+    traits = (plan.model.digest(), depth, treatment.num_codebooks, treatment.decoding)
     tag = hashlib.sha256(str(traits).encode()).hexdigest()[:8]
-    tensors = enumerate(voice_tensors(restoration))
+    tensors = enumerate(voice_tensors(plan, depth))
     return {f"voice_{tag}_{index}": tensor.contiguous().numpy() for index, tensor in tensors}
 
 
 def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
-    restoration = graph.restoration
+    plan, depth = graph.plan, graph.treatment.depth
     output_names = ["latent", "audio"] if graph.with_decoder else ["latent"]
     free_axes: list[object]
     if isinstance(graph, StreamGraph):
-        codes = _random_codes(restoration.codec, 1, restoration.num_given, graph.grid.step)
+        codes = _random_codes(plan.codec, 1, depth, graph.grid.step)
         inputs = {"codes": codes, "state": torch.zeros(graph.state_size)}
         free_axes = [{}, {}]
         output_names.append("next_state")
     else:
-        inputs = {
-            "codes": _random_codes(restoration.codec, 2, restoration.num_given, restoration.model.config.window + 5)
-        }
+        inputs = {"codes": _random_codes(plan.codec, 2, depth, plan.model.config.window + 5)}
         free_axes = [{0: "batch", 2: "frames"}]
     example: tuple[object, ...] = tuple(inputs.values())
     if voice:  # an empty list would cost the other axes their names
@@ -104,17 +103,17 @@ def _trace(graph: Graph, voice: dict[str, np.ndarray]) -> onnx.ModelProto:
 
 def _describe(model: onnx.ModelProto, graph: Graph) -> None:
     """Record what a program needs to use the file."""
-    restoration = graph.restoration
-    codec = restoration.codec
+    treatment = graph.treatment
+    codec = graph.plan.codec
     facts = {
         "format_version": FORMAT_VERSION,
         "codec_fingerprint": codec.codebooks.fingerprint,
         "codebook_size": codec.codebooks.size,
         "sampling_rate": codec.sampling_rate,
         "hop": codec.hop,
-        "keep": restoration.num_given,
-        "num_codebooks": restoration.num_codebooks,
-        "decoding": restoration.decoding,
+        "keep": treatment.depth,
+        "num_codebooks": treatment.num_codebooks,
+        "decoding": treatment.decoding,
     }
     if isinstance(graph, StreamGraph):
         facts |= {"step": graph.grid.step, "delay": graph.delay, "state_size": graph.state_size}
@@ -140,50 +139,51 @@ def run_file(
     return [output[..., delay * hop : (delay + num_frames) * hop] for output, hop in zip(joined, hops, strict=False)]
 
 
-def _largest_error(path: Path, restoration: Restoration, grid: Grid | None, voice: dict[str, np.ndarray]) -> float:
+def _largest_error(path: Path, plan: Plan, depth: int, grid: Grid | None, voice: dict[str, np.ndarray]) -> float:
     """How far the file is from PyTorch, as a share of the peak, at a size that was not traced."""
-    codes = _random_codes(restoration.codec, 1, restoration.num_given, restoration.model.config.window + 11)
+    codes = _random_codes(plan.codec, 1, depth, plan.model.config.window + 11)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
     outputs = run_file(session, codes.numpy(), voice)
-    expected = [run_whole(restoration.latent_stage(grid), [codes])]
+    expected = [run_whole(plan.stage(grid), [codes])]
     if len(outputs) > 1:
-        expected.append(run_whole(restoration.codec.decoder(), expected))
+        expected.append(run_whole(plan.codec.decoder(), expected))
     pairs = zip(outputs, (tensor.numpy() for tensor in expected), strict=True)
     return float(np.max([np.abs(output - exact).max() / np.abs(exact).max() for output, exact in pairs]))
 
 
-def export_voice(restoration: Restoration, path: Path) -> None:
-    """Write what a restoration has learned from its prompt, as the inputs of a graph that takes a voice."""
+def export_voice(plan: Plan, depth: int, path: Path) -> None:
+    """Write what frames of that depth take from the plan's prompt, as the inputs of a graph that takes a voice."""
     with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, **_voice_inputs(restoration))
+        np.savez(file, allow_pickle=False, **_voice_inputs(plan, depth))
 
 
 @torch.no_grad()
-def export_onnx(restoration: Restoration, path: Path, *, with_decoder: bool = False, grid: Grid | None = None) -> float:
-    """Write a restoration on the CPU as one ONNX file. Returns its error, as a share of the peak.
+def export_onnx(plan: Plan, depth: int, path: Path, *, with_decoder: bool = False, grid: Grid | None = None) -> float:
+    """Write a plan's treatment of one depth, on the CPU, as an ONNX file. Returns its error as a share of the peak.
 
-    With a live `grid`, the graph streams. If the restoration has `stand_in_prompt`, the graph takes a voice.
+    With a live `grid`, the graph streams. If the plan has `stand_in_prompt`, the graph takes a voice.
     """
-    if restoration.decoding == "sample":
+    treatment = plan.treatment(depth)
+    if treatment.decoding == "sample":
         raise GIRError(f"An exported graph cannot sample. Give {option('decoding')} as soft or nearest.")
-    if 4 * restoration.model.num_parameters() >= MOST_BYTES:
+    if 4 * plan.model.num_parameters() >= MOST_BYTES:
         raise GIRError("This model is over 2 GB, the most that one ONNX file holds. Export a smaller one.")
     graph: Graph
     if grid is None:
-        graph = ClipGraph(restoration, with_decoder=with_decoder)
+        graph = ClipGraph(plan, depth, with_decoder=with_decoder)
     else:
-        graph = StreamGraph(restoration, grid, with_decoder=with_decoder)
-    voice = _voice_inputs(restoration)
+        graph = StreamGraph(plan, depth, grid, with_decoder=with_decoder)
+    voice = _voice_inputs(plan, depth)
     model = _trace(graph, voice)
     _describe(model, graph)
     with atomic(path) as scratch:
         scratch.write_bytes(model.SerializeToString())
-        error = _largest_error(scratch, restoration, grid, voice)
+        error = _largest_error(scratch, plan, depth, grid, voice)
         if not error <= TOLERANCE:
             difference = f"The exported graph differs from PyTorch by {error:.1e} of the peak"
-            if restoration.decoding == "soft":
+            if treatment.decoding == "soft":
                 raise GIRError(f"{difference}, so it was not kept. Use the model from Python.")
             log.warning("%s. A near tie between two rows can do that; listen before you use it.", difference)
     return error

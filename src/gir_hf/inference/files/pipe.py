@@ -14,11 +14,10 @@ from gir_hf.core.errors import GIRError, option
 from gir_hf.inference.files.inputs import Loader, warn_of_misfit
 from gir_hf.tokens import packed, text
 from gir_hf.tokens.layouts import find_layout
-from gir_hf.tokens.record import Origin, Tokens
+from gir_hf.tokens.record import Origin, Tokens, check_follows
 
 NAME = "standard input"
 SECONDS_JUDGED = 4
-MESSAGE_LOOK_AHEAD = 320  # ms
 AUDIO = ".audio"  # stands for any suffix, since the content decides an audio file's format
 # NIST Sphere and PVF are audio, though they begin with lines of numbers.
 SIGNATURES = {packed.MAGIC: ".gir", b"\x93NUMPY": ".npy", b"PK": ".npz", b"NIST_1A": AUDIO, b"PVF1": AUDIO}
@@ -87,14 +86,10 @@ def _steps(chunks: Iterator[bytes], loader: Loader) -> Iterator[tuple[str, np.nd
         warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
 
 
-def _play(
-    pieces: Iterable[tuple[str, np.ndarray]],
-    origin: Origin,
-    target: Path | None,
-    loader: Loader,
-    look_ahead: float | None,
-) -> None:
-    """Stream each piece of codes, which comes after the words for where it stands."""
+def _streamed(
+    pieces: Iterable[tuple[str, np.ndarray]], origin: Origin, loader: Loader, look_ahead: float | None
+) -> Iterator[np.ndarray]:
+    """One stream's sound, at the rate of `origin`. Each piece of codes comes after the words for where it stands."""
     header = Tokens(np.zeros(0), origin)
     gir = loader.model_for(header, NAME)
     from gir_hf.inference.encoding import check_codec
@@ -119,11 +114,25 @@ def _play(
         yield stream.flush().numpy()
 
     rate = origin.sampling_rate or gir.sampling_rate
-    ready = audio.resample_blocks((block for block in blocks() if block.size), gir.sampling_rate, rate)
-    first = next(ready, None)
+    return audio.resample_blocks((block for block in blocks() if block.size), gir.sampling_rate, rate)
+
+
+def _messages(reader: packed.Reader, loader: Loader, look_ahead: float | None) -> Iterator[np.ndarray]:
+    """The sound of each message in turn, at the first one's rate. Each has a stream, and so a voice, of its own."""
+    first, channels = reader.origin, reader.channels
+    while True:
+        check_follows(first, channels, reader.origin, reader.channels, NAME)
+        yield from _streamed(((NAME, codes) for codes in reader), first, loader, look_ahead)
+        if not reader.next_message():
+            return
+
+
+def _play(blocks: Iterator[np.ndarray], origin: Origin, target: Path | None, loader: Loader) -> None:
+    first = next(blocks, None)
     if first is None:
         raise GIRError(f"{NAME} held no frames of sound. Check {option('layout')}.")
-    audio.write_audio(target, chain([first], ready), rate=rate, channels=len(first))
+    rate = origin.sampling_rate or loader.model_for(Tokens(np.zeros(0), origin), NAME).sampling_rate
+    audio.write_audio(target, chain([first], blocks), rate=rate, channels=len(first))
 
 
 def restore_pipe(target: Path | None, loader: Loader, look_ahead: float | None) -> str:
@@ -138,9 +147,7 @@ def restore_pipe(target: Path | None, loader: Loader, look_ahead: float | None) 
             return loader.load(path, NAME).write(target)
     if suffix == ".gir":
         reader = packed.Reader(chunks, NAME)
-        if look_ahead is None:  # a stream would choose by its first frames, and later ones may be lost
-            look_ahead = MESSAGE_LOOK_AHEAD
-        _play(((NAME, codes) for codes in reader), reader.origin, target, loader, look_ahead)
+        _play(_messages(reader, loader, look_ahead), reader.origin, target, loader)
     else:
-        _play(_steps(chunks, loader), Origin(), target, loader, look_ahead)
+        _play(_streamed(_steps(chunks, loader), Origin(), loader, look_ahead), Origin(), target, loader)
     return "restored live"

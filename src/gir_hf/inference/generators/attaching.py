@@ -13,8 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from gir_hf.inference.generators.hooks import Hook, Plug
-from gir_hf.inference.restoration import Restoration
+from gir_hf.inference.generators.hooks import Hook, Order, Plug
 
 _patching = threading.RLock()
 _blocks: ContextVar[tuple["Block", ...]] = ContextVar("attached_blocks", default=())
@@ -37,7 +36,7 @@ class _Patch:
         if block is not None:
             for hook in block.plug.hooks:  # its own, since generators of two kinds may share a codec
                 if hook.owner is self.hook.owner and hook.name == self.hook.name:
-                    return hook.stand_in(block.restoration, self.__wrapped__, *arguments, **options)
+                    return hook.stand_in(block.order, self.__wrapped__, *arguments, **options)
         return self.__wrapped__(*arguments, **options)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
@@ -66,16 +65,16 @@ def patched(hook: Hook) -> Iterator[None]:
 
 @dataclass(eq=False)
 class Block:
-    """What one `with gir.attach(...)` asked for."""
+    """One `with gir.attach(...)`."""
 
     plug: Plug
-    restoration: Restoration
+    order: Order
     is_open: bool = True
 
     @contextmanager
     def entered(self) -> Iterator[None]:
         """Serve this thread or task. A streamer enters its block again, in the thread that generates."""
-        own = Block(self.plug, self.restoration)
+        own = Block(self.plug, self.order)
         with ExitStack() as patches:
             for hook in self.plug.hooks:
                 patches.enter_context(patched(hook))

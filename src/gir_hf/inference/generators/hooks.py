@@ -12,18 +12,32 @@ from transformers.models.dac.modeling_dac import DacDecoderOutput
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.errors import GIRError, option
-from gir_hf.inference.given import read_codes
-from gir_hf.inference.restoration import Restoration
+from gir_hf.inference.frames import Frames
+from gir_hf.inference.plan import Plan
 from gir_hf.tokens.layouts import from_generator
 
 Generator: TypeAlias = nn.Module | ProcessorMixin | Pipeline
 
 
+class Order(NamedTuple):
+    """What a `with` block asks for."""
+
+    plan: Plan
+    keep: int
+
+    def sound(self, codes: Tensor) -> Tensor:
+        """(batch, codebooks, frames) -> (batch, samples), on the same device."""
+        if codes.shape[-1] == 0:
+            return torch.zeros(len(codes), 0, device=codes.device)
+        frames = Frames.read(codes[:, : self.keep], self.plan.codec.codebooks)
+        return torch.cat(list(self.plan.sound(frames.codes)), dim=1).to(codes.device)
+
+
 class Hook(NamedTuple):
     """One method of one object, and what runs instead.
 
-    `stand_in` gets the `with` block's restoration, the stock method, and then that method's arguments. A shared hook
-    changes nothing for other callers, so it serves everyone, and gets no restoration.
+    `stand_in` gets the `with` block's order, the stock method, and then that method's arguments. A shared hook
+    changes nothing for other callers, so it serves everyone, and gets no order.
     """
 
     owner: object
@@ -41,17 +55,9 @@ class Plug(NamedTuple):
     streamed_layout: str | None = None  # of what `generate` hands to a streamer, if that is sound
 
 
-def _sound(restoration: Restoration, codes: Tensor) -> Tensor:
-    """(batch, codebooks, frames) -> (batch, samples), on the same device."""
-    if codes.shape[-1] == 0:
-        return torch.zeros(len(codes), 0, device=codes.device)
-    given = read_codes(codes[:, : restoration.num_given], restoration.codec.codebooks)
-    return torch.cat(list(restoration.sound(torch.from_numpy(given))), dim=1).to(codes.device)
-
-
-def _decode(restoration: Restoration, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
+def _decode(order: Order, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
     """Stands in for a codec's `decode`, of whose result the generators read only this."""
-    return DacDecoderOutput(audio_values=_sound(restoration, audio_codes)[:, None])
+    return DacDecoderOutput(audio_values=order.sound(audio_codes)[:, None])
 
 
 def _moshi(model: Any, network: nn.Module) -> Plug:
@@ -61,8 +67,8 @@ def _moshi(model: Any, network: nn.Module) -> Plug:
 def _musicgen(model: Any, network: nn.Module) -> Plug:
     """MusicGen decodes each channel of stereo alone, from (1, batch, codebooks, frames)."""
 
-    def decode(restoration: Restoration, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
-        return _decode(restoration, stock, audio_codes[0])
+    def decode(order: Order, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
+        return _decode(order, stock, audio_codes[0])
 
     config = model.decoder.config
     return Plug(model, config.num_codebooks // config.audio_channels, [Hook(network, "decode", decode)])
@@ -71,8 +77,8 @@ def _musicgen(model: Any, network: nn.Module) -> Plug:
 def _dia(processor: Any, network: Any) -> Plug:
     """Dia's processor holds its codec, whose sound has no axis for channels."""
 
-    def decode(restoration: Restoration, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
-        return DacDecoderOutput(audio_values=_sound(restoration, audio_codes))
+    def decode(order: Order, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
+        return DacDecoderOutput(audio_values=order.sound(audio_codes))
 
     return Plug(processor, network.config.n_codebooks, [Hook(network, "decode", decode)], "dia")
 
@@ -80,15 +86,15 @@ def _dia(processor: Any, network: Any) -> Plug:
 def _bark(model: Any, network: nn.Module) -> Plug:
     """We take the place of Bark's fine stage, and restore the two codebooks of its coarse one."""
 
-    def skip(restoration: Restoration, stock: object, coarse_output: Tensor, **_: object) -> Tensor:
-        items = from_generator(coarse_output, "bark", size=restoration.codec.codebooks.size, keep=restoration.num_given)
+    def skip(order: Order, stock: object, coarse_output: Tensor, **_: object) -> Tensor:
+        items = from_generator(coarse_output, "bark", size=order.plan.codec.codebooks.size, keep=order.keep)
         return torch.cat([torch.from_numpy(item) for item in items]).to(coarse_output.device)
 
-    def decode(restoration: Restoration, stock: object, codes: Tensor, output_lengths: Tensor | None = None) -> object:
+    def decode(order: Order, stock: object, codes: Tensor, output_lengths: Tensor | None = None) -> object:
         if output_lengths is None:
-            return _sound(restoration, codes)
+            return order.sound(codes)
         items = zip(codes, output_lengths, strict=True)
-        return [_sound(restoration, item[None, :, :length])[0] for item, length in items]
+        return [order.sound(item[None, :, :length])[0] for item, length in items]
 
     return Plug(model, 2, [Hook(model.fine_acoustics, "generate", skip), Hook(model, "codec_decode", decode)])
 
@@ -99,11 +105,9 @@ def _csm(model: Any, network: nn.Module) -> Plug:
     end_id = config.codebook_eos_token_id
     padding_id = config.codebook_pad_token_id
 
-    def short_frame(
-        restoration: Restoration, stock: Callable[..., Tensor], input_ids: Tensor, **options: Any
-    ) -> Tensor:
+    def short_frame(order: Order, stock: Callable[..., Tensor], input_ids: Tensor, **options: Any) -> Tensor:
         """Its ids are a placeholder, then one for each codebook, of which it is given the first."""
-        depth = keep = restoration.num_given
+        depth = keep = order.keep
         if keep == 1 and (input_ids[:, 1] == end_id).any():
             depth = 2  # the end is a frame of zeros, and one zero alone may be a real code
         ids = input_ids
@@ -119,10 +123,10 @@ def _csm(model: Any, network: nn.Module) -> Plug:
         is_skipped &= is_skipped[..., -1:] & ~is_skipped[..., :1]  # only in a short frame
         return stock(ids).masked_fill(is_skipped[..., None], 0)
 
-    def decode(restoration: Restoration, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
+    def decode(order: Order, stock: object, audio_codes: Tensor, **_: object) -> DacDecoderOutput:
         """`generate` decodes one item at a time, cut at its end."""
-        is_sound = (audio_codes[0, : restoration.num_given] < config.codec_config.codebook_size).all(dim=0)
-        return _decode(restoration, stock, audio_codes[..., is_sound])
+        is_sound = (audio_codes[0, : order.keep] < config.codec_config.codebook_size).all(dim=0)
+        return _decode(order, stock, audio_codes[..., is_sound])
 
     hooks = [
         Hook(model.depth_decoder, "generate", short_frame),

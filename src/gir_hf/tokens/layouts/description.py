@@ -102,6 +102,8 @@ class Layout:
     def from_tokenizer(cls, tokenizer: Any) -> Self:
         """Read the interleaved layout off a vocabulary that spells audio as `<code_codebook>`, as Llama-Mimi's does.
 
+        The sound ends at `</audio>`, if the vocabulary has that.
+
         Args:
             tokenizer (`PreTrainedTokenizerBase`): The language model's tokenizer.
 
@@ -111,7 +113,8 @@ class Layout:
         >>> layout = Layout.from_tokenizer(AutoTokenizer.from_pretrained("llm-jp/Llama-Mimi-1.3B"))  # doctest: +SKIP
         ```
         """
-        matches = ((re.fullmatch(r"<(\d+)_(\d+)>", token), number) for token, number in tokenizer.get_vocab().items())
+        vocabulary = tokenizer.get_vocab()
+        matches = ((re.fullmatch(r"<(\d+)_(\d+)>", token), number) for token, number in vocabulary.items())
         ids = {(int(match[2]), int(match[1])): number for match, number in matches if match}
         if not {(0, 0), (0, 1)} <= ids.keys():
             raise GIRError("This tokenizer has no tokens such as <17_0>. Describe its ids: Layout(interleaved=...).")
@@ -121,6 +124,7 @@ class Layout:
             first_id=ids[0, 0],
             code_stride=ids[0, 1] - ids[0, 0],
             codebook_stride=ids.get((1, 0), ids[0, 0]) - ids[0, 0],
+            end_ids=[vocabulary["</audio>"]] if "</audio>" in vocabulary else [],
             size=size,
             name="this tokenizer",
         )

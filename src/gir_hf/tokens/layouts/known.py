@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gir_hf.core.codes import as_integers
+from gir_hf.core.codes import MISSING, as_integers
 from gir_hf.core.errors import GIRError, option
 from gir_hf.tokens.layouts.description import ID_LISTS, Layout
 
@@ -43,7 +43,7 @@ class _Csm(Layout):
         """With one codebook, zeros are the end only if no code follows them."""
         if frames.shape[1] > 1:
             return frames
-        is_code = (frames[0, 0] > 0) & (frames[0, 0] < 2048)
+        is_code = ((frames[0, 0] > 0) & (frames[0, 0] < 2048)) | (frames[0, 0] == MISSING)
         decided = is_code.nonzero()[0].max(initial=-1) + 1
         return frames[..., :decided]
 

@@ -4,15 +4,20 @@ A step is one column of the raw output. A frame is the codes of one moment, whic
 over several steps.
 """
 
+import logging
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gir_hf.core.codes import MISSING, as_integers, check_keep
+from gir_hf.core.codes import MISSING, as_integers, as_mask, check_keep
 from gir_hf.core.errors import GIRError, option
 from gir_hf.tokens.layouts.description import Layout
 from gir_hf.tokens.layouts.known import find_layout
 
+log = logging.getLogger(__name__)
+
 STEPS_TO_JUDGE_BY = 12  # a stream's ids are checked against its layout once so many have come
+STRAY = -1  # in place of a code, it costs its whole frame. A `MISSING` one costs only the codes after it.
 
 
 def _count_leading(flags: np.ndarray) -> np.ndarray:
@@ -152,11 +157,11 @@ class _SequenceReader:
         """The frames that one more id settles."""
         self.has_ended |= self.has_begun and token in self.layout.end_ids
         is_stray = token in self.layout.stray_ids
-        if self.has_ended or not (is_stray or token in self.places):
+        if self.has_ended or not (is_stray or token == MISSING or token in self.places):
             return []
         self.has_begun = True
         next_in_turn = len(self.held) % self.width
-        codebook, code = (next_in_turn, MISSING) if is_stray else self.places[token]
+        codebook, code = (next_in_turn, STRAY) if is_stray else self.places.get(token, (next_in_turn, MISSING))
         self.held.append((codebook if self.layout.codebook_stride else next_in_turn, code))
 
         lost = [MISSING] * self.width
@@ -164,7 +169,7 @@ class _SequenceReader:
         if codebooks == tuple(range(self.width)):
             num_lost = int((len(self.held) - self.width) / self.width + 0.5)
             self.held.clear()
-            return [lost] * num_lost + [lost if MISSING in codes[: self.count] else list(codes)]
+            return [lost] * num_lost + [lost if STRAY in codes[: self.count] else list(codes)]
         if len(self.held) == 2 * self.width:  # the older half can no longer be part of a whole frame
             del self.held[: self.width]
             return [lost]
@@ -185,26 +190,50 @@ def _as_sequences(raw: ArrayLike, layout: Layout) -> list[np.ndarray]:
     return sequences
 
 
-def from_generator(raw: ArrayLike, layout: str | Layout, *, size: int, keep: int | None = None) -> list[np.ndarray]:
+def _check_yield(layout: Layout, num_frames: int, num_spoiled: int) -> None:
+    """Refuse output that gave no sound, and warn of output that gave little."""
+    if num_spoiled == num_frames:
+        raise GIRError(
+            f"This output holds no sound: no whole frame of codes, read as {layout.name}. Check {option('layout')}."
+        )
+    if num_spoiled > num_frames / 2:
+        message = "Read as %s, %d of this output's %d frames are spoiled, and were concealed. Check %s."
+        log.warning(message, layout.name, num_spoiled, num_frames, option("layout"))
+
+
+def _count_spoiled(frames: np.ndarray) -> int:
+    return int((frames[0, 0] == MISSING).sum())
+
+
+def _without_padding(items: list[np.ndarray], mask: object) -> list[np.ndarray]:
+    """Of each item, whose last axis is its steps, those that the mask keeps."""
+    if mask is None:
+        return items
+    is_real = as_mask(mask, (len(items), max(item.shape[-1] for item in items)), "steps")
+    return [item[..., own[: item.shape[-1]]] for item, own in zip(items, is_real, strict=True)]
+
+
+def from_generator(
+    raw: ArrayLike, layout: str | Layout, *, size: int, keep: int | None = None, mask: object = None
+) -> list[np.ndarray]:
     """One (channels, codebooks, frames) array for each item of a generator's whole output.
 
-    `size` is the codes in each of the model's codebooks, and `keep` how many codebooks to use.
-    A frame that the generator spoiled is `MISSING`, and an item with no sound has no frames.
+    `size` is the codes in each of the model's codebooks, and `keep` how many codebooks to use. `mask` marks the
+    (batch, steps) that are real. A frame that the generator spoiled is `MISSING`, and an item with no sound has none.
     """
     layout = find_layout(layout)
     layout.check_size(size)
     if layout.interleaved:
-        clips = [_SequenceReader(layout, size, keep).push(ids) for ids in _as_sequences(raw, layout)]
+        sequences = _without_padding(_as_sequences(raw, layout), mask)
+        clips = [_SequenceReader(layout, size, keep).push(ids) for ids in sequences]
     else:
-        rows = _as_rows(raw, layout, is_whole=True)
-        layout._check_rows(rows)
-        items = _by_channel(rows, layout)
-        count = _count_codebooks(items, layout, keep)
+        rows = _without_padding(list(_as_rows(raw, layout, is_whole=True)), mask)
+        all_steps = np.concatenate(rows, axis=1)[None]
+        layout._check_rows(all_steps)
+        count = _count_codebooks(_by_channel(all_steps, layout), layout, keep)
+        items = [_by_channel(item[None], layout)[0] for item in rows]
         clips = [_ItemReader(layout, count, is_delayed=_is_delayed(item, layout)).push(item) for item in items]
-    if all((clip == MISSING).all() for clip in clips):
-        raise GIRError(
-            f"This output holds no sound: no whole frame of codes, read as {layout.name}. Check {option('layout')}."
-        )
+    _check_yield(layout, sum(clip.shape[2] for clip in clips), sum(map(_count_spoiled, clips)))
     return [clip[..., :0] if (clip == MISSING).all() else clip for clip in clips]
 
 
@@ -224,6 +253,8 @@ class LiveLayout:
         self._sequence = _SequenceReader(self.layout, size, keep) if self.layout.interleaved else None
         self._reader: _ItemReader | None = None
         self._opening: np.ndarray | None = None  # the first rows, until there are enough to judge
+        self._num_frames = self._num_spoiled = 0  # of those that were pushed
+        self._was_pushed = False
 
     def _check(self, rows: np.ndarray) -> None:
         opening = rows[..., :0] if self._opening is None else self._opening
@@ -236,6 +267,26 @@ class LiveLayout:
 
     def push(self, raw: ArrayLike) -> np.ndarray:
         """The next steps -> the (channels, codebooks, frames) that they complete, perhaps none."""
+        frames = self._read(raw)
+        self._was_pushed = True
+        self._num_frames += frames.shape[2]
+        self._num_spoiled += _count_spoiled(frames)
+        return frames
+
+    def lose(self, count: int) -> np.ndarray:
+        """As `push`, for that many frames of a sequence, or steps of rows, that never came."""
+        if self._sequence is not None:
+            return self._sequence.push(np.full(count * self._sequence.width, MISSING))
+        if self._reader is None or self._opening is None:
+            return np.full((self.layout.channels, 1, count), MISSING)
+        return self._reader.push(_by_channel(np.full((1, self._opening.shape[1], count), MISSING), self.layout)[0])
+
+    def close(self) -> None:
+        """Judge what was pushed, as `from_generator` does."""
+        if self._was_pushed:
+            _check_yield(self.layout, self._num_frames, self._num_spoiled)
+
+    def _read(self, raw: ArrayLike) -> np.ndarray:
         if self._sequence is not None:
             return self._sequence.push(_only_item(_as_sequences(raw, self.layout)))
         rows = _only_item(list(_as_rows(raw, self.layout, is_whole=False)))[None]

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.codes import repeat_last
 from gir_hf.core.errors import GIRError
 from gir_hf.data.corpus import pad
-from gir_hf.inference.given import repeat_last
-from gir_hf.models.batches import masked_mean
-from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.modeling_gir import GIRForCodecResynthesis
+from gir_hf.models.refiner import Example
+from gir_hf.models.refining import LOST, Draft
 from gir_hf.training.losses import sound_loss
 from gir_hf.training.phases.base import BatchRequest, Crops, Phase
 from gir_hf.training.phases.voice_pairs import SpeakerRows
 from gir_hf.training.settings import Settings
 
-UNPROMPTED_WEIGHT = 0.5  # for the crops, and as much again for their prompts
 FULL_DEPTH_SHARE = 0.2  # of the steps: all the model's codebooks are given, and every crop loses frames
 LOSSY_SHARE = 0.15  # of the crops in other steps
 LOSS_RATES = (0.1, 0.35)  # the range of the share of its frames that a crop loses
@@ -41,13 +41,6 @@ def _draw_lost(rng: np.random.Generator, num_frames: int) -> np.ndarray:
     burst = rng.choice(BURSTS)
     starts = rng.random(num_frames) < rng.uniform(*LOSS_RATES) / burst
     return np.convolve(starts, np.ones(burst))[:num_frames] > 0
-
-
-class Latents(NamedTuple):
-    """Two (batch, frames, latent) views of the same crops."""
-
-    restored: Tensor
-    true: Tensor
 
 
 @dataclass
@@ -72,12 +65,18 @@ class VoicePhase(Phase[VoiceBatch]):
         fewest = min((corpus.codebooks for corpus in self.mix.corpora), key=lambda codebooks: codebooks.count)
         return fewest.first(fewest.count).to(self.model.device)
 
+    @property
+    def _learns_lost_frames(self) -> bool:
+        return self._gir.refiner is not None and self._gir.refiner.serves(LOST)
+
     def prepare_model(self) -> None:
         """Add the refiner, with the scales of this model's errors on this data."""
-        if self._gir.voice is None:
+        model = self._gir
+        if model.voice is None or not model.voice.has_started:
             crops = self.draw(BatchRequest("train", 0, range(MEASURED_CROPS), np.random.default_rng(0))).crops
-            restored, true = self._latents(crops, num_given=1)
-            self._gir.add_voice(restored[crops.mask], true[crops.mask], width=self.settings.voice_size)
+            draft, true = self._example(crops, num_given=1)
+            width = model.config.voice_size or self.settings.voice_size
+            model.add_voice(draft.latent[crops.mask], true[crops.mask], width=width, layers=model.config.voice_layers)
 
     def trains(self, parameter_name: str) -> bool:
         """Only the refiner learns here."""
@@ -109,7 +108,7 @@ class VoicePhase(Phase[VoiceBatch]):
             rng = np.random.default_rng([self.mix.seed, request.split == "train", request.step, row])
             pool = pools[rng.choice(len(pools), p=weights / weights.sum())]
             crop, prompt = pool.draw(rng, self.mix.frames, self.settings.voice_prompt_frames)
-            is_lossy = self._gir.conceals and (is_full or rng.random() < LOSSY_SHARE)
+            is_lossy = self._learns_lost_frames and (is_full or rng.random() < LOSSY_SHARE)
             crops.append(crop)
             prompts.append(prompt)
             lost.append(_draw_lost(rng, self.mix.frames) & is_lossy)
@@ -125,22 +124,28 @@ class VoicePhase(Phase[VoiceBatch]):
     def _draw_count(self, rng: np.random.Generator) -> int:
         """How many codebooks to give. Low counts come most often, since they gain the most."""
         most = self.model.codebooks.count
-        if self._gir.conceals and rng.random() < FULL_DEPTH_SHARE:
+        if self._learns_lost_frames and rng.random() < FULL_DEPTH_SHARE:
             return most
         counts = np.arange(1, most)
         odds = counts**-self.settings.voice_focus
         return int(rng.choice(counts, p=odds / odds.sum()))
 
     @torch.no_grad()
-    def _latents(self, crops: Crops, num_given: int, lost: Tensor | None = None) -> Latents:
-        given = crops.codes[:, :num_given]
-        if lost is not None:
-            given = torch.stack([repeat_last(codes, ~gaps) for codes, gaps in zip(given, lost, strict=True)])
-        was_training = self._gir.training
-        restored = self._gir.eval().first_step(given, crops.mask)  # as it will be in use, with no dropout
-        self._gir.train(was_training)
+    def _example(self, crops: Crops, num_given: int, lost: Tensor | None = None) -> Example:
+        """The crops after one soft step, as they will be in use: with no dropout."""
+        model = self._gir
+        lost = torch.zeros_like(crops.mask) if lost is None else lost
+        given = torch.stack(
+            [repeat_last(codes[:num_given], ~gaps) for codes, gaps in zip(crops.codes, lost, strict=True)]
+        )
+        was_training = model.training
+        steps = model.eval().soft_steps(given, crops.mask, min(num_given + 1, model.codebooks.count))
+        model.train(was_training)
         with torch.autocast(crops.codes.device.type, enabled=False):
-            return Latents(restored, self._stored_codebooks.latent(crops.codes).mT)
+            latent = model.codebooks.latent(given).mT
+            predicted = steps[0].latent.mT if steps else torch.zeros_like(latent)
+            true = self._stored_codebooks.latent(crops.codes).mT
+        return Example(Draft(latent, predicted, crops.mask, num_given, lost), true)
 
     def _sound_loss(self, predictions: list[Tensor], true: Tensor, mask: Tensor) -> Tensor:
         """Decode the first few crops, which take the (batch, frames, latent) `predictions` in turn."""
@@ -161,24 +166,10 @@ class VoicePhase(Phase[VoiceBatch]):
         """The loss with the prompt, and without it."""
         refiner = self._gir.voice
         assert refiner is not None
-        mask = batch.crops.mask
-
-        def squared_error(predicted: Tensor, latents: Latents, real: Tensor) -> Tensor:
-            error = refiner.as_error(latents.true - latents.restored)
-            return masked_mean((error - predicted).float().square().mean(-1)[:, None], real, self.gather)
-
-        depths = batch.num_given * ~batch.lost
-        restored, true = self._latents(batch.crops, batch.num_given, batch.lost)
-        latents = Latents(refiner.without_lost(restored, depths), true)
+        crops = self._example(batch.crops, batch.num_given, batch.lost)
         if batch.num_given == self.model.codebooks.count:  # only the lost frames are taken from the refiner here
-            unprompted, _ = refiner(latents.restored, mask, depths, None)
-            return squared_error(unprompted, latents, mask)
-        prompts = self._latents(batch.prompts, batch.num_given)
-        voice, prompts_unprompted = refiner.listen(*prompts, batch.prompts.mask, batch.num_given)
-        unprompted, prompted = refiner(latents.restored, mask, depths, voice)
-        loss = squared_error(prompted, latents, mask) + UNPROMPTED_WEIGHT * squared_error(unprompted, latents, mask)
-        loss = loss + UNPROMPTED_WEIGHT * squared_error(prompts_unprompted, prompts, batch.prompts.mask)
+            return refiner.loss(crops, None, self.gather)[0]
+        loss, predictions = refiner.loss(crops, self._example(batch.prompts, batch.num_given), self.gather)
         if not self.needs_codec(self.settings):
             return loss
-        predictions = [latents.restored + refiner.as_latent(predicted) for predicted in (prompted, unprompted)]
-        return loss + self._sound_loss(predictions, latents.true, mask)
+        return loss + self._sound_loss(predictions, crops.true, batch.crops.mask)
