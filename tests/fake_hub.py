@@ -73,6 +73,8 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply(
                 {"files": [{"path": p, "uploadMode": m, "shouldIgnore": False} for p, m in modes.items()]}
             )
+        if hub.is_busy:
+            return self.reply({"error": "You have exceeded the rate limit for repository commits"}, 429)
         repo, commit = hub.repos[kind, name], hashlib.sha1(body + path.encode()).hexdigest()
         files = dict(repo[repo["main"]])
         for line in map(json.loads, body.splitlines()[1:]):
@@ -138,6 +140,7 @@ class Hub(ThreadingHTTPServer):
         self.blobs = {}
         self.hardware = {}
         self.downloads = []
+        self.is_busy = False
 
     def files(self, kind, name):
         return self.repos[kind, name][self.repos[kind, name]["main"]]

@@ -66,9 +66,9 @@ def test_every_phase_resumes_pushes_and_is_fine_tuned_with_no_network(train, cud
     pushed = []
     monkeypatch.setattr(Destination, "create", lambda *_: None)
     monkeypatch.setattr(Destination, "upload", lambda self, folder: pushed.append(stored_weights(folder)))
-    monkeypatch.setattr(Destination, "purge", lambda *_: None)
     options = ["--decoder-share", 0.3, "--voice-share", 0.3, "--push-to", "me/model", *CUDA]
-    train("unbroken", *options, steps=6)
+    assert "on the GPU" in train("unbroken", *options, "--dry-run", steps=6).out
+    assert "on the GPU" in train("unbroken", *options, "--log-steps", 3, steps=6).err
     stop_at_step(monkeypatch, 3)
     train("run", *options, steps=6, code=1)
     train("run", *options, steps=6)

@@ -147,9 +147,11 @@ with pytest.raises(GIRError, match="Wrong codec"):
     assert ModelCard(hub.files("model", "me/model")["README.md"].decode()).data.base_model == "them/dac"
 
 
-def test_a_run_uploads_in_the_background_and_leaves_only_its_last_weights(hub, gir, corpus):
+def test_a_run_uploads_in_the_background_and_if_asked_leaves_only_its_last_weights(hub, gir, corpus):
     train = f"train --data {corpus} -o run --init me/model --push-to model --max-steps 7 --save-steps 1 "
-    train += "--batch-size 2 --crop-frames 16 --validation-batches 1 --calibration-clips 0"
+    train += (
+        "--batch-size 2 --crop-frames 16 --validation-batches 1 --calibration-clips 0 --push-minutes 0 --push-deletes"
+    )
     tiny.model("gir", open_corpus(str(corpus)).codebooks, codec="pocket").save_pretrained("first")
     printed = python(
         hub,
@@ -161,7 +163,7 @@ from gir_hf.training.loop import Loop
 gir("publish first me/model --license MIT")
 gir("publish first me/refused --license CC-BY", 1)
 
-two_more_steps, upload, step, push = threading.Event(), Destination.upload, Loop.step, TrainingPublisher.push
+two_more_steps, upload, step, push = threading.Event(), Destination.upload, Loop.step, TrainingPublisher.push_if_due
 def slow_upload(*arguments):
     assert two_more_steps.wait(60), "training waited for the upload"
     return upload(*arguments)
@@ -172,7 +174,7 @@ def hooked_step(loop):
     return step(loop)
 Destination.upload, Loop.step = slow_upload, hooked_step
 gir("{train}", 1)
-TrainingPublisher.push = lambda self, *arguments, **names: (push(self, *arguments, **names), self.wait())
+TrainingPublisher.push_if_due = lambda self, *arguments, **names: (push(self, *arguments, **names), self.wait())
 gir("{train}")
 """,
         "home",
@@ -184,6 +186,21 @@ gir("{train}")
     card = hub.files("model", "me/model")["README.md"].decode()
     assert ModelCard(card).data.base_model == "me/model"
     assert gir("publish", "run", "me/model", "--show-card").out == card
+
+
+@pytest.mark.slow
+def test_a_run_pushes_seldom_deletes_nothing_and_owes_a_last_upload_that_failed(hub, gir, corpus):
+    train = f"train --data {corpus} --size tiny --push-to me/model --max-steps 5 --save-steps 1 "
+    train += "--batch-size 2 --crop-frames 16 --validation-batches 1 --calibration-clips 0"
+    hub.is_busy = True
+    printed = python(hub, f'gir("{train} -o run --seed 1", 1)', "home")
+    assert printed.count("status 429: You have exceeded") == 2  # the first checkpoint's warning, and the end's error
+    assert "network" not in printed
+    hub.is_busy = False
+    hub.blobs.clear()
+    python(hub, f'gir("{train} -o run")\ngir("{train} -o other")\ngir("{train} -o run")', "home")
+    assert len(hub.repos["model", "me/model"]) - 3 == len(hub.blobs) == 3  # run's end; other's first step and end
+    assert hub.files("model", "me/model")["model.safetensors"] == Path("other/model.safetensors").read_bytes()
 
 
 def test_an_upload_may_open_its_bar_while_training_writes_a_message(hub):

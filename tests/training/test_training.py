@@ -1,15 +1,17 @@
 import errno
 import math
-import os
-import socket
+import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from accelerate import Accelerator
 from safetensors.torch import load_file
-from training_runs import QUICK, at_step, quick_training, record, stop_at_step, weights
+from training_runs import QUICK, SCRIPTS, at_step, quick_training, record, stop_at_step, two_processes, weights
 
 from gir_hf import Resynthesizer, load_model
 from gir_hf.models.recipes import RECIPES
@@ -18,8 +20,6 @@ from gir_hf.training.loop import Loop
 from gir_hf.training.losses import middles
 from gir_hf.training.optimizer import Muon, Optimizer
 from gir_hf.training.settings import resolve
-
-SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
 @pytest.fixture
@@ -46,7 +46,13 @@ def test_training_lowers_the_loss_logs_it_and_says_that_two_clips_decide_nothing
     assert history[-1]["loss"] < history[0]["loss"] - 0.2
     assert load_model("run").config.waveform_defaults is None
     assert "Next: gir calibrate run" in printed
-    assert b"validation/tokens_loss" in next(Path("run/logs").glob("events*")).read_bytes()
+    paces = re.findall(
+        r"Step (\d+) \((\d+)%\): loss ([\d.]+), [\d.]+ steps/s, (\d+) s left, memory [\d.]+ [MG]B", printed
+    )
+    steps, percents, losses, left = np.array(paces, float).T
+    assert (list(steps), percents[2], left[-1]) == ([10, 20, 30, 40, 50, 60], 50, 0)
+    assert losses[:2].mean() == pytest.approx(history[0]["loss"], abs=1e-3)
+    assert b"validation/tokens_loss" in next(Path("run/logs").rglob("events*")).read_bytes()
     assert "finished already" in train("run", steps=60).err
 
 
@@ -170,16 +176,6 @@ def test_the_schedule_is_the_papers():
     assert rates == pytest.approx([2.5e-5, 5e-5, 2.55e-5, 1e-6])
 
 
-def two_processes(script, *arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = ["-m", "torch.distributed.run", "--nproc_per_node", 2, "--master_addr", "127.0.0.1", "--master_port", port]
-    command = [sys.executable, *map(str, [*launch, SCRIPTS / script, *arguments, "--device", "cpu"])]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
-    assert done.returncode == 0, done.stderr[-3000:]
-
-
 @pytest.mark.parametrize(
     "more",
     [
@@ -207,6 +203,57 @@ def test_two_processes_tokenise_as_one_does(gir, audio_folder):
     gir("tokenize", *folders, "-o", "one")
     two_processes("tokenize_audio.py", *folders, "-o", "two")
     assert Path("two/data/train-00000.arrow").read_bytes() == Path("one/data/train-00000.arrow").read_bytes()
+
+
+FAILS_IN_MID_STEP = """
+import os, sys, time, torch
+from gir_hf.cli import main
+from gir_hf.training.phases.base import TokenPhase
+
+def loss(self, batch, real=TokenPhase.loss):
+    if os.environ["RANK"] == "1":
+        raise {error}("the second process broke")
+    return real(self, batch)
+
+TokenPhase.loss = loss
+torch.distributed.destroy_process_group = lambda *_: time.sleep(600)  # as NCCL's may, while a peer waits in it
+sys.exit(main(["train", *sys.argv[1:]]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", ["RuntimeError", "OSError"])
+def test_one_processes_error_ends_the_job(error, gir, corpus):
+    Path("fails.py").write_text(FAILS_IN_MID_STEP.format(error=error))
+    options = ["--data", corpus, "-o", "run", *QUICK, "--calibration-clips", 0]
+    printed = two_processes(Path("fails.py").resolve(), *options, code=1)
+    assert "the second process broke" in printed
+    assert time.time() - Path("run/run.json").stat().st_mtime < 60  # that is written just before the first step
+
+
+def test_weights_and_biases_gets_our_project_and_the_runs_name(train, monkeypatch):
+    started = []
+    monkeypatch.setattr(
+        Accelerator,
+        "init_trackers",
+        lambda _, project, values, init_kwargs: started.append((project, init_kwargs["wandb"]["name"])),
+    )
+    train("my-run", steps=1)
+    monkeypatch.setenv("WANDB_PROJECT", "mine")
+    train("my-run", steps=2)
+    assert started == [("gir_hf", "my-run"), ("mine", "my-run")]
+
+
+def test_a_runs_card_loads_it_and_is_rewritten_until_somebody_makes_it_their_own(train):
+    train('a "run"', steps=1)
+    card = Path('a "run"/README.md')
+    assert "pip install" in card.read_text()
+    exec(re.search("```python(.*?)```", card.read_text(), re.DOTALL)[1], {})
+    train('a "run"', steps=2)
+    assert "took 2 steps" in card.read_text()
+    card.write_text("My own words.")
+    train('a "run"', steps=3)
+    assert card.read_text() == "My own words."
 
 
 def test_accelerate_launch_trains(corpus, tmp_path):

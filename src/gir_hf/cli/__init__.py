@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -44,6 +45,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _has_peers() -> bool:
+    """Whether this process has joined others."""
+    distributed = sys.modules.get("torch.distributed")
+    return distributed is not None and distributed.is_available() and distributed.is_initialized()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Exit codes: 0 done, 1 failed or stopped early, 2 wrong usage."""
     options = build_parser().parse_args(arguments)
@@ -65,4 +72,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {printable(error)}. Check the path, its permissions and the free space.", file=sys.stderr)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
+    except Exception:
+        if not _has_peers():
+            raise
+        traceback.print_exc()
+    if _has_peers():
+        # An orderly exit would wait for them, while they wait for this one. Their launcher ends them once it is gone.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(1)
     return 1

@@ -64,6 +64,7 @@ def _calibrate(options: argparse.Namespace) -> None:
     require("train", "Calibrating")
     from gir_hf.evaluation.calibration import calibrate
     from gir_hf.evaluation.clips import open_sets
+    from gir_hf.hub.cards import write_card
     from gir_hf.inference.resynthesizer import Resynthesizer
 
     if not options.checkpoint.is_dir():
@@ -84,6 +85,9 @@ def _calibrate(options: argparse.Namespace) -> None:
         )
         path = options.checkpoint / "config.json"
         write_json(path, {**read_json(path), "waveform_defaults": found.defaults})
+        if (options.checkpoint / "README.md").exists():  # it lists the defaults
+            gir.model.config.waveform_defaults = found.defaults
+            write_card(gir.model, options.checkpoint, options.checkpoint)
     print(found.summary)
 
 

@@ -11,8 +11,8 @@ from gir_hf.models.recipes import RECIPES
 from gir_hf.training.settings import PHASES, SHARES, Settings
 
 # Every recipe trains alike, from nothing and on tokens alone.
-REFUSED = ("init", "push_to", *SHARES)
-UNUSED = ("recipe", "calibration_clips", "judge_speech", "private")
+REFUSED = ("init", "push_to", "patience", *SHARES)
+UNUSED = ("recipe", "calibration_clips", "judge_speech", "private", "push_minutes", "push_deletes", "one_voice")
 SCORING = ("speech", "clips", "seconds", "judges", "embedder", "examples", "progression")
 
 
@@ -25,12 +25,15 @@ def _study(options: argparse.Namespace) -> int:
     if refused := [name for name in REFUSED if values.get(name)]:
         raise GIRError(f"A study trains every recipe alike from scratch: leave out {' and '.join(refused)}.")
     from gir_hf.evaluation.contest import Protocol
-    from gir_hf.training.study import run_study
+    from gir_hf.training.study import Study
 
-    hub = hub_options(options)
     protocol = Protocol(data=options.test, **{name: getattr(options, name) for name in SCORING})
-    protocol.load_embedder(hub | {"revision": None})  # fail now, not after days of training
-    finished, report = run_study(list(dict.fromkeys(options.recipes)), values, protocol, options.output, hub)
+    recipes = list(dict.fromkeys(options.recipes))
+    study = Study(recipes, values, protocol if options.scoring else None, options.output, hub_options(options))
+    if options.dry_run:
+        study.processes.print(study.rehearse())
+        return 0
+    finished, report = study.run()
     if report is not None:
         show_report(report, options.output / "report")
     return 0 if finished else 1
@@ -40,12 +43,16 @@ def add_commands(commands: Commands) -> None:
     """Add `gir study`."""
     summary = "train every recipe on the same batches, and score them"
     parser = add_command(commands, "study", _study, summary, "The same command resumes a stopped study.")
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="STUDY", help="gets runs/ and report/")
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="STUDY", help="gets runs/, scores/ and report/"
+    )
     recipes = f"default: all of {', '.join(RECIPES)}"
     parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES), metavar="NAME", help=recipes)
     sets = "corpora (their validation splits) or folders of audio to score on (default: --data)"
     add_sets(parser, "--test", sets, 500, 10.0)
     add_report(parser)
+    later = "only train, which needs no codec and no network; the same command without this flag scores"
+    parser.add_argument("--no-scoring", dest="scoring", action="store_false", help=later)
     of_phases = [name for name in Settings.model_fields if name.startswith(PHASES)]
     add_settings(parser, leave_out=[*REFUSED, *UNUSED, *of_phases])
     add_hub(parser)

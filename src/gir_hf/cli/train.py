@@ -37,7 +37,9 @@ def _flag_keywords(field: FieldInfo) -> dict[str, Any]:
 
 
 def add_settings(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
-    """Give `parser` a flag for each of the trainer's settings, and --settings for a file of them."""
+    """Give `parser` a flag for each of the trainer's settings, --settings for a file of them, and --dry-run."""
+    dry = "take a few real steps, print the time, memory and disk that the whole job needs, and write nothing"
+    parser.add_argument("--dry-run", action="store_true", help=dry)
     parser.add_argument("--settings", type=Path, metavar="FILE", help="YAML with settings or stages; flags win")
     group = parser.add_argument_group("settings", "Those with no default here take it from --size and --recipe.")
     for name, field in Settings.model_fields.items():
@@ -54,9 +56,23 @@ def chosen_settings(options: argparse.Namespace) -> dict[str, Any] | list[dict[s
     return check_values(overlay(in_file, flags))
 
 
+def _rehearse(options: argparse.Namespace, chosen: dict[str, Any] | list[dict[str, Any]]) -> int:
+    from gir_hf.core.costs import Forecast
+    from gir_hf.training.dry_run import rehearse
+    from gir_hf.training.trainer import processes_for
+
+    processes = processes_for(chosen)
+    forecast = Forecast(processes.device)
+    rehearse(chosen, options.output, forecast, allow_changes=options.allow_changes, hub=hub_options(options))
+    processes.print(forecast)
+    return 0
+
+
 def _train(options: argparse.Namespace) -> int:
     require("train", "Training")
     chosen = chosen_settings(options)
+    if options.dry_run:
+        return _rehearse(options, chosen)
     from gir_hf.training.trainer import train
 
     finished = train(chosen, options.output, allow_changes=options.allow_changes, hub=hub_options(options))

@@ -3,6 +3,7 @@
 import base64
 import io
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 import numpy as np
@@ -31,18 +32,24 @@ def _playable(sound: np.ndarray, rate: int) -> str:
     return _inline(buffer.getvalue(), "audio/flac")
 
 
-class Example:
+class Example(NamedTuple):
     """The first seconds of one clip, as each system made it: a player and a spectrogram for each."""
 
-    def __init__(self, set_name: str, name: str, sounds: dict[str, np.ndarray], rate: int) -> None:
+    set_name: str
+    name: str
+    seconds: float
+    kilohertz: float
+    players: dict[str, str]
+    pictures: dict[str, str]
+
+    @classmethod
+    def of(cls, set_name: str, name: str, sounds: dict[str, np.ndarray], rate: int) -> "Example":
+        """From each system's mono sound."""
         length = min(EXAMPLE_SECONDS * rate, *map(len, sounds.values()))
         starts = {label: sound[:length] for label, sound in sounds.items()}
-        self.set_name = set_name
-        self.name = name
-        self.seconds = length / rate
-        self.kilohertz = rate / 2000
-        self.players = {label: _playable(sound, rate) for label, sound in starts.items()}
-        self.pictures = {label: _inline(data, "image/jpeg") for label, data in bare_spectrograms(starts, rate).items()}
+        players = {label: _playable(sound, rate) for label, sound in starts.items()}
+        pictures = {label: _inline(data, "image/jpeg") for label, data in bare_spectrograms(starts, rate).items()}
+        return cls(set_name, name, length / rate, rate / 2000, players, pictures)
 
 
 def _curves(report: Report, set_name: str) -> list[Result]:

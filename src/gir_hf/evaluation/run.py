@@ -1,7 +1,10 @@
 """Evaluate models, and write the report's folder."""
 
 import csv
-from collections.abc import Mapping, Sequence
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, product
 from pathlib import Path
 
 from tqdm.auto import tqdm
@@ -12,58 +15,70 @@ from gir_hf.core.files import atomic, check_folder, locked, write_json
 from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.tables import cell
 from gir_hf.core.version import __version__
-from gir_hf.evaluation.contest import Contest, Part, Protocol
-from gir_hf.evaluation.page import Example, write_page
-from gir_hf.evaluation.report import REPORT_FILE, ProtocolRecord, Report, SystemRecord
-from gir_hf.evaluation.scoring import hearings
-from gir_hf.evaluation.systems import System
+from gir_hf.evaluation.contest import Contest, Protocol, Turn
+from gir_hf.evaluation.page import write_page
+from gir_hf.evaluation.report import REPORT_FILE, ProtocolRecord, Report
+from gir_hf.evaluation.results import Part
+from gir_hf.evaluation.scoring import ClipId, hearings
+from gir_hf.evaluation.systems import Shelf
+from gir_hf.evaluation.tally import ScoredClip, Tally
 from gir_hf.metrics import signals
 from gir_hf.metrics.judges import recogniser_for
 from gir_hf.metrics.registry import JUDGES, SIGNAL_METRICS
 
+log = logging.getLogger(__name__)
+CLIPS_PER_ROUND = 16  # they are held in memory, so that each model is loaded once for all of them
 
-def _score_all(contest: Contest, csv_path: Path) -> list[Example]:
-    """Score every clip into clips.csv, and keep a few to show, evenly spread over each set."""
+
+def _own_turns(contest: Contest, done: Mapping[ClipId, ScoredClip], process: int, processes: int) -> Iterator[Turn]:
+    every_hearing = (hearing for clip_set in contest.sets for hearing in hearings(clip_set, contest.panel))
+    for number, turn in enumerate(map(contest.receive, every_hearing)):
+        known = done.get(turn.hearing.id)
+        if known is not None and known.checksum != turn.checksum:
+            raise GIRError(
+                f"{turn.hearing.clip.name} has changed since it was scored. Delete the study's scores folder."
+            )
+        if known is None and number % processes == process:
+            yield turn
+
+
+def score_all(
+    contest: Contest, tally: Tally, done: Mapping[ClipId, ScoredClip], process: int = 0, processes: int = 1
+) -> Iterator[None]:
+    """Score this process's share of the clips that are not `done`. It pauses whenever `tally` is fit to be saved."""
+    turns = _own_turns(contest, done, process, processes)
+    total = math.ceil((sum(clip_set.size for clip_set in contest.sets) - len(done)) / processes)
+    has_one_model = len({entrant.source for entrant in contest.entrants}) == 1
+    with tqdm(desc="Scoring", total=total, unit=" clips", disable=True if process else None) as bar:
+        while some := list(islice(turns, 1 if has_one_model else CLIPS_PER_ROUND)):
+            contest.score(some, tally)
+            bar.update(len(some))
+            if bar.disable and len(tally.clips) % CLIPS_PER_ROUND == 0:
+                log.info("Scored %d of %d clips.", len(tally.clips), total)
+            yield
+
+
+def _write_clips(contest: Contest, tally: Tally, clips: list[ClipId], path: Path) -> None:
     metrics = [*SIGNAL_METRICS, *(name for name in contest.panel.names if name not in SIGNAL_METRICS)]
-    examples = []
-    with csv_path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+    with (
+        atomic(path) as scratch,
+        scratch.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(["set", "clip", "given", "system", *metrics, "group"])
-        for clip_set in contest.sets:
-            shown = min(contest.protocol.examples, clip_set.size)
-            for hearing in tqdm(
-                hearings(clip_set, contest.panel), "Scoring", clip_set.size, unit=" clips", disable=None
-            ):
-                clip = hearing.clip
-                sounds = contest.score(hearing)
-                for key in contest.keys:
-                    if scores := contest.scores.rows[key].get(hearing.id):
-                        row = [clip_set.name, clip.name, *key, *(scores.get(name, "") for name in metrics), clip.group]
-                        writer.writerow(map(cell, row))
-                if hearing.id.number in {index * clip_set.size // shown for index in range(shown)}:
-                    examples.append(Example(clip_set.name, clip.name, sounds, contest.codec.sampling_rate))
-    return examples
+        for clip, key in product(clips, contest.keys):
+            if scores := tally.scores.rows[key].get(clip):
+                figures = (scores.get(name, "") for name in metrics)
+                writer.writerow(map(cell, [clip.set_name, tally.clips[clip].name, *key, *figures, clip.group]))
 
 
-def _describe(system: System) -> SystemRecord:
-    return SystemRecord(
-        name=system.name,
-        parameters=system.gir.model.num_parameters(),
-        dtype=str(system.gir.dtype),
-        weights=system.gir.model.digest(),
-        prompt_seconds=system.usage.prompt_seconds,
-        tokens=system.usage.tokens,
-    )
-
-
-def _build_report(contest: Contest, training: Mapping[str, Mapping[str, object]]) -> Report:
-    parts = [Part(contest, [clip_set]) for clip_set in contest.sets]
+def _build_report(contest: Contest, tally: Tally, training: Mapping[str, Mapping[str, object]]) -> Report:
+    parts = [Part(contest, tally, [clip_set]) for clip_set in contest.sets]
     if len(parts) > 1:
-        parts.append(Part(contest, contest.sets))
-    for system in contest.systems:
-        if not any(contest.scores.rows[count, system.name] for count in contest.keep):
-            reasons = contest.without_prompt[contest.sets[0].name, system.name]
-            raise GIRError(f"No clip has a voice prompt for {system.name}. {reasons[0]}")
+        parts.append(Part(contest, tally, contest.sets))
+    for system, *_ in contest.entrants:
+        if not any(tally.scores.rows[count, system] for count in contest.keep):
+            raise GIRError(f"No clip has a voice prompt for {system}. {parts[0].without_prompt(system)[0]}")
     protocol = contest.protocol
     codec = contest.codec
     return Report.model_validate(
@@ -83,13 +98,26 @@ def _build_report(contest: Contest, training: Mapping[str, Mapping[str, object]]
                 "fingerprint": codec.codebooks.fingerprint,
                 "num_codebooks": contest.num_codebooks,
             },
-            "systems": [_describe(system) for system in contest.systems],
+            "systems": contest.records,
             "sets": [part.record() for part in parts],
             "results": [part.result(*key) for part in parts for key in contest.keys if part.scores.rows[key]],
             "warnings": [*contest.panel.warnings, *(warning for part in parts for warning in part.warnings())],
             "training": {name: dict(spent) for name, spent in training.items()},
         }
     )
+
+
+def write_report(
+    contest: Contest, tally: Tally, output: Path, training: Mapping[str, Mapping[str, object]] | None = None
+) -> Report:
+    """Write report.json, clips.csv and report.html. `training` is what each run of a study spent."""
+    report = _build_report(contest, tally, training or {})
+    names = [clip_set.name for clip_set in contest.sets]
+    clips = sorted(tally.clips, key=lambda clip: (names.index(clip.set_name), clip.number))
+    _write_clips(contest, tally, clips, output / "clips.csv")
+    write_page(output / "report.html", report, [found for clip in clips if (found := tally.clips[clip].example)])
+    write_json(output / REPORT_FILE, report.model_dump())
+    return report
 
 
 def evaluate(
@@ -100,18 +128,12 @@ def evaluate(
     loading: Mapping[str, object],
     hub: HubOptions,
     overwrite: bool = True,
-    training: Mapping[str, Mapping[str, object]] | None = None,
 ) -> Report:
-    """Score systems beside the plain decode, and write report.json, clips.csv and report.html.
-
-    `loading` has the keywords of `Resynthesizer.from_pretrained`, and `training` what each run of a study spent.
-    """
+    """Score systems beside the plain decode. `loading` has the keywords of `Resynthesizer.from_pretrained`."""
     with locked(output):
         check_folder(output, overwrite=overwrite)
-        contest = Contest(models, protocol, loading, for_other_repository(hub, None))
-        with atomic(output / "clips.csv") as csv_path:
-            examples = _score_all(contest, csv_path)
-            report = _build_report(contest, training or {})
-            write_page(output / "report.html", report, examples)
-            write_json(output / REPORT_FILE, report.model_dump())
-    return report
+        contest = Contest(models, protocol, Shelf(loading), for_other_repository(hub, None))
+        tally = Tally()
+        for _ in score_all(contest, tally, done={}):
+            pass
+        return write_report(contest, tally, output)

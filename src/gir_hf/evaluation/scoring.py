@@ -84,6 +84,14 @@ class Scores:
                 self.rows[key][hearing.id] = row | hearing.score(sound, lacking)
         return sounds
 
+    def update(self, other: "Scores") -> None:
+        """Take in the scores of other clips. The clips stay in one order, whoever scored them."""
+        for key, rows in other.rows.items():
+            joined = self.rows[key] | rows
+            self.rows[key] = {clip: joined[clip] for clip in sorted(joined, key=lambda one: (one.set_name, one.number))}
+        for key, seconds in other.seconds.items():
+            self.seconds[key] |= seconds
+
     def on(self, set_name: str) -> "Scores":
         """The scores of one set."""
         part = Scores()

@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codes import MISSING
+from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import run_whole
 from gir_hf.data.corpus import Corpus
@@ -23,6 +26,7 @@ from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
 from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.resynthesizer import Resynthesizer
+from gir_hf.models.base import seeded
 from gir_hf.models.configuration import WaveformDefault
 
 RESERVED_NAMES = (PLAIN, TABLE, BASELINE, FULL, ORIGINAL)
@@ -117,9 +121,33 @@ class System:
             return play_plain(self.gir.codec, torch.cat(list(restoration.tokens(given)), dim=2))
         return torch.cat(list(restoration.sound(given)), dim=1)[0].numpy()
 
+    @torch.no_grad()
+    def predict(self, given: Tensor, seed: int = 0) -> Tensor:
+        """The given codes, and the rows that it picks on its own path through the model's other codebooks."""
+        model = self.gir.model
+        choice = self.choice(given.shape[1])
+        is_refined = replace(self, usage=Usage(choice.decoding, model.codebooks.count)).choice(given.shape[1]).refines
+        with true_fp32(model.device):
+            predicted = model.complete(
+                given,
+                num_codebooks=given.shape[1] + 1 if is_refined else None,  # a refiner stands for all the rest
+                decoding=choice.decoding,
+                generator=seeded(seed, model.device),
+                precision=self.gir.dtype,
+            )
+        return torch.cat([given, predicted.codes], dim=1)
+
     def sound(self, clip: Excerpt, num_given: int, seed: int = 0) -> np.ndarray:
         """The mono sound that it makes from a clip's first codebooks."""
         return self.restore(clip.codes[:, :num_given], self.prompt(clip), seed)
+
+
+class Entrant(NamedTuple):
+    """A system whose model need not be in memory."""
+
+    name: str
+    source: str
+    usage: Usage
 
 
 def _unique_name(spec: str, source: str, taken: Sequence[str]) -> str:
@@ -131,32 +159,49 @@ def _unique_name(spec: str, source: str, taken: Sequence[str]) -> str:
     return name
 
 
+def name_systems(specs: Sequence[str], usage: Usage, baseline: str | None) -> list[Entrant]:
+    """Parse and name each of MODEL@OPTION. `usage` has the choices of those that name none. A baseline comes first."""
+    entrants = [] if baseline is None else [Entrant(BASELINE, *parse_system(baseline, usage))]
+    for spec in dict.fromkeys(specs):
+        source, own_usage = parse_system(spec, usage)
+        name = _unique_name(spec, source, [*RESERVED_NAMES, *(other.name for other in entrants)])
+        entrants.append(Entrant(name, source, own_usage))
+    return entrants
+
+
+class Shelf:
+    """Opens models of one codec, which is loaded once. It keeps only the newest of them in memory."""
+
+    def __init__(
+        self, loading: Mapping[str, object], load: Callable[..., Resynthesizer] = Resynthesizer.from_pretrained
+    ) -> None:
+        self._loading = dict(loading)
+        self._load = load
+        self._in_use = WeakValueDictionary[str, Resynthesizer]()
+        self._newest: Resynthesizer | None = None
+        self._first: tuple[str, int] | None = None  # a system's name, and its model's codebooks
+
+    def open(self, entrant: Entrant) -> System:
+        """Load its model, unless that is in memory."""
+        source = entrant.source
+        self._newest = self._in_use.get(source)
+        if self._newest is None:
+            try:
+                self._newest = self._in_use[source] = self._load(source, **self._loading)
+            except GIRError as error:
+                raise GIRError(str(error) if source in str(error) else f"{source}: {error}") from None
+        self._loading["codec"] = self._newest.codec
+        first_name, count = self._first = self._first or (entrant.name, self._newest.num_codebooks)
+        if self._newest.num_codebooks != count:
+            raise GIRError(f"{source} and {first_name} restore different numbers of codebooks. Score them apart.")
+        return System(entrant.name, self._newest, entrant.usage)
+
+
 def open_systems(
     specs: Sequence[str], decoding: str | None, count: int | None, *, baseline: str | None = None, **loading: object
 ) -> list[System]:
-    """Open systems of one codec, which is loaded once. `decoding` and `count` serve those that name none."""
-    loaded: dict[str, Resynthesizer] = {}
-    systems: list[System] = []
-
-    def load(source: str) -> Resynthesizer:
-        if source not in loaded:
-            shared = {"codec": systems[0].gir.codec} if systems else {}
-            try:
-                loaded[source] = Resynthesizer.from_pretrained(source, **loading | shared)  # type: ignore[arg-type]
-            except GIRError as error:
-                raise GIRError(str(error) if source in str(error) else f"{source}: {error}") from None
-        if systems and loaded[source].num_codebooks != systems[0].gir.num_codebooks:
-            raise GIRError(f"{source} and {systems[0].name} restore different numbers of codebooks. Score them apart.")
-        return loaded[source]
-
-    for spec in dict.fromkeys(specs):
-        source, usage = parse_system(spec, Usage(decoding, count))
-        name = _unique_name(spec, source, [*RESERVED_NAMES, *(other.name for other in systems)])
-        systems.append(System(name, load(source), usage))
-    if baseline is not None:
-        source, usage = parse_system(baseline, Usage(decoding, count))
-        systems.insert(0, System(BASELINE, load(source), usage))
-    return systems
+    """Open systems of one codec, all at once. `decoding` and `count` serve those that name none."""
+    return list(map(Shelf(loading).open, name_systems(specs, Usage(decoding, count), baseline)))
 
 
 def _training_codes(corpus: Corpus, codec: Codec, count: int) -> list[Tensor]:

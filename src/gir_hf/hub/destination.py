@@ -120,9 +120,14 @@ class Destination:
                 f"The Hub refused the write to {self.repo_id} (status {status}). Check that the token is valid, "
                 "has write access, and belongs to that owner."
             )
-        if status != 402:
+        if status not in (402, 429):
             return f"The upload to {self.repo_id} failed ({_quote(error, token)}). Check the network, and try again."
         reason = _quote(getattr(error, "server_message", None) or error, token)
+        if status == 429:
+            return (
+                f"The Hub limits how often an account may write, and refuses {self.repo_id} for now "
+                f"(status 429: {reason}). Wait, an hour at most, and try again."
+            )
         remedy = "free some of its storage"
         if self.kind == "space":
             remedy = f"choose another {option('hardware')}. `gir demo` runs the same app on your own machine"

@@ -5,6 +5,7 @@ import hashlib
 import logging
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,7 @@ from gir_hf.inference.resynthesizer import Resynthesizer, codec_for
 from gir_hf.models.base import ResynthesisModel
 
 log = logging.getLogger(__name__)
+OWED = ".upload-owed"  # lies in a run's folder until its finished model is on the Hub
 ROWS_PER_GROUP = 256  # of a Parquet file, which is the least that a stream reads
 
 
@@ -82,63 +84,80 @@ def push(source: Resynthesizer | ResynthesisModel, repo_id: str, **options: Any)
 
 
 class TrainingPublisher:
-    """Uploads a run's model in the background, and takes the versions that it replaces out of the Hub's history.
+    """Uploads a run's model: now and then in the background, where a failure costs only that upload, and at its end.
 
-    Access is checked at the start, and a later failure costs only that upload. Versions that others put in the
-    repository stay, and so does a finished model.
+    Access is checked at the start. With `deletes`, each upload takes the run's earlier unfinished weights out of the
+    Hub's history. Versions that others put in the repository stay, and so does a finished model.
     """
 
-    def __init__(self, destination: Destination, run: Path, model: ResynthesisModel, codec: Codec) -> None:
+    def __init__(
+        self, destination: Destination, run: Path, model: ResynthesisModel, codec: Codec, *, deletes: bool = False
+    ) -> None:
         self.destination = destination
         self.run = run
         self.model = model
         self.codec = codec
+        self.deletes = deletes
         self.credits = read_credits(run)
+        self.ledger = run / ".pushed"  # the checksums of the unfinished weights on the Hub
+        self.last_try = self.ledger.stat().st_mtime if self.ledger.exists() else 0.0
         self.uploading = Thread()
         hub_tqdm.set_lock(tqdm.get_lock())  # the upload's bars and the trainer's are in one set, so they need one lock
         destination.create(card_for(model, destination.full_id, None, None, self.credits))
 
-    def push(self, records: Path, *, is_final: bool = False) -> None:
-        """Begin to upload the model as it is now. While an upload is going on, only a final model follows it."""
-        if self.uploading.is_alive() and not is_final:
+    def owe_final_model(self) -> None:
+        """Leave a note, so that a last upload that never succeeds is tried again."""
+        write_text(self.run / OWED, "")
+
+    def push_if_due(self, records: Path, seconds: float) -> None:
+        """Begin to upload the model as it is now, unless the last upload is going on or began under `seconds` ago."""
+        if self.uploading.is_alive() or time.time() - self.last_try < seconds:
             return
-        self.wait()
-        folder = self.run / f"{PARTIAL}upload"
-        with self._warning_of_failure():
-            remove(folder)
-            gir = Resynthesizer(self.model, self.codec, device=self.model.device)
-            self.model.train()
-            stage_model(folder, gir, self.destination.full_id, records, None, self.credits)
-            self.uploading = Thread(target=self._upload, args=(folder, is_final))
+        self.last_try = time.time()
+        with _warning_of_failure():
+            folder = self._stage(records)
+            self.uploading = Thread(target=_warning_of_failure()(self._upload), args=(folder, False))
             self.uploading.start()
+
+    def push_final(self) -> None:
+        """Upload the finished model, or raise `GIRError`."""
+        self._upload(self._stage(self.run), is_final=True)
+        remove(self.run / OWED)
 
     def wait(self) -> None:
         """Wait for the upload that is going on, if any."""
         if self.uploading.is_alive():
             self.uploading.join()
 
-    @contextmanager
-    def _warning_of_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except (GIRError, OSError) as error:
-            name = self.destination.full_id
-            log.warning("%s The model is safe on disk: gir publish %s %s", error, local_name(self.run), name)
+    def _stage(self, records: Path) -> Path:
+        folder = self.run / f"{PARTIAL}upload"
+        remove(folder)
+        gir = Resynthesizer(self.model, self.codec, device=self.model.device)
+        self.model.train()
+        stage_model(folder, gir, self.destination.full_id, records, None, self.credits)
+        return folder
 
     def _upload(self, folder: Path, is_final: bool) -> None:
-        ledger = self.run / ".pushed"  # the checksums of the unfinished weights on the Hub, kept for a resumed run
-        with self._warning_of_failure():
-            try:
-                with (folder / "model.safetensors").open("rb") as file:
-                    checksum = hashlib.file_digest(file, "sha256").hexdigest()
-                self.destination.upload(folder)
-            finally:
-                remove(folder)
-            replaced = set(ledger.read_text().split() if ledger.exists() else ()) - {checksum}
-            own = [] if is_final else [checksum]
-            write_text(ledger, "\n".join([*replaced, *own]))  # so that a purge that fails is made up for
+        try:
+            with (folder / "model.safetensors").open("rb") as file:
+                checksum = hashlib.file_digest(file, "sha256").hexdigest()
+            self.destination.upload(folder)
+        finally:
+            remove(folder)
+        replaced = set(self.ledger.read_text().split() if self.ledger.exists() else ()) - {checksum}
+        own = [] if is_final else [checksum]
+        write_text(self.ledger, "\n".join([*replaced, *own]))  # so that a purge that fails is made up for
+        if self.deletes:
             self.destination.purge(replaced)
-            write_text(ledger, "\n".join(own))
+            write_text(self.ledger, "\n".join(own))
+
+
+@contextmanager
+def _warning_of_failure() -> Iterator[None]:
+    try:
+        yield
+    except (GIRError, OSError) as error:
+        log.warning("%s Training goes on, and a later upload will take this one's place.", error)
 
 
 def local_name(folder: Path) -> str:

@@ -57,12 +57,16 @@ class Budget:
         """Whether no step is left to take."""
         return self.progress(state) >= 1 or self.has_stalled(state)
 
-    def calibration_deadline(self, state: State) -> Callable[[], bool]:
-        """Make a test of whether the final calibration, begun now, must stop."""
-        left = self.time - [state.seconds, state.core_seconds]
+    def calibration_time(self, state: State) -> np.ndarray:
+        """The `clocks` that are left for the final calibration."""
+        left: np.ndarray = self.time - [state.seconds, state.core_seconds]
         if self.settings.max_steps:  # that names no time, so calibration gets its usual share of what the steps took
             left[1] = min(left[1], max(MIN_CALIBRATION_SECONDS, CALIBRATION_SHARE * state.core_seconds))
-        deadline = clocks() + left
+        return left
+
+    def calibration_deadline(self, state: State) -> Callable[[], bool]:
+        """Make a test of whether the final calibration, begun now, must stop."""
+        deadline = clocks() + self.calibration_time(state)
         return lambda: bool((clocks() > deadline).any())
 
     def phase(self, state: State) -> str:
@@ -131,10 +135,14 @@ class Loop:
         return loss
 
     def step(self) -> float:
-        """Take one optimiser step, and return its loss."""
+        """Take the run's next optimiser step, and return its loss."""
+        self.phase = self.budget.phase(self.state)
+        return self.step_in_phase()
+
+    def step_in_phase(self) -> float:
+        """Take an optimiser step in `phase`, and return its loss."""
         settings = self.settings
         step = self.state.step
-        self.phase = self.budget.phase(self.state)
         for name, parameter in self.optimizer.parameters.items():
             parameter.requires_grad_(self.phases[self.phase].trains(name))
         seeds = np.random.SeedSequence([settings.seed, step, self.accelerator.process_index])
@@ -158,14 +166,14 @@ class Loop:
         return total
 
     @torch.no_grad()
-    def validate(self) -> float | None:
+    def validate(self, num_batches: int | None = None) -> float | None:
         """The loss on the same validation crops each time. Also refuses weights that are not finite."""
         largest_weights = sum(parameter.abs().max() for parameter in self.optimizer.parameters.values())
         _check_finite(float(largest_weights), self.state.step)
         if not self.phases[self.phase].mix.has_validation:
             return None
         self.task.eval()
-        batches = range(self.settings.validation_batches)
+        batches = range(num_batches or self.settings.validation_batches)
         loss = fmean(self._loss("validation", index, 0).item() for index in batches)
         self.task.train()
         _check_finite(loss, self.state.step)

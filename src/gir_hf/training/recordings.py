@@ -1,6 +1,8 @@
 """Train on audio as it is: tokenise it into the run's folder, and hold some of it out."""
 
 import logging
+import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,12 +10,12 @@ import numpy as np
 
 from gir_hf.audio import AudioReader, scan_folder
 from gir_hf.codecs.base import Codec
-from gir_hf.core.costs import duration
+from gir_hf.core.costs import Forecast, clocks
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
 from gir_hf.data.corpus import CodeRows, Corpus
-from gir_hf.data.format import Options, as_table, digest
+from gir_hf.data.format import Options, as_table
 from gir_hf.data.opening import is_corpus, open_corpus
 from gir_hf.data.tokenizing import tokenize
 from gir_hf.metrics.signals import is_silent
@@ -23,6 +25,7 @@ LEAST_SECONDS = 20  # of sound, to learn from and to hold some out
 HELD_OUT_SHARE = 0.1
 HELD_OUT_SECONDS = (5, 600)  # the least and the most
 SHORTEST_CUT_SECONDS = 2
+MOST_REPEATS = 300
 
 
 def _audio_files(source: str) -> list[Path]:
@@ -83,18 +86,40 @@ def hold_out(corpus: Corpus, seed: int) -> Corpus:
     return replace(corpus, record=corpus.record | {"splits": sizes}, splits=dict(tables))
 
 
-def corpus_of(sources: list[str], store: Path, codec: Codec, *, seed: int, device: str, hub: HubOptions) -> Corpus:
-    """Tokenise audio into a folder of `store`, with all the codec's codebooks, or go on with that."""
-    folder = store / digest([str(Path(source).resolve()) for source in sources])
+def _options(codec: Codec) -> Options:
+    return Options(codebooks=codec.codebooks.count, validation=0)
+
+
+def tokenised(sources: list[str], folder: Path, codec: Codec, *, device: str, hub: HubOptions) -> Corpus:
+    """Tokenise audio with all the codec's codebooks, or go on with that."""
     is_new = not is_corpus(folder)
     if is_new:
         log.info("Tokenising %s. That does not count toward the limit.", name_of(sources))
-    options = Options(codebooks=codec.codebooks.count, validation=0)
-    record = tokenize(sources, folder, codec, options, device=device, hub=hub)
+    record = tokenize(sources, folder, codec, _options(codec), device=device, hub=hub)
     for problem in record.skipped if record and is_new else []:
         log.warning("skipped: %s", problem.reason)
     start_processes(device).wait_for_everyone()  # the main process assembles the corpus alone
-    corpus = hold_out(replace(open_corpus(str(folder)), name=name_of(sources)), seed)
-    seconds = [corpus.clips(split).frames.sum() / codec.frame_rate for split in ("train", "validation")]
-    log.info("%s: %s to learn from, and %s held out.", corpus.name, *map(duration, seconds))
-    return corpus
+    return open_corpus(str(folder))
+
+
+def sampled_corpus(sources: list[str], codec: Codec, forecast: Forecast) -> Corpus:
+    """For a dry run: the first seconds, repeated to the length of the whole. `forecast` gets the cost of tokenising."""
+    readers = []
+    for path in (path for source in sources for path in _audio_files(source)):
+        with suppress(GIRError, PermissionError):
+            readers.append(AudioReader(path))
+    seconds = [(reader.rough_length or reader.length()) / reader.rate for reader in readers]
+    longest = readers[int(np.argmax(seconds))]
+    sample = longest.read(LEAST_SECONDS * longest.rate).mean(axis=0, keepdims=True)
+    count = codec.codebooks.count
+    began = clocks()
+    codes = codec.encode(sample, num_codebooks=count, sampling_rate=longest.rate)[0].cpu().numpy()
+    num_frames = round(sum(seconds) * codec.frame_rate)
+    forecast.add(
+        "Tokenising", (clocks() - began) * max(0, num_frames / codes.shape[1] - 1)
+    )  # starting counts the sample
+    forecast.disk += 2 * 2 * count * num_frames  # 16 bits a code, twice while the corpus is assembled
+    row = {"id": "sample", "group": "sample", "codes": codes}
+    table = as_table([row] * min(math.ceil(num_frames / codes.shape[1]), MOST_REPEATS))
+    record = {"codec": codec.name, "codec_revision": codec.revision, "frame_rate": codec.frame_rate}
+    return Corpus("", codec.codebooks, record, {"train": CodeRows(table, count)})

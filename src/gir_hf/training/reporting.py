@@ -7,7 +7,8 @@ from gir_hf.core.errors import GIRError, option, quoted
 from gir_hf.core.runs import PLAIN, State
 from gir_hf.evaluation.calibration import Calibration
 from gir_hf.hub.cards import write_card
-from gir_hf.hub.publishing import Destination, TrainingPublisher, local_name
+from gir_hf.hub.publishing import OWED, Destination, TrainingPublisher, local_name
+from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.page import write_page
 from gir_hf.training.settings import LIMITS
@@ -16,6 +17,25 @@ from gir_hf.training.stages import Stage
 
 log = logging.getLogger(__name__)
 LONGER = 3  # times the limit, for a model that does not help yet
+PUSH_SECONDS = 3600  # every upload stays in the repository's history, where it counts as storage
+MOST_PUSHES = 10
+
+
+def _publisher(stage: Stage, model: ResynthesisModel) -> TrainingPublisher:
+    settings = stage.settings
+    destination = Destination(str(settings.push_to), settings.private, stage.materials.hub.get("token"))
+    codec = stage.materials.find_codec()
+    return TrainingPublisher(destination, stage.run.top, model, codec, deletes=settings.push_deletes)
+
+
+def push_finished(stage: Stage) -> None:
+    """Upload a finished run's model, if that is asked for and has not succeeded yet."""
+    top = stage.run.top
+    if stage.settings.push_to and (top / OWED).exists():
+        try:
+            _publisher(stage, load_model(top)).push_final()
+        except GIRError as error:
+            raise GIRError(f"{error} The model is safe in {top}, and the same command uploads it.") from None
 
 
 class Reporter:
@@ -47,10 +67,8 @@ class Reporter:
 
     def start_publishing(self) -> None:
         """Make sure that the Hub takes the model, if it is to go there."""
-        materials = self.stage.materials
         if self.settings.push_to:
-            destination = Destination(self.settings.push_to, self.settings.private, materials.hub.get("token"))
-            self.publisher = TrainingPublisher(destination, self.run.top, self.model, materials.find_codec())
+            self.publisher = _publisher(self.stage, self.model)
 
     def _write_page(self, state: State, status: str) -> None:
         examples = self.sound_check.examples if self.sound_check else []
@@ -72,7 +90,9 @@ class Reporter:
                 log.info("  %s", sentence)
         self._write_page(state, f"Step {state.step}, {progress:.0%} of the run.")
         if self.publisher is not None and progress < 1:
-            self.publisher.push(self.run.folder)
+            minutes = self.settings.push_minutes
+            usual = max(PUSH_SECONDS, state.seconds / max(progress, 1e-9) / MOST_PUSHES)
+            self.publisher.push_if_due(self.run.folder, usual if minutes is None else 60 * minutes)
 
     def stopped(self, state: State, progress: float) -> None:
         """Report that a signal ended the run."""
@@ -112,8 +132,6 @@ class Reporter:
                 local_name(self.run.top),
                 " ".join(map(quoted, self.settings.data)),
             )
-        if self.publisher is not None:
-            self.publisher.push(self.run.folder, is_final=self.stage.is_last)
 
     def _advice(self, calibration: Calibration | None) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""

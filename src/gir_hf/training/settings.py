@@ -109,7 +109,13 @@ class Settings(Job):
     validation_batches: Free[Whole] = Field(8, ge=1, description="batches in one validation")
     judge_speech: Free[bool] = Field(False, description="the corpora hold speech, so its judges may score them too")
     log_steps: Free[Whole] = Field(50, ge=1, description="steps between entries in the log and the trackers")
-    push_to: Free[str | None] = Field(None, description="a Hub id that gets each checkpoint's model")
+    push_to: Free[str | None] = Field(None, description="a Hub id that gets the model now and then, and at the end")
+    push_minutes: Free[float | None] = Field(
+        None, ge=0, description="the least time between uploads; by default an hour, or a tenth of the run if longer"
+    )
+    push_deletes: Free[bool] = Field(
+        False, description="delete this run's earlier uploads from that repository's history, for good"
+    )
     private: Free[bool] = Field(False, description="create that repository as a private one")
 
     decoder_share: Share = Field(

@@ -60,10 +60,11 @@ class SoundCheck:
         self.verdicts: dict[str, Verdict] = {}  # against each of them
 
         corpora = [corpus for corpus in corpora if len(corpus.clips("validation"))]
-        self._sets = self._draw(corpora, settings.calibration_clips, at_least=MIN_CLIPS)
+        sets = self._draw(corpora, settings.calibration_clips, at_least=MIN_CLIPS)
         few = self._draw(corpora, min(CHECKED_CLIPS, settings.calibration_clips), at_least=1)
-        for clip_set, sample in zip(self._sets, few, strict=True):
+        for clip_set, sample in zip(sets, few, strict=True):
             clip_set.speech = sample.speech = settings.judge_speech or clip_set.sounds_like_speech()
+        self.calibration_sets = [clip_set for clip_set in sets if clip_set.size >= MIN_CLIPS]
         speech = any(clip_set.speech for clip_set in few)
         panel = Panel([*QUICK_JUDGES, *FALLBACK], speech=speech, device=str(codec.device))
         self._hearings = [hearing for clip_set in few for hearing in hearings(clip_set, panel)]
@@ -122,7 +123,7 @@ class SoundCheck:
 
     def calibrate(self, out_of_time: Callable[[], bool]) -> Calibration:
         """Test the defaults as far as time allows, and put them in the model's config."""
-        sets = [clip_set for clip_set in self._sets if clip_set.size >= MIN_CLIPS]
+        sets = self.calibration_sets
         if not sets:
             raise GIRError(f"No corpus has the {MIN_CLIPS} validation clips that a test of the defaults takes.")
         with self._resynthesizer() as gir:

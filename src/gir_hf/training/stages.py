@@ -1,12 +1,11 @@
 """The stages of a run, each with its settings settled and its materials open. A plain run is one stage."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from gir_hf.core.errors import GIRError
-from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
 from gir_hf.models.recipes import RECIPES
 from gir_hf.training.checkpoints import Run
@@ -17,6 +16,7 @@ from gir_hf.training.starting import Materials
 
 log = logging.getLogger(__name__)
 Plan = list[dict[str, Any]]  # the defaults of each stage that a preset laid out
+Opener = Callable[[Job, str | Path | None, Run], Materials]
 LEAST_LIMITS = {"max_steps": 1, "max_hours": 1e-9, "max_core_minutes": 1e-9}  # each allows one step
 
 
@@ -24,7 +24,7 @@ class Stage:
     """What a run, or one stage of it, starts from. What the user has `chosen` wins over the `plan`."""
 
     def __init__(
-        self, chosen: Values, run: Run, hub: HubOptions, *, is_last: bool = True, plan: Plan | None = None
+        self, chosen: Values, run: Run, open_materials: Opener, *, is_last: bool = True, plan: Plan | None = None
     ) -> None:
         self.run = run
         self.is_last = is_last
@@ -38,9 +38,11 @@ class Stage:
         defaults = overlay(planned, begun_with)
 
         job = Job.model_validate(overlay(defaults, chosen))
-        self.accelerator = start_processes(job.device, log_with=list(job.report_to) or None, project_dir=run.folder)
+        self.accelerator = start_processes(
+            job.device, log_with=list(job.report_to) or None, project_dir=run.folder / "logs"
+        )
         before = self.earlier_stages[-1].folder if self.earlier_stages else job.init
-        self.materials = Materials(job, self.checkpoint or before, run, hub)
+        self.materials = open_materials(job, self.checkpoint or before, run)
         if not self.record:
             defaults = self._defaults(job, chosen) | defaults
         if stages := defaults.pop("stages", None):
@@ -95,7 +97,7 @@ def _within_reason(limit: str, value: float) -> float:
     return max(LEAST_LIMITS[limit], round(value) if limit == "max_steps" else value)
 
 
-def _planned(plan: Plan, chosen: Values, top: Path, hub: HubOptions) -> Iterator[Stage]:
+def _planned(plan: Plan, chosen: Values, top: Path, open_materials: Opener) -> Iterator[Stage]:
     """The stages that are left. The user's limits are for the whole run, so the last stage gets the rest of them."""
     check_no_shares(chosen)
     left: dict[str, Any] = {name: chosen[name] for name in LIMITS if name in chosen}
@@ -103,24 +105,24 @@ def _planned(plan: Plan, chosen: Values, top: Path, hub: HubOptions) -> Iterator
     for number in range(1, len(plan)):
         run = Run(top, number)
         if not run.is_finished():
-            yield Stage(others | {"calibration_clips": 0}, run, hub, is_last=False, plan=plan)
-        spent = run.spent()
-        left = {name: _within_reason(name, limit - spent[name]) for name, limit in left.items()}
-    yield Stage(others | left, Run(top, len(plan)), hub, plan=plan)
+            yield Stage(others | {"calibration_clips": 0}, run, open_materials, is_last=False, plan=plan)
+        spent = run.spent() if run.is_finished() else plan[number - 1]  # a dry run finishes nothing
+        left = {name: _within_reason(name, limit - spent.get(name, 0)) for name, limit in left.items()}
+    yield Stage(others | left, Run(top, len(plan)), open_materials, plan=plan)
 
 
-def stages_of(chosen: Values | Sequence[Values], top: Path, hub: HubOptions) -> Iterator[Stage]:
+def stages_of(chosen: Values | Sequence[Values], top: Path, open_materials: Opener) -> Iterator[Stage]:
     """Those of a settings file or of a preset, or the run alone. Finish each before you ask for the next."""
     if isinstance(chosen, Sequence):
         for number, values in enumerate(chosen, 1):
-            yield Stage(values, Run(top, number), hub, is_last=number == len(chosen))
+            yield Stage(values, Run(top, number), open_materials, is_last=number == len(chosen))
         return
     plan = Run(top, 1).read_plan()
     if not plan:
-        whole = Stage(chosen, Run(top), hub)
+        whole = Stage(chosen, Run(top), open_materials)
         if not (plan := whole.plan):
             yield whole
             return
         log.info("Presets: %s.", "; ".join(whole.presets))
         del whole  # the stages open their own materials
-    yield from _planned(plan, chosen, top, hub)
+    yield from _planned(plan, chosen, top, open_materials)

@@ -1,14 +1,18 @@
 """Open what a run starts from: its corpora, its codec, and a new or an earlier model."""
 
+import logging
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import Codebooks, check_same_codec
+from gir_hf.core.costs import duration
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, for_other_repository
 from gir_hf.core.runs import CorpusUse
+from gir_hf.data.format import SPLITS, digest
 from gir_hf.data.opening import Corpus, open_corpus
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.auto import MODELS, load_model
@@ -16,9 +20,10 @@ from gir_hf.models.base import ResynthesisModel
 from gir_hf.models.gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.checkpoints import Run
-from gir_hf.training.recordings import check_enough_sound, corpus_of, is_audio
+from gir_hf.training.recordings import check_enough_sound, hold_out, is_audio, name_of, tokenised
 from gir_hf.training.settings import Job, Settings, split_weight
 
+log = logging.getLogger(__name__)
 MAX_WINDOW_MARGIN = 8
 
 
@@ -81,7 +86,7 @@ class Materials:
             check_enough_sound(sources)
 
         self.codec = Codec.from_pretrained(job.codec, **for_other_repository(hub, None)) if job.codec else None
-        self.model = None if model_source is None else load_model(model_source, **for_other_repository(hub, None))
+        self.model = None if model_source is None else self.load_model(model_source)
         self.start_digest = self.model.digest() if self.model and model_source == job.init else run.start_digest()
         self.corpora: list[Corpus] = []
         self.uses: list[CorpusUse] = []
@@ -102,7 +107,19 @@ class Materials:
                 ("the model", self.model.codebooks.fingerprint),
                 (f"the codec {codec.name}", codec.codebooks.fingerprint),
             )
-        return corpus_of(sources, self._run.tokenised, codec, seed=self.job.seed, device=self.job.device, hub=self.hub)
+        folder = self._run.tokenised / digest([str(Path(source).resolve()) for source in sources])
+        corpus = hold_out(replace(self.corpus_of(sources, folder), name=name_of(sources)), self.job.seed)
+        seconds = [corpus.clips(split).frames.sum() / codec.frame_rate for split in SPLITS]
+        log.info("%s: %s to learn from, and %s held out.", corpus.name, *map(duration, seconds))
+        return corpus
+
+    def corpus_of(self, sources: list[str], folder: Path) -> Corpus:
+        """The codes of some audio, which are kept in `folder`."""
+        return tokenised(sources, folder, self.find_codec(), device=self.job.device, hub=self.hub)
+
+    def load_model(self, source: str | Path) -> ResynthesisModel:
+        """The model to go on from."""
+        return load_model(source, **for_other_repository(self.hub, None))
 
     def _add(self, corpus: Corpus, weight: float) -> None:
         self.corpora.append(corpus)

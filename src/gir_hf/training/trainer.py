@@ -1,12 +1,13 @@
 """Set a run up, or pick it up where it stopped, and finish it."""
 
 import logging
+import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import torch
-from accelerate import DistributedDataParallelKwargs
+from accelerate import Accelerator, DistributedDataParallelKwargs
 
 from gir_hf.core.cards import is_hub_id
 from gir_hf.core.costs import clocks
@@ -24,29 +25,37 @@ from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME
 from gir_hf.training.phases.base import DecoderPhase, Phase, TokenPhase
 from gir_hf.training.phases.voice import VoicePhase
-from gir_hf.training.reporting import Reporter
+from gir_hf.training.reporting import Reporter, push_finished
 from gir_hf.training.settings import Job, Settings, Values
 from gir_hf.training.stages import Stage, stages_of
-from gir_hf.training.starting import check_codec_of_corpus, new_model
+from gir_hf.training.starting import Materials, check_codec_of_corpus, new_model
 
 log = logging.getLogger(__name__)
+PROJECT = "gir_hf"  # as the trackers know it
 PHASE_CLASSES: dict[str, type[Phase]] = {"tokens": TokenPhase, "decoder": DecoderPhase, "voice": VoicePhase}
+
+
+def processes_for(chosen: Values | Sequence[Values]) -> Accelerator:
+    """Join the processes that are to train with these settings."""
+    return start_processes(Job.model_validate(chosen[0] if isinstance(chosen, Sequence) else chosen).device)
 
 
 def train(
     chosen: Values | Sequence[Values], output: Path, *, allow_changes: bool = False, hub: HubOptions | None = None
 ) -> bool:
     """Train in `output` with the chosen settings, or each stage's, or resume there. False means a signal stopped it."""
-    processes = start_processes(Job.model_validate(chosen[0] if isinstance(chosen, Sequence) else chosen).device)
+    processes = processes_for(chosen)
     with locked(output, main_process=processes.is_main_process):
         processes.wait_for_everyone()
-        for stage in stages_of(chosen, output, hub or {}):
+        for stage in stages_of(chosen, output, partial(Materials, hub=hub or {})):
             finished = Trainer(stage).train(allow_changes=allow_changes)
             processes.wait_for_everyone()
             if not finished:
                 break
         if stage.run.stage and processes.is_main_process:
             stage.run.show_at_top()
+        if finished and processes.is_main_process:
+            push_finished(stage)
     return finished
 
 
@@ -73,9 +82,11 @@ class Trainer:
         self.accelerator.wait_for_everyone()
         if reporter is not None:
             self.run.write_record(record)
+            if reporter.publisher is not None:
+                reporter.publisher.owe_final_model()
             self.announce(loop)
             log.info("Each validation rewrites %s.", self.run.folder / PAGE_NAME)
-        self.accelerator.init_trackers("logs", {name: str(value) for name, value in self.settings})
+        self._start_trackers()
 
         finished = loop.run(lambda: self._save(loop, reporter))
         if reporter is not None and finished:
@@ -136,7 +147,10 @@ class Trainer:
         if model is None:
             return new_model(self.settings, self.materials.corpora)
         if model.config.dropout != self.settings.dropout:  # the layers take theirs when they are built
-            model = type(model).from_pretrained(model.name_or_path, dropout=self.settings.dropout)
+            model.config.dropout = self.settings.dropout
+            weights = model.state_dict()
+            model = self.materials.model = type(model)(model.config)
+            model.load_state_dict(weights)
         if self.stage.checkpoint and (self.run.folder / "config.json").exists():  # calibration writes only there
             model.config.waveform_defaults = type(model.config).from_pretrained(self.run.folder).waveform_defaults
         return model
@@ -182,6 +196,14 @@ class Trainer:
             base_weights=self.materials.start_digest,
             earlier_stages=[stage.as_finished_stage() for stage in self.stage.earlier_stages],
             plan=self.stage.plan,
+        )
+
+    def _start_trackers(self) -> None:
+        name = self.run.top.resolve().name + (f", stage {self.run.stage}" if self.run.stage else "")
+        self.accelerator.init_trackers(
+            os.environ.get("WANDB_PROJECT") or PROJECT,
+            {setting: str(value) for setting, value in self.settings},
+            init_kwargs={"wandb": {"name": name, "dir": str(self.run.folder)}},
         )
 
     def announce(self, loop: Loop) -> None:
