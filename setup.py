@@ -8,8 +8,8 @@ ZIMTOHRLI_WHEEL = "zimtohrli>=0.2.1; sys_platform != 'darwin'"  # on a Mac, pip 
 WORDS = ["rapidfuzz>=3.9", "regex>=2025.10.22", "unicode-rbnf>=2.4"]  # to count word errors
 JUDGES = ["distillmos==0.9.1", ZIMTOHRLI_WHEEL]  # those that need no compiler; they choose a model's defaults
 EXTRAS = {
-    "train": ["accelerate>=1.3", "datasets>=4.0", "psutil>=5.9", "pystoi>=0.4", *JUDGES, *WORDS],
-    "eval": ["datasets>=4.0", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4", *JUDGES, *WORDS],
+    "train": ["accelerate>=1.3", "datasets>=4.3", "psutil>=5.9", "pystoi>=0.4", *JUDGES, *WORDS],
+    "eval": ["datasets>=4.3", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4", *JUDGES, *WORDS],
     "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", *JUDGES],
     "export": ["onnx>=1.17", "onnxruntime>=1.20", "onnxscript>=0.5"],
     "dac": ["descript-audio-codec==1.0.0"],  # only to wrap its live models or to play .dac files with it
@@ -19,7 +19,8 @@ EXTRAS = {
     "zimtohrli": ["zimtohrli>=0.2.1"],
 }
 EXTRAS["judges"] = EXTRAS["distillmos"] + EXTRAS["resemblyzer"] + EXTRAS["zimtohrli"] + WORDS
-TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "tensorboard", "torchmetrics"]
+TOOLS = ["build", "mypy", "playwright", "pyloudnorm", "pytest", "pytest-xdist", "ruff", "selenium"]
+TOOLS += ["tensorboard", "torchmetrics"]
 # `make install` adds the other two judges from scripts/peers.txt, without the packages that we never import.
 DEVELOPED = [name for extra in ("train", "eval", "demo", "export", "zimtohrli") for name in EXTRAS[extra]]
 EXTRAS["dev"] = sorted({*DEVELOPED, *TOOLS, "types-PyYAML", "types-tqdm"} - {*EXTRAS["distillmos"]})

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -252,13 +253,43 @@ def test_resuming_redoes_only_a_damaged_shard_and_gives_the_unbroken_corpus(gir,
     assert Path("resumed/corpus.json").read_text() == Path("unbroken/corpus.json").read_text()
 
 
-def test_work_in_the_first_releases_form_is_resumed_not_redone(gir, few, monkeypatch):
-    stop_before_assembly(gir, monkeypatch, "in", "-o", "corpus")
-    Path("corpus/.work/part-000000.source").unlink()
-    Path("corpus/.work/part-000000-000000.json").write_text('{"skipped": []}')
+def test_work_that_a_release_began_is_resumed_not_redone(gir, monkeypatch):
+    shutil.copytree(RELEASED / "jobs", ".", dirs_exist_ok=True)
+    gir("tokenize", "in", "-o", "fresh", "--codebooks", 1)
+    assert "other codebooks (1 then, 2 now)" in gir("tokenize", "in", "-o", "unfinished", "--codebooks", 2, code=1).err
     monkeypatch.delattr(encoding.ShardEncoder, "add")
-    gir("tokenize", "in", "-o", "corpus")
-    assert len(contents("corpus")) == len(few)
+    gir("tokenize", "in", "-o", "unfinished", "--codebooks", 1)
+    assert contents("unfinished") == contents("fresh")
+
+
+def test_a_data_set_resumes_after_litter_appears_and_with_its_corpus_inside_it(gir, few, monkeypatch):
+    datasets.Dataset.from_dict({"audio": [str(path.absolute()) for path in few]}).to_parquet("set/a.parquet")
+    stop_before_assembly(gir, monkeypatch, "set", "-o", "set/corpus")
+    Path("set/.DS_Store").write_text("litter")
+    monkeypatch.delattr(encoding.ShardEncoder, "add")
+    gir("tokenize", "set", "-o", "set/corpus")
+    assert "finished already" in gir("tokenize", "set", "-o", "set/corpus").err
+    change_and_hide_it(few[0])  # it lies outside the data set
+    assert "has changed" in gir("tokenize", "set", "-o", "set/corpus", code=1).err
+
+
+def test_a_dry_run_writes_nothing_and_knows_the_size_of_the_job(gir, audio_folder, monkeypatch):
+    monkeypatch.setattr(encoding, "CPU_BATCH_SAMPLES", 40_000)
+    files = sorted(audio_folder.rglob("*.wav")) * 4
+    with tarfile.open("all.tar", "w") as archive:
+        for number, path in enumerate(files):
+            archive.add(path, f"{number}.wav")
+    datasets.Dataset.from_dict({"audio": [str(path) for path in files]}).to_parquet("table.parquet")
+    for source, count in ((audio_folder, 20), ("all.tar", 80), ("table.parquet", 80)):
+        said = gir("tokenize", source, "-o", "corpus", "--dry-run").out
+        found = re.search(r"about (\d+) recordings with (\d+) s", said)
+        assert list(map(int, found.groups())) == pytest.approx([count, count], rel=0.05)
+    assert sorted(path.name for path in Path().iterdir()) == ["all.tar", "table.parquet"]
+    stop_before_assembly(gir, monkeypatch, "table.parquet", "-o", "corpus")
+    work = sum(path.stat().st_size for path in Path("corpus/.work").iterdir())
+    gir("tokenize", "table.parquet", "-o", "corpus")
+    fullest = work + sum(path.stat().st_size for path in Path("corpus").rglob("*.*"))
+    assert float(re.search(r"Disk: (.*) MB", said)[1]) == pytest.approx(fullest / 1e6, rel=0.3)
 
 
 def test_a_cut_off_file_is_used_and_listed(gir, few):

@@ -63,9 +63,9 @@ def test_token_output_is_the_restored_latent_quantised_again(gir, wav, pocket):
     codes = torch.from_numpy(np.load("full.npy")).long()
     assert codes.shape[:2] == (2, 9)
     assert torch.equal(codes[:, :1], pocket.encode(soundfile.read(wav)[0], sampling_rate=22_050, keep=1))
-    restored = pocket.prepare(1, Request()).latent(codes[:, :1])
+    restored = pocket.plan(Request()).latent(codes[:, :1])
     assert torch.equal(codes, pocket.codec.requantize(restored, codes[:, :1], 9))
-    assert not torch.equal(codes, pocket.model.generate(codes[:, :1]))
+    assert not torch.equal(codes, pocket.model.generate(codes[:, :1], decoding="nearest"))
 
 
 @pytest.mark.parametrize("keep", [1, 2, 3])
@@ -79,7 +79,7 @@ def test_pockets_default_tokens_play_no_worse_than_the_plain_decode(gir, wav, po
 def test_nearest_token_output_is_the_models_own_rows(gir, wav, pocket):
     gir("restore", wav, "-o", "full.npy", "--keep", 2, "--decoding", "nearest")
     codes = torch.from_numpy(np.load("full.npy")).long()
-    assert torch.equal(codes, pocket.model.generate(codes[:, :2]))
+    assert torch.equal(codes, pocket.model.generate(codes[:, :2], decoding="nearest"))
     assert codes.shape[:2] == (2, 9)
 
 
@@ -256,7 +256,7 @@ def test_an_output_never_replaces_an_input(gir, speech):
         ["m/rock/a.wav", "-o", "m/a.wav", "--prompt", "m/a.wav"],
     ):
         assert "never replaces" in gir("restore", *arguments, "--overwrite", code=1).err
-    assert "passed over 2 (in the output folder)" in gir("restore", "m", "-o", "m/rock").err
+    assert "passed over 2 (in the output folder)" in gir("restore", "m", "-o", "m/rock", code=1).err
     assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
 
 
@@ -282,7 +282,7 @@ def test_a_folder_is_locked_cleared_and_accounted_for(gir):
     said = gir("restore", "in", "-o", "out").err
     assert "in/notes.txt" in said
     assert "warning: in/cut.wav is cut off" in said
-    assert sorted(path.name for path in Path("out").iterdir()) == ["cut.wav", "memo.wav"]
+    assert sorted(path.name for path in Path("out").iterdir() if ".gir-made" not in path.name) == ["cut.wav", "memo.wav"]
 
 
 def test_restoring_audio_says_that_it_was_compressed_and_keeps_its_level(gir, pocket):
@@ -413,3 +413,29 @@ def test_the_help_gives_the_true_limits_of_a_prompt_and_the_true_default_of_enco
     assert f"{SHORTEST_SECONDS:.0f} to {LONGEST_SECONDS:.0f} s" in " ".join(gir("restore", "--help").out.split())
     assert "all of any other codec's" in " ".join(gir("encode", "--help").out.split())
     assert "9 codebooks" in gir("encode", wav, "-o", "a.gir").out
+
+
+def test_an_output_never_replaces_the_model(gir, wav):
+    shutil.copytree(bundled("models")["pocket"], "mine")
+    for command in ("restore", "encode"):
+        said = gir(command, wav, "--model", "mine", "-o", "mine/model.safetensors", "--overwrite", code=1).err
+        assert "never replaces" in said
+
+
+def test_joined_wav_files_and_a_prompt_with_an_inverted_channel(gir, pocket, speech):
+    Path("joined.wav").write_bytes(b"".join(recordings.saved(speech[n : n + 3000], "WAV", rate=16_000) for n in (0, 9)))
+    voice = speech[20_000:52_000]
+    soundfile.write("voice.wav", np.stack([voice, -voice], axis=1), 16_000, "FLOAT")
+    gir("restore", "joined.wav", "-o", "out.wav", "--prompt", "voice.wav")
+    assert soundfile.info("out.wav").frames == 6000
+    assert torch.equal(pocket.prepare_prompt("voice.wav").codes, pocket.prepare_prompt((voice, 16_000)).codes)
+
+
+def test_joined_messages_each_keep_their_length_and_loudness(gir, speech):
+    for name, gain, length in (("a", 1, 9001), ("b", 0.1, 7003)):
+        soundfile.write(f"{name}.wav", gain * speech[20_000 : 20_000 + length], 16_000)
+        gir("encode", f"{name}.wav", "-o", f"{name}.gir", "--keep", 1)
+        gir("restore", f"{name}.gir", "-o", f"{name}.flac")
+    Path("both.gir").write_bytes(Path("a.gir").read_bytes() + Path("b.gir").read_bytes())
+    gir("restore", "both.gir", "-o", "both.flac")
+    assert_plays("both.flac", np.hstack([soundfile.read(f"{name}.flac")[0] for name in "ab"])[None])

@@ -9,6 +9,7 @@ import datasets
 import numpy as np
 import pytest
 import soundfile
+from fake_hub import running_hub
 
 COMMAND = ["restore", "data", "--column", "codes", "--model", "pocket", "-o", "out", "--cache-dir", "cache"]
 
@@ -57,6 +58,29 @@ def test_a_corpus_of_ours_needs_no_model_name(gir, pocket, corpus):
     row = datasets.load_dataset(str(corpus), cache_dir="cache")["validation"][0]
     expected = pocket.decode(np.reshape(row["codes"], (-1, 3)).T)[0]
     np.testing.assert_allclose(soundfile.read("out/validation/0000/0000000.wav")[0], expected, atol=2e-4)
+
+
+@pytest.mark.slow
+def test_a_data_set_on_the_hub_loses_no_row_and_opens_offline(gir, pocket, clips, tmp_path):
+    tables = {"day.parquet": clips[:2], "night_train.parquet": clips[2:]}
+    for name, some in tables.items():
+        texts = [f"row {clips.index(clip)}" for clip in some]
+        datasets.Dataset.from_dict({"codes": some, "text": texts}).to_parquet(name)
+    script = (
+        f"from gir_hf.cli import main\ncommand = {['restore', 'me/codes', *COMMAND[2:]]}\n"
+        "print(main(command), main([*command, '--local-files-only']))\n"
+        "from gir_hf import Codec\nfrom gir_hf.data.opening import open_corpus\n"
+        "corpus = open_corpus('me/codes', column='codes', codec=Codec.from_pretrained('pocket'), streaming=True)\n"
+        "print(len(corpus.clips('train')) + len(corpus.clips('validation')))"
+    )
+    with running_hub() as hub:
+        files = {name: Path(name).read_bytes() for name in tables}
+        hub.repos["dataset", "me/codes"] = {"main": "1" * 40, "1" * 40: files, "created": {}}
+        environment = hub.environment(tmp_path / "home")
+        done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert done.stdout == "0 0\n5\n", done.stderr
+    assert "0 written, 5 there already" in done.stderr
+    assert_restored(clips, pocket)
 
 
 @pytest.mark.slow

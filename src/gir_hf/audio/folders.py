@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gir_hf.core.files import FOLDER_LOCK, PARTIAL, RECEIPTS
+from gir_hf.core.files import FOLDER_LOCK, PARTIAL, RECORDS
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ SUFFIXES = (
     *(".mp1", ".mp2", ".mpga", ".spx", ".wv", ".ape", ".tta", ".tak", ".shn", ".mpc", ".dsf", ".dff"),
     *(".ra", ".rm", ".8svx", ".svx", ".sox", ".qoa"),
 )
-MAX_NAMES_SHOWN = 5
+MAX_NAMES_SHOWN = 20
 
 
 @dataclass
@@ -51,13 +51,25 @@ def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Path | None = None) -> Listing:
-    """Walk `folder` for files with these suffixes, in any letter case.
+def unread(name: str) -> str:
+    """The reason to pass over a file whose suffix is not wanted."""
+    return f"{Path(name).suffix.lower() or 'no suffix'} is not read"
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a loop of links, or no access
+        return False
+
+
+def scan_folder(folder: Path, suffixes: Iterable[str] | None = SUFFIXES, *, without: Path | None = None) -> Listing:
+    """Walk `folder` for files with these suffixes, in any letter case, or with `None` for all files.
 
     Links to folders are followed, and each real folder is read once. Hidden folders are passed
     over, and so is the folder `without`, where a job's own results go.
     """
-    wanted = set(suffixes)
+    wanted = None if suffixes is None else set(suffixes)
     listing = Listing()
     visited = set(real_path(folder).parents)  # a link that points above the top is a loop
     results = real_path(without) if without else None
@@ -72,23 +84,24 @@ def scan_folder(folder: Path, suffixes: Iterable[str] = SUFFIXES, *, without: Pa
             continue
         visited.add(place)
         try:
-            entries = sorted(current.iterdir())
+            entries = sorted(os.scandir(current), key=lambda entry: entry.name)
         except OSError as error:
             listing.passed_over[f"folder: {error.strerror}"].append(current)
             continue
-        for path in entries:
-            if path.name.startswith((PARTIAL, FOLDER_LOCK, RECEIPTS)):
+        for entry in entries:
+            if entry.name.startswith((PARTIAL, FOLDER_LOCK, RECORDS)):
                 continue
-            if not os.path.isdir(path):  # noqa: PTH112  (`Path.is_dir` raises where access is denied)
-                if path.suffix.lower() in wanted:
+            path = current / entry.name
+            if not _is_folder(entry):
+                if wanted is None or path.suffix.lower() in wanted:
                     listing.files.append(path)
                 else:
-                    listing.passed_over[f"{path.suffix.lower() or 'no suffix'} is not read"].append(path)
+                    listing.passed_over[unread(entry.name)].append(path)
             elif path.name.startswith("."):
                 listing.passed_over["hidden folder"].append(path)
             elif path.is_symlink():
                 waiting.append(path)  # last, so that a folder goes by its own name if it has one here
             else:
                 waiting.appendleft(path)
-    listing.files.sort()
+    listing.files.sort(key=lambda path: path.parts)
     return listing

@@ -25,8 +25,9 @@ from gir_hf.cli.options import (
 from gir_hf.core.codes import frame_depths
 from gir_hf.core.errors import printable, require
 from gir_hf.core.files import check_input, check_target, send
-from gir_hf.inference.files.folder import Outcome, restore_folder
+from gir_hf.inference.files.folder import restore_folder
 from gir_hf.inference.files.inputs import Loader
+from gir_hf.inference.files.outputs import Outcome
 from gir_hf.inference.files.pipe import NAME, as_file, restore_pipe, standard_input
 from gir_hf.inference.request import Request
 from gir_hf.tokens import packed
@@ -45,7 +46,7 @@ OUTPUTS = (*audio.WRITABLE, *WRITABLE)
 def _report(outcome: Outcome) -> int:
     for note, files in outcome.restored.items():
         log.info("%d file%s: %s.", files, "s" * (files > 1), note)
-    for failure in outcome.failures:
+    for failure in outcome.failures.values():
         log.info("failed: %s", failure)
     written = outcome.restored.total()
     log.info("%d written, %d there already, %d failed.", written, outcome.kept, len(outcome.failures))
@@ -71,50 +72,57 @@ def _restore(options: argparse.Namespace) -> int:
         from gir_hf.inference.files.data_set import restore_data_set
 
         loader.loading["revision"] = None  # --revision is the data set's
-        chosen = {"column": options.column, "split": options.split, "overwrite": options.overwrite}
+        chosen = {name: getattr(options, name) for name in ("column", "subset", "split", "overwrite")}
         return _report(restore_data_set(options.input, target, loader, **chosen, hub=hub_options(options)))
     if target is not None:
-        check_target(target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, prompt])
+        check_target(
+            target, OUTPUTS, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT, *loader.own_files()]
+        )
         loader.suffix = target.suffix.lower()
     note = loader.load(source).write(target) if source else restore_pipe(target, loader, options.look_ahead)
     log.info("%s: %s.", target or "standard output", note)
     return 0
 
 
-def _open_codec(options: argparse.Namespace) -> "tuple[Codec, Depths]":
+def _open_codec(options: argparse.Namespace) -> "tuple[Codec, Depths, bool]":
+    """The codec, the depths to keep, and whether the model learned from audio at one loudness."""
     from gir_hf.codecs.base import Codec
     from gir_hf.core.devices import pick_device
     from gir_hf.inference.encoding import Depths
 
     if options.model:
         gir = Loader(options.model, loading_options(options)).model_for()
-        codec, usual = gir.codec, gir.num_codebooks
+        codec, usual, normalize = gir.codec, gir.num_codebooks, gir.model.config.normalized_audio
     else:
         codec = Codec.from_pretrained(options.codec or "pocket", **hub_options(options))
         codec.to(pick_device(options.device))
-        usual = codec.default_codebooks
-    return codec, Depths(codec, options.keep or (1 if options.voice else usual), options.voice)
+        usual, normalize = codec.default_codebooks, False
+    return codec, Depths(codec, options.keep or (1 if options.voice else usual), options.voice), normalize
 
 
 def _encode(options: argparse.Namespace) -> None:
     source = None if options.input == "-" else Path(options.input)
     target = None if options.output == "-" else Path(options.output)
     if target is not None:
-        check_target(target, WRITABLE, overwrite=options.overwrite, inputs=[source or STANDARD_INPUT])
+        inputs = [source or STANDARD_INPUT, *Loader(options.model, loading_options(options)).own_files()]
+        check_target(target, WRITABLE, overwrite=options.overwrite, inputs=inputs)
     elif sys.stdout.isatty():
         options.usage_error("a message is not text; pipe it on, or give -o a file")
     elif source is None:
         from gir_hf.inference.encoding import encode_live
 
-        codec, depths = _open_codec(options)
+        codec, depths, normalize = _open_codec(options)
+        if normalize:
+            log.warning("This model learned from audio at -16 LUFS, and live sound is sent as loud as it comes.")
         blocks, rate, channels = audio.read_live(STANDARD_INPUT, NAME)
         return send(encode_live(codec, blocks, rate, channels, depths))
     with nullcontext(source) if source else as_file(standard_input()) as path:
         reader = audio.AudioReader(path, source or NAME)
         from gir_hf.inference.encoding import encode_file, save_tokens
 
-        codec, depths = _open_codec(options)
-        tokens = encode_file(reader, codec, depths, as_dac=target is not None and target.suffix.lower() == ".dac")
+        codec, depths, normalize = _open_codec(options)
+        as_dac = target is not None and target.suffix.lower() == ".dac"
+        tokens = encode_file(reader, codec, depths, normalize=normalize, as_dac=as_dac)
     if target is None:
         return send([packed.pack(tokens, codec.codebooks.size, codec.frame_rate)])
     save_tokens(target, tokens, codec)
@@ -167,6 +175,7 @@ def _add_restore(commands: Commands) -> None:
     add("--look-ahead", type=amount, metavar="MS", help="for live input (default: 320, or what the model needs)")
     add = parser.add_argument_group("data set input").add_argument
     add("--column", help="the column of (codebooks, frames) codes; IN is then a data set's folder or Hub id")
+    add("--subset", help="a data set's configuration")
     add("--split", help="one split (default: all)")
     add_hardware(parser)
     add_hub(parser)

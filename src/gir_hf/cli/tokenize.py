@@ -19,6 +19,9 @@ def _tokenize(options: argparse.Namespace) -> None:
     if options.augment > MAX_COPIES:
         raise GIRError(f"--augment is from 0 to {MAX_COPIES}, and not {options.augment}.")
     from gir_hf.codecs.base import Codec
+    from gir_hf.core.costs import Forecast
+    from gir_hf.core.devices import pick_device
+    from gir_hf.data.forecast import forecast_tokenizing
     from gir_hf.data.format import Options
     from gir_hf.data.tokenizing import tokenize
 
@@ -26,6 +29,10 @@ def _tokenize(options: argparse.Namespace) -> None:
     codec = Codec.from_pretrained(options.codec, **for_other_repository(hub, options.codec_revision))
     options.codebooks = options.codebooks or codec.default_codebooks
     corpus_options = Options(**{name: getattr(options, name) for name in Options.model_fields})
+    if options.dry_run:
+        forecast = Forecast(pick_device(options.device))
+        forecast_tokenizing(forecast, options.audio, codec, corpus_options, hub, output=options.output)
+        return print(forecast)
     record = tokenize(options.audio, options.output, codec, corpus_options, device=options.device, hub=hub)
     if record is None:  # not the main process
         return
@@ -61,6 +68,7 @@ def add_commands(commands: Commands) -> None:
     add("--augment", type=count, default=0, metavar="N", help="add N training copies at other speeds and levels")
     add("--column", default="audio", help="a data set's audio column (default: audio)")
     add("--subset", help="a data set's configuration")
-    add("--split", default="train", help="a data set's split (default: train)")
+    add("--split", default="train", help="a data set's split, or all (default: train)")
+    add("--dry-run", action="store_true", help="print the time, memory and disk that it will need, and write nothing")
     add_hardware(parser, dtype=False)
     add_hub(parser)

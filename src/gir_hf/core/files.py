@@ -22,7 +22,7 @@ JSONObject = dict[str, Any]  # parsed, and not yet checked against a schema
 MAX_JSON_DEPTH = 32
 PARTIAL = ".partial-"  # how the name of an unfinished file begins
 FOLDER_LOCK = ".gir.lock"  # lies in a folder while a job writes there
-RECEIPTS = ".gir-written"  # lists the results in an output folder that lies among its inputs
+RECORDS = ".gir-"  # how the names of the files begin that say what made a folder's outputs
 # Seconds to wait for another writer of the same file. Small files are done by then.
 WRITER_PATIENCE = 5.0
 

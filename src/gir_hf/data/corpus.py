@@ -1,22 +1,22 @@
 """Open corpora: rows of codes in Arrow tables that are mapped into memory, and the batches that are drawn from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import torch
-from datasets import IterableDataset
 from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import JSONObject
-from gir_hf.core.locations import downloading
 from gir_hf.data.format import as_table, checked
 
 POOL_SHARDS = 4  # a streamed corpus holds this many shards in memory,
 POOL_STEPS = 2_000  # for this many steps
+
+Shards = Sequence[Callable[[], pa.Table]]  # of a streamed split; each call fetches one
 
 
 @dataclass
@@ -36,8 +36,9 @@ class CodeRows:
         return len(self.frames)
 
     def field(self, index: int, name: str, default: str | int | None = None) -> str | int | None:
-        """Give one cell, or `default` if there is no such column, as in someone else's data set."""
-        return self.table[name][index].as_py() if name in self.table.column_names else default
+        """Give one cell, or `default` if it is empty or missing, as in someone else's data set."""
+        cell = self.table[name][index].as_py() if name in self.table.column_names else None
+        return default if cell is None else cell
 
     def read(self, index: int, start: int = 0, frames: int | None = None) -> np.ndarray:
         """Give up to `frames` frames of one row, as (codebooks, frames). Only those bytes are touched."""
@@ -62,7 +63,7 @@ class Corpus:
     name: str  # its path or Hub id
     codebooks: Codebooks
     record: JSONObject  # corpus.json; for someone else's data set, only codec, codec_revision and digest
-    splits: dict[str, CodeRows | IterableDataset]  # each whole, or as a stream of shards
+    splits: dict[str, CodeRows | Shards]  # each whole, or as a stream of shards
     _pools: dict[str, tuple[list[int], CodeRows]] = field(default_factory=dict)
 
     def clips(self, split: str, *, seed: int = 0, step: int = 0) -> CodeRows:
@@ -76,15 +77,13 @@ class Corpus:
         if isinstance(source, CodeRows):
             return source
         rng = np.random.default_rng([seed, step // POOL_STEPS])
-        shards = sorted(rng.permutation(source.num_shards)[:POOL_SHARDS].tolist())
+        shards = sorted(rng.permutation(len(source))[:POOL_SHARDS].tolist())
         if split not in self._pools or self._pools[split][0] != shards:
             self._pools[split] = (shards, self._download(source, shards))
         return self._pools[split][1]
 
-    def _download(self, source: IterableDataset, shards: list[int]) -> CodeRows:
-        with downloading(self.name):
-            parts = [source.shard(source.num_shards, index).with_format("arrow") for index in shards]
-            tables = [batch for part in parts for batch in part.iter(batch_size=1024) if len(batch)]
+    def _download(self, source: Shards, shards: list[int]) -> CodeRows:
+        tables = [source[index]() for index in shards]
         try:
             table = checked(pa.concat_tables(tables or [as_table([])]), self.codebooks, has_checksum=False)
         except (ValueError, KeyError, pa.ArrowException) as error:

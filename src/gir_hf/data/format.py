@@ -1,7 +1,5 @@
 """A corpus on disk: shards of rows under data/, corpus.json, codebooks.safetensors and a card. And how damage shows."""
 
-import hashlib
-import json
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -16,6 +14,7 @@ from pydantic import Field
 from gir_hf.core.cards import Credits, read_credits, render
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.files import atomic
+from gir_hf.core.provenance import digest
 from gir_hf.core.runs import SplitSize
 from gir_hf.core.schemas import Count, PositiveCount, Schema, Stored
 
@@ -51,11 +50,16 @@ class Options(Schema):
 
 
 class JobRecord(Stored):
-    """What a corpus is made of. It is stored alone while the job runs."""
+    """What a corpus is made of."""
 
     input: str  # a digest of the sources' names and sizes
     codec_fingerprint: str
     options: Options
+
+    def recipe(self) -> dict[str, object]:
+        """What another job must share to go on with this one's work."""
+        options = {name: getattr(self.options, name) for name in Options.model_fields}
+        return {"audio": self.input, "codec": self.codec_fingerprint, **options}
 
 
 class Problem(Schema):
@@ -135,17 +139,6 @@ def read_arrow(path: Path) -> pa.Table:
     if not table.schema.equals(SCHEMA):
         raise ValueError("the columns are not a corpus's")
     return table
-
-
-def digest(value: object) -> str:
-    """Give sixteen hex digits that stand for a JSON value."""
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
-
-
-def file_checksum(path: Path) -> str:
-    """Give sixteen hex digits that change when the file's bytes do."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def measure(shards: Iterable[pa.Table]) -> tuple[SplitSize, str]:

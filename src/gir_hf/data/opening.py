@@ -1,21 +1,27 @@
 """Open a corpus: ours or someone else's, on disk or on the Hub, downloaded or streamed."""
 
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
 import datasets
 import pyarrow as pa
 from huggingface_hub import snapshot_download
+from pyarrow import parquet
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.files import check_input
 from gir_hf.core.locations import HubOptions, downloading, find_local
+from gir_hf.core.provenance import file_checksum
 from gir_hf.core.schemas import read_stored
 from gir_hf.data.corpus import CodeRows, Corpus
-from gir_hf.data.foreign import load_dataset, open_foreign, pinned
+from gir_hf.data.data_sets import open_data_set
+from gir_hf.data.files import DataFile
+from gir_hf.data.foreign import open_foreign
 from gir_hf.data.format import (
     GEOMETRY,
     RECORD,
@@ -24,7 +30,6 @@ from gir_hf.data.format import (
     CorpusRecord,
     as_table,
     checked,
-    file_checksum,
     measure,
     read_arrow,
 )
@@ -63,12 +68,17 @@ def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, c
         raise ValueError("the checksum is wrong")
 
 
+def _fetch_shard(file: DataFile) -> pa.Table:
+    with file.opened() as stream:
+        return parquet.ParquetFile(pa.BufferReader(stream.read())).read().cast(SCHEMA)
+
+
 def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:
     folder = find_local(name, "corpora")
-    streaming = streaming and folder is None
+    streamed = open_data_set(name, hub, streaming=True) if streaming and folder is None else None
     if folder is None:
-        hub = pinned(name, hub) if streaming else hub
-        wanted = [RECORD, GEOMETRY] if streaming else [RECORD, GEOMETRY, "data/*.parquet"]
+        hub = streamed.hub if streamed else hub
+        wanted = [RECORD, GEOMETRY] if streamed else [RECORD, GEOMETRY, "data/*.parquet"]
         with downloading(name):
             folder = Path(snapshot_download(name, repo_type="dataset", allow_patterns=wanted, **hub))
     if not is_corpus(folder):
@@ -78,10 +88,11 @@ def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:
         )
     record = read_stored(folder / RECORD, CorpusRecord, remedy=REMEDY)
     corpus = Corpus(name, _read_codebooks(folder, record), record.model_dump(), splits={})
-    if streaming:
-        corpus.splits.update(load_dataset(name, streaming=True, hub=hub))
-        return corpus
     for split in SPLITS:
+        if streamed:
+            files = [file for file in streamed.everything.values() if fnmatchcase(file.name, f"data/{split}-*.parquet")]
+            corpus.splits[split] = [partial(_fetch_shard, file) for file in files]
+            continue
         try:
             # Mapped twice, so that the pages which the check reads do not stay in this process.
             _check_split(_shards(folder, split, hub), split, record, corpus.codebooks)

@@ -1,48 +1,47 @@
-"""Find the recordings in folders, tar files and data sets, and cut them into parts that processes share out."""
+"""Find the recordings of a data set, in its files, tables and tar files, and cut them into parts to share out."""
 
 import io
-import shutil
-import tarfile
-import tempfile
+import posixpath
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path, PurePosixPath
-from typing import BinaryIO, cast
 
-import datasets
-import numpy as np
-import soundfile
-from datasets.utils.file_utils import xopen
-
-from gir_hf.audio import SUFFIXES, AudioReader, as_rate, scan_folder
+from gir_hf.audio import Audio, AudioReader, open_audio
 from gir_hf.audio.folders import Listing
-from gir_hf.core.errors import GIRError, first_line, option
-from gir_hf.core.locations import HubOptions, downloading, find_local
-from gir_hf.data.foreign import download_keywords, pinned
-from gir_hf.data.format import AUDIO_COLUMN, Options, digest, file_checksum
+from gir_hf.audio.reading import Samples
+from gir_hf.core.errors import GIRError, option
+from gir_hf.core.locations import HubOptions
+from gir_hf.core.provenance import digest
+from gir_hf.data.data_sets import ALL_SPLITS, DataSet, open_data_set
+from gir_hf.data.files import TABLES, DataFile, DownloadError, format_of
+from gir_hf.data.format import AUDIO_COLUMN, Options
+from gir_hf.data.metadata import WHOLE, Stretch, describes_audio, read_metadata, stretch_of
+from gir_hf.data.rows import MEMBERS, Row, read_rows
 
 RECORDINGS_PER_SHARD = 64
 GROUPINGS = ("file", "folder", "prefix")
-TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")
-MAX_MEMBER_IN_MEMORY = 1 << 25  # bytes; a larger member of a tar file waits on disk
+TIME_SLACK = 0.5  # seconds by which a row's times may miss the length of its audio
 
 
 @dataclass
 class Recording:
-    """One recording. `open` is called only if it is still to be done."""
+    """One recording. `open` is called only if it is still to be done, and raises `GIRError` if it is no use."""
 
     id: str
-    open: Callable[[], AudioReader]
-    columns: Mapping[str, object] = field(default_factory=dict)  # the rest of a data set's row
+    open: Callable[[], Audio]
+    file: str  # the id of the whole, if this is a stretch
+    columns: Mapping[str, object] = field(default_factory=dict)  # the rest of its row
 
     def group(self, split_by: str) -> str:
         """Name what must stay on one side of the split with this recording."""
-        path = PurePosixPath(self.id)
-        if split_by in self.columns:
-            return str(self.columns[split_by])
+        path = PurePosixPath(self.file)
         if split_by == "file":
-            return self.id
+            return self.file
+        for column in (split_by, split_by.lower()):
+            if column in self.columns:
+                return str(self.columns[column]).strip()
         if split_by == "folder":
             return str(path.parent)
         if split_by == "prefix":
@@ -52,205 +51,200 @@ class Recording:
 
 
 @dataclass
-class Content:
-    """The bytes behind a part: files on this disk, or a commit on the Hub."""
-
-    files: Sequence[Path] = ()
-    commit: str | None = None
-
-    @cached_property
-    def digest(self) -> str:
-        """Changes when any of the bytes do. The files are read when this is first asked for."""
-        return digest([self.commit, *map(_checksum_if_readable, self.files)])
-
-    def is_older_than(self, path: Path) -> bool:
-        """Whether none of the files was modified after `path`."""
-        return all(file.stat().st_mtime <= path.stat().st_mtime for file in self.files if file.exists())
-
-
-def _checksum_if_readable(path: Path) -> str | None:
-    try:
-        return file_checksum(path) if path.is_file() else None
-    except OSError:
-        return None
-
-
-@dataclass
 class Part:
     """Recordings in a fixed order, which one process encodes."""
 
-    identity: object  # the sources' names and sizes, which are known without reading them
-    content: Content
+    identity: object  # names, sizes and labels, which are known without reading any audio
+    files: Sequence[DataFile]
     recordings: Callable[[], Iterator[Recording]]
+    named_files: Callable[[], Sequence[DataFile]] = tuple  # those that a table's rows point to
+
+    @cached_property
+    def content(self) -> str:
+        """A digest that changes when any of its bytes do. The files are read when this is first asked for."""
+        return digest([None, *(file.checksum for file in (*self.files, *self.named_files()))])
 
 
 def _printable(name: str) -> str:
     return name.encode(errors="backslashreplace").decode()
 
 
-def _is_tar(path: Path) -> bool:
-    return path.name.lower().endswith(TAR_SUFFIXES)
+def _refusal(id: str, reason: str) -> Recording:
+    def refuse() -> Audio:
+        raise GIRError(reason)
+
+    return Recording(_printable(id), refuse, _printable(id))
 
 
-def _loose_files(names: dict[Path, str]) -> Iterator[Recording]:
-    for path, name in names.items():
-        yield Recording(name, partial(AudioReader, path, name))
+def _open_file(file: DataFile, name: str) -> Audio:
+    if file.path is not None:
+        return AudioReader(file.path, name)
+    with file.opened() as stream:
+        return AudioReader(io.BytesIO(stream.read()), name)
 
 
-def _open_member(archive: tarfile.TarFile, member: tarfile.TarInfo) -> AudioReader:
-    copy = tempfile.SpooledTemporaryFile(MAX_MEMBER_IN_MEMORY)  # noqa: SIM115  (lives as long as its reader)
-    name = _printable(member.name)
-    try:
-        shutil.copyfileobj(cast(BinaryIO, archive.extractfile(member)), copy)
-    except (tarfile.TarError, EOFError) as error:
-        raise GIRError(f"{name} is cut off inside its tar file ({first_line(error)}).") from None
-    return AudioReader(cast(BinaryIO, copy), name)
+def _cut(whole: Samples, stretch: Stretch, name: str, *, is_own: bool = False) -> Audio:
+    """Audio that has been cut already often keeps the times that it had. `is_own` says that it lies in its row."""
+    seconds = whole.rough_length / whole.rate
+    start, end = stretch[0], stretch[1] or seconds
+    first, last = (round(min(time, seconds) * whole.rate) for time in (start, end))
+    is_cut_already = end > seconds and abs(end - start - seconds) < min(TIME_SLACK, end - seconds)
+    if is_cut_already:
+        return whole
+    if first >= last or end > seconds + TIME_SLACK:
+        if is_own:
+            return whole
+        raise GIRError(f"{name} does not lie within its audio, which lasts {seconds:.2f} s. Give times in seconds.")
+    piece = Samples(whole.waveform[:, first:last], whole.rate, name)
+    piece.warning = whole.warning
+    return piece
 
 
-def _refuse(message: str) -> AudioReader:
-    raise GIRError(message)
+class Source:
+    """The recordings of one data set. Each id begins with `prefix`."""
 
+    def __init__(self, data_set: DataSet, column: str = AUDIO_COLUMN, prefix: str = "") -> None:
+        self.data_set = data_set
+        self._column = column
+        self._prefix = prefix
+        self._decoded = lru_cache(1)(lambda file: _open_file(file, self._id(file.name)).decoded())
 
-def _tar_members(path: Path, name: str) -> Iterator[Recording]:
-    listing = Listing()
-    try:
-        with tarfile.open(path, "r|*") as archive:  # read in order, and never unpacked to a path
-            for member in archive:
-                if member.isfile() and member.name.lower().endswith(SUFFIXES):
-                    yield Recording(_printable(f"{name}/{member.name}"), partial(_open_member, archive, member))
-                elif not member.isdir():
-                    listing.passed_over[f"not an audio file, in {name}"].append(Path(member.name))
-    except (tarfile.TarError, EOFError, FileNotFoundError, PermissionError) as error:
-        yield Recording(name, partial(_refuse, f"{name} is a damaged tar file ({first_line(error)})."))
-    listing.report()
+    def _id(self, name: str) -> str:
+        return _printable(self._prefix + name)
 
+    def _open(self, file: DataFile, stretch: Stretch, name: str) -> Audio:
+        return _open_file(file, name) if stretch == WHOLE else _cut(self._decoded(file), stretch, name)
 
-def _file_parts(names: dict[Path, str]) -> list[Part]:
-    """Each tar file is a part, and so is each run of loose files. `names` gives their ids."""
+    def _loose_recordings(self, described: Mapping[DataFile, Mapping[Stretch, Row]]) -> Iterator[Recording]:
+        for file, rows in described.items():
+            whole = self._id(file.name)
+            for (start, end), row in rows.items():
+                id = whole if (start, end) == WHOLE else f"{whole} ({start} s to {f'{end} s' if end else 'the end'})"
+                yield Recording(id, partial(self._open, file, (start, end), id), whole, row)
 
-    def identity(path: Path) -> list[object]:
-        return [names[path], path.stat().st_size if path.exists() else None]
+    def _loose_parts(self, files: list[DataFile], tables: list[DataFile], label: str | None) -> list[Part]:
+        """Runs of audio files, then the rows of their metadata that are no use."""
+        metadata = read_metadata(self.data_set, tables, with_labels=label is not None)
+        parts = []
+        for start in range(0, len(files), RECORDINGS_PER_SHARD):
+            described = {file: metadata.stretches(file) for file in files[start : start + RECORDINGS_PER_SHARD]}
+            identity = []
+            for file, rows in described.items():
+                cuts = [(stretch, label and str(row.get(label.lower()))) for stretch, row in rows.items()]
+                identity.append([self._id(file.name), file.size, *(cut for cut in cuts if cut != (WHOLE, None))])
+            parts.append(Part(identity, list(described), partial(self._loose_recordings, described)))
+        if faults := [_refusal(self._prefix + name, reason) for name, reason in metadata.faults]:
+            parts.append(Part(metadata.faults, [], partial(iter, faults)))
+        return parts
 
-    tars = [path for path in names if _is_tar(path)]
-    loose = [path for path in names if not _is_tar(path)]
-    parts = [Part(identity(tar), Content([tar]), partial(_tar_members, tar, names[tar])) for tar in tars]
-    for start in range(0, len(loose), RECORDINGS_PER_SHARD):
-        paths = loose[start : start + RECORDINGS_PER_SHARD]
-        recordings = partial(_loose_files, {path: names[path] for path in paths})
-        parts.append(Part([identity(path) for path in paths], Content(paths), recordings))
-    return parts
+    def _named_file(self, cell: object, table: DataFile) -> DataFile | None:
+        """The file that a cell points to, if it does."""
+        path = (None if cell.get("bytes") else cell.get("path")) if isinstance(cell, dict) else cell
+        if not isinstance(path, str) or (isinstance(cell, dict) and cell.get("array") is not None):
+            return None
+        return self.data_set.find(path, posixpath.dirname(table.name))
 
+    def _named_files(self, table: DataFile) -> list[DataFile]:
+        files: list[DataFile | None] = []
+        with suppress(GIRError):  # reading its recordings will say so
+            for row in read_rows(table, [self._column]) if self.data_set.folder else ():
+                with suppress(GIRError):
+                    files.append(self._named_file(row.get(self._column), table))
+        return [file for file in files if file]
 
-def _audio_files(folder: Path, output: Path) -> list[Path]:
-    listing = scan_folder(folder, [*SUFFIXES, ".tar", ".tgz", ".gz", ".xz", ".bz2"], without=output)
-    found = []
-    for path in listing.files:
-        if path.suffix.lower() in SUFFIXES or _is_tar(path):
-            found.append(path)
-        else:
-            listing.passed_over["compressed, and not a tar file"].append(path)
-    listing.report()
-    if not found:
-        raise GIRError(f"{folder} holds no audio and no tar files. Check the path.")
-    return found
+    def _open_cell(self, cell: object, row: Row, table: DataFile, name: str) -> Audio:
+        file = self._named_file(cell, table)
+        try:
+            stretch = stretch_of(row)
+        except ValueError as error:
+            if file:
+                raise GIRError(f"{name} cannot be used: {error}.") from None
+            stretch = WHOLE  # the columns mean something else
+        if file:
+            return self._open(file, stretch, name)
+        if (audio := open_audio(cell, name)) is None:
+            raise GIRError(f"{name} holds no audio in a column '{self._column}'.")
+        return audio if stretch == WHOLE else _cut(audio.decoded(), stretch, name, is_own=True)
 
-
-@dataclass
-class DataSet:
-    """One split of a data set, streamed."""
-
-    name: str
-    rows: datasets.IterableDataset
-    column: str
-    is_local: bool
-    token: str | bool | None
-
-    def recordings(self, shard_index: int) -> Iterator[Recording]:
-        """Give the recordings of one shard."""
-        shard = self.rows.shard(self.rows.num_shards, shard_index)
-        with downloading(self.name):
-            for number, row in enumerate(shard):
-                label = f"{self.name}/{shard_index}/{number}"
-                cell = row.pop(self._audio_column(row))
-                sidecar = row.get("json")  # where a WebDataset keeps its labels
-                columns = {**sidecar, **row} if isinstance(sidecar, dict) else row
-                yield Recording(label, partial(self._open_cell, cell, label), columns)
-
-    def _audio_column(self, row: dict[str, object]) -> str:
-        if self.column in row:
-            return self.column
-        by_suffix = [key for key in row if f".{key.lower()}".endswith(SUFFIXES)]
-        if self.column == AUDIO_COLUMN and "__key__" in row and len(by_suffix) == 1:
-            return by_suffix[0]  # a WebDataset names each column by its files' suffix
-        raise GIRError(f"{self.name} has no column '{self.column}'. Give {option('column')} one of: {', '.join(row)}.")
-
-    def _open_cell(self, value: object, label: str) -> AudioReader:
-        """A cell is a path, bytes, {bytes, path} or {array, sampling_rate}."""
-        cell = value if isinstance(value, dict) else {"bytes" if isinstance(value, bytes) else "path": value}
-        if cell.get("array") is not None and cell.get("sampling_rate"):
-            buffer = io.BytesIO()
-            rate = as_rate(cell["sampling_rate"], label)
-            soundfile.write(buffer, np.atleast_2d(np.asarray(cell["array"])).T, rate, "FLOAT", format="WAV")
-            return AudioReader(buffer, label)
-        if isinstance(data := cell.get("bytes"), bytes) and data:
-            return AudioReader(io.BytesIO(data), label)
-        if not isinstance(path := cell.get("path"), str):
-            raise GIRError(f"{label} holds no audio.")
-        return self._open_path(path, label)
-
-    def _open_path(self, path: str, label: str) -> AudioReader:
-        """A data set may name files where it lies itself, on this disk or on the Hub, also in a zip."""
-        place = path.split("::", 1)[-1] if path.startswith("zip://") else path
-        is_beside_it = "://" not in place if self.is_local else place.startswith("hf://datasets/")
-        if not is_beside_it or "::" in place:
-            raise GIRError(
-                f"{label} names {path!r:.100}, which lies outside the data set and was not opened. "
-                "Put the audio in a folder, and tokenise that."
+    def _table_recordings(self, table: DataFile) -> Iterator[Recording]:
+        for number, row in enumerate(read_rows(table, [self._column])):
+            id = self._id(f"{table.name}/{number}")
+            cell = row.pop(self._column, None)
+            if not isinstance(cell, dict | str | bytes | None):  # bare samples, with their rate in a column beside
+                cell = {"array": cell, "sampling_rate": row.get("sampling_rate")}
+            path = cell.get("path") if isinstance(cell, dict) else cell
+            file = self._id(path) if isinstance(path, str) and "start" in row else id
+            yield Recording(
+                id, partial(self._open_cell, cell, row, table, id), file, row
             )
-        if self.is_local and place == path:
-            return AudioReader(Path(path), label)
-        with xopen(path, "rb", download_config=datasets.DownloadConfig(token=self.token)) as file:
-            return AudioReader(io.BytesIO(file.read()), label)
+
+    def _tar_recordings(self, tar: DataFile) -> Iterator[Recording]:
+        listing = Listing()
+        for row in read_rows(tar, []):
+            members = row.pop(MEMBERS)
+            sounds = [
+                column
+                for column, name in members.items()
+                if row[column] is not None and format_of(name) == "audio" and self._column in (AUDIO_COLUMN, column)
+            ]
+            for column, name in members.items():
+                if column in sounds:
+                    id = self._id(f"{tar.name}/{name}")
+                    yield Recording(id, partial(AudioReader, row[column], _printable(name)), id, row)
+                elif not sounds or hasattr(row[column], "read"):  # else it labels the audio
+                    listing.passed_over[f"not the audio, in {tar.name}"].append(Path(name))
+        listing.report()
+
+    def _packed_recordings(self, file: DataFile) -> Iterator[Recording]:
+        try:
+            yield from self._tar_recordings(file) if file.format == "tar" else self._table_recordings(file)
+        except DownloadError:
+            raise
+        except GIRError as error:
+            yield _refusal(self._prefix + file.name, str(error))
+
+    def parts(self, *, split: str, label: str | None, loose_first: bool = False) -> list[Part]:
+        """Each tar file and each table is a part, and so is each run of audio files. All other files are left out.
+
+        `label` is a column that will be needed. With `loose_first`, audio files rule out all others.
+        """
+        data_set = self.data_set
+        loose, tars = ([file for file in data_set.files if file.format == kind] for kind in ("audio", "tar"))
+        others = [file for file in data_set.files if file.format not in ("audio", "tar")]
+        metadata = [file for file in others if loose and describes_audio(file)]
+        kinds = ("parquet", "arrow") if loose or tars else TABLES  # text beside audio is about the audio
+        candidates = [file for file in others if file.format in kinds and not (loose and file.is_metadata)]
+        accounted = {*metadata, *candidates}
+        data_set.leave_out((file for file in others if file not in accounted), "neither audio nor its metadata")
+        if loose and loose_first:
+            data_set.leave_out([*tars, *candidates], "beside audio files, which are used instead")
+            tars = candidates = []
+        tables = data_set.with_column(candidates, self._column)
+        if tables:
+            data_set.leave_out([*loose, *metadata], "beside tables of audio, so read only if a row names it")
+            loose = []
+        files = [*tars, *tables, *loose]
+        if not files:
+            data_set.report()
+            if data_set.other_columns:
+                raise data_set.no_column(self._column)
+            raise GIRError(f"{data_set.name} holds no audio and no tar files. Check the path.")
+        is_plain_folder = data_set.folder is not None and not tables and label is None and split == "train"
+        files = data_set.in_split(files, ALL_SPLITS if is_plain_folder or len(data_set.everything) == 1 else split)
+        parts = []
+        for file in (file for file in files if file.format != "audio"):
+            named = tuple if file.format == "tar" else partial(self._named_files, file)
+            parts.append(Part([self._id(file.name), file.size], [file], partial(self._packed_recordings, file), named))
+        loose = [file for file in files if file.format == "audio"]
+        return parts + (self._loose_parts(loose, metadata, label) if loose else [])
 
 
-def _data_set_parts(name: str, files: list[Path] | None, options: Options, hub: HubOptions) -> list[Part]:
-    """Make a part of each shard. `files` are all that its folder holds, or `None` for a Hub id."""
-    revision = hub.get("revision")
-    if files is None:
-        hub = pinned(name, hub)
-    content = Content(commit=hub.get("revision")) if files is None else Content(files)
-    with downloading(name):
-        builder = datasets.load_dataset_builder(name, options.subset, **download_keywords(hub))
-        builder.config.decode_num_threads = 0  # else an AudioFolder on the Hub decodes ahead
-        splits = builder.as_streaming_dataset()
-    if options.split not in splits:
-        raise GIRError(f"{name} has no split '{options.split}'. Give {option('split')} one of: {', '.join(splits)}.")
-    rows = splits[options.split]
-    rows.info.features = None  # the cells stay as they are stored, so that audio needs no torchcodec
-    data_set = DataSet(name, rows, options.column, is_local=files is not None, token=hub.get("token"))
-    identity = [name, options.subset, options.split, options.column, revision, rows.num_shards]
-    return [Part(identity, content, partial(data_set.recordings, index)) for index in range(rows.num_shards)]
-
-
-def _is_data_set(folder: Path, options: Options) -> bool:
-    """Loose files and tar files are read as a data set only when its columns are needed."""
-    return options.split_by not in GROUPINGS or any(folder.rglob("*.parquet"))
-
-
-def find_parts(sources: list[str], output: Path, options: Options, hub: HubOptions) -> list[Part]:
-    """Cut the sources into parts, in an order that depends on nothing else."""
+def find_parts(sources: list[str], output: Path | None, options: Options, hub: HubOptions) -> list[Part]:
+    """Cut the sources into parts, in an order that depends on nothing else, and say what is left out."""
     parts = []
-    for number, source in enumerate(sources):
-        root = find_local(source, "audio")
-        if root is None:
-            parts += _data_set_parts(source, None, options, hub)
-        elif root.is_dir() and _is_data_set(root, options):
-            listing = scan_folder(root, without=output)
-            others = [path for paths in listing.passed_over.values() for path in paths]
-            parts += _data_set_parts(source, sorted(listing.files + others), options, hub)
-        else:
-            prefix = f"{number}-{root.name}/" if len(sources) > 1 else ""
-            top = root if root.is_dir() else root.parent
-            paths = _audio_files(root, output) if root.is_dir() else [root]
-            parts += _file_parts({path: _printable(prefix + path.relative_to(top).as_posix()) for path in paths})
+    for number, name in enumerate(sources):
+        data_set = open_data_set(name, hub, subset=options.subset, streaming=True, without=output)
+        source = Source(data_set, options.column, f"{number}-{Path(name).name}/" if len(sources) > 1 else "")
+        parts += source.parts(split=options.split, label=None if options.split_by in GROUPINGS else options.split_by)
+        data_set.report()
     return parts

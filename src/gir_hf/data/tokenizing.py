@@ -1,13 +1,14 @@
 """Turn audio into a corpus, in one process or several.
 
-Finished shards wait in a work folder, so that a stopped job can resume. There, part 7 keeps `part-000007.source` (a
-digest of its sources' bytes), `part-000007-N.arrow` and `.json` for each shard, and at last `part-000007.done`.
+Finished shards wait in a work folder, so that a stopped job can resume. There, part 7 keeps `part-000007-N.arrow` and
+`.json` for each shard, and at last `part-000007.done`, which holds the count of its shards and a digest of its sources.
 """
 
 import hashlib
 import logging
 from collections.abc import Iterable, Iterator
-from itertools import count, groupby, takewhile
+from contextlib import suppress
+from itertools import count, groupby, islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,123 +16,126 @@ from pydantic import Field
 from tqdm.auto import tqdm
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
-from gir_hf.core.files import atomic, contents, locked, remove, write_json, write_text
+from gir_hf.core.files import atomic, contents, locked, read_json, remove, write_json, write_text
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
+from gir_hf.core.provenance import Record, check_same_recipe, digest, file_checksum
 from gir_hf.core.schemas import Schema, read_stored
 from gir_hf.data import format as layout
 from gir_hf.data.encoding import ShardEncoder
-from gir_hf.data.format import CorpusRecord, JobRecord, Options, Problem, digest, file_checksum, read_arrow, write_arrow
-from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, Recording, find_parts
+from gir_hf.data.files import DownloadError
+from gir_hf.data.format import CorpusRecord, JobRecord, Options, Problem, read_arrow, write_arrow
+from gir_hf.data.sources import GROUPINGS, RECORDINGS_PER_SHARD, Part, Recording, find_parts
 
 log = logging.getLogger(__name__)
 WORK = ".work"
 FRAMES_PER_SHARD = 1 << 22  # in the finished corpus
+RECORDINGS_SEARCHED = 1000  # for the column to split by
+REMEDY = "Choose another folder."
 
 
 class ShardRecord(Schema):
-    """The file beside a shard in the work folder. The first release stored only `skipped`."""
+    """The file beside a shard in the work folder."""
 
     skipped: list[Problem]
     damaged: list[Problem] = Field(default_factory=list)
-    checksum: str | None = None
 
 
-def _check_same_job(output: Path, found: JobRecord, wanted: JobRecord) -> None:
-    old, new = (
-        {"audio": job.input, "codec": job.codec_fingerprint, **job.options.model_dump()} for job in (found, wanted)
-    )
-    if changed := [key for key in new if old[key] != new[key]]:
-        raise GIRError(f"{output} was tokenised with other {', '.join(changed)}. Choose another folder.")
+def _migrate_work(output: Path, job: JobRecord, record: Record) -> None:
+    """Before there was a record, job.json held the recipe, and files beside each shard its checksum and its source."""
+    job_file = output / WORK / "job.json"
+    if not job_file.exists():
+        return
+    for shard in sorted(job_file.parent.glob("part-*.arrow")):
+        check_same_recipe(output, read_stored(job_file, JobRecord, remedy=REMEDY).recipe(), job.recipe(), REMEDY)
+        with suppress(GIRError, OSError, KeyError, UnicodeError):  # then the shard is made again
+            source = shard.with_name(shard.stem.rpartition("-")[0] + ".source").read_text()
+            problems = shard.with_suffix(".json")
+            record.note(shard, read_json(problems)["checksum"], source)
+            record.note(problems, file_checksum(problems), source)
+    remove(job_file)
 
 
 def _claim(output: Path, job: JobRecord, parts: list[Part]) -> None:
     """Start in an empty folder, or make sure that what is there is this same job."""
-    job_file = output / WORK / "job.json"
     if (output / layout.RECORD).exists():
-        record = read_stored(output / layout.RECORD, CorpusRecord)
-        _check_same_job(output, record, job)
-        if record.input_content and record.input_content != digest([part.content.digest for part in parts]):
-            raise GIRError(f"The audio has changed since {output} was tokenised. Choose another folder.")
+        finished = read_stored(output / layout.RECORD, CorpusRecord)
+        check_same_recipe(output, finished.recipe(), job.recipe(), REMEDY)
+        if finished.input_content and finished.input_content != digest([part.content for part in parts]):
+            raise GIRError(f"The audio has changed since {output} was tokenised. {REMEDY}")
         log.info("%s is finished already.", output)
-    elif job_file.exists() and any(job_file.parent.glob("part-*.arrow")):
-        _check_same_job(output, read_stored(job_file, JobRecord, remedy=f"Delete {output}, and start again."), job)
+        return
+    record = Record(output / WORK, job.recipe())
+    _migrate_work(output, job, record)
+    record.check_recipe(REMEDY)
+    if any((output / WORK).glob("part-*.arrow")):
         log.info("%s is unfinished: resuming.", output)
     elif any(path.name != WORK for path in contents(output)):
         raise GIRError(f"{output} exists and is not a corpus. Choose a new or empty folder.")
-    else:
+    if not record.outputs():
         remove(output / WORK)
-        write_json(job_file, job.model_dump())
 
 
-def _shard_names(stem: Path) -> Iterator[Path]:
-    return (stem.with_name(f"{stem.name}-{index:06d}.arrow") for index in count())
-
-
-def _stored_shards(stem: Path) -> list[Path]:
-    """Each shard of a part that has either of its files. A job may have been killed between the two."""
-    return list(takewhile(lambda shard: shard.exists() or shard.with_suffix(".json").exists(), _shard_names(stem)))
-
-
-def _is_whole(shard: Path, codebooks: Codebooks) -> bool:
-    try:
-        if checksum := read_stored(shard.with_suffix(".json"), ShardRecord).checksum:
-            return checksum == file_checksum(shard)
-        layout.checked(read_arrow(shard), codebooks, has_checksum=False)
-    except (ValueError, OSError, pa.ArrowException):
-        return False
-    return True
-
-
-def _drop_stale_shards(stem: Path, part: Part) -> None:
-    """Delete a part's shards if its sources have changed, and note what those are now."""
-    source = stem.with_suffix(".source")
-    if source.exists() and source.read_bytes() == part.content.digest.encode():
+def check_grouping(parts: list[Part], split_by: str) -> None:
+    """Refuse a column to split by that none of the first recordings has. Later, only one that lacks it is skipped."""
+    if split_by in GROUPINGS:
         return
-    shards = _stored_shards(stem)
-    # The first release noted no digest, so its shards are judged by their age.
-    if shards and (source.exists() or not all(map(part.content.is_older_than, filter(Path.exists, shards)))):
-        log.warning("The audio of %s has changed, so it is tokenised again.", stem.name)
-        remove(stem.with_suffix(".done"))
-        for shard in reversed(shards):
-            remove(shard)
-            remove(shard.with_suffix(".json"))
-    write_text(source, part.content.digest)
+    errors = []
+    for recording in islice((recording for part in parts for recording in part.recordings()), RECORDINGS_SEARCHED):
+        try:
+            recording.group(split_by)
+            return
+        except GIRError as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
 
 
 def _encode_shard(shard: Path, recordings: Iterable[Recording], encoder: ShardEncoder, bar: tqdm) -> None:
-    record = ShardRecord(skipped=[])
+    problems = ShardRecord(skipped=[])
     for recording in recordings:
-        group = recording.group(encoder.options.split_by)
         try:
-            reader = recording.open()
-            encoder.add(reader, id=recording.id, group=group)
-            if reader.warning:
-                record.damaged.append(Problem(id=recording.id, reason=reader.warning))
+            audio = recording.open()
+            encoder.add(audio, id=recording.id, group=recording.group(encoder.options.split_by))
+            if audio.warning:
+                problems.damaged.append(Problem(id=recording.id, reason=audio.warning))
+        except DownloadError:
+            raise
         except (GIRError, PermissionError) as error:
-            record.skipped.append(Problem(id=recording.id, reason=str(error)))
+            problems.skipped.append(Problem(id=recording.id, reason=str(error)))
         bar.update()
     write_arrow(shard, encoder.finish())
-    record.checksum = file_checksum(shard)
-    write_json(shard.with_suffix(".json"), record.model_dump())
+    write_json(shard.with_suffix(".json"), problems.model_dump())
 
 
-def _encode_part(stem: Path, part: Part, codec: Codec, options: Options, bar: tqdm) -> None:
+def _shard_path(done: Path, index: int) -> Path:
+    return done.with_name(f"{done.stem}-{index:06d}.arrow")
+
+
+def _read_done(done: Path) -> tuple[list[Path], str]:
+    """A finished part's shards, and the digest of its sources."""
+    num_shards, source = done.read_text().split()
+    return [_shard_path(done, index) for index in range(int(num_shards))], source
+
+
+def _encode_part(done: Path, part: Part, record: Record, codec: Codec, options: Options, bar: tqdm) -> None:
     """Encode the shards that are missing, damaged or stale."""
-    _drop_stale_shards(stem, part)
-    codebooks = codec.codebooks.first(options.codebooks)
-    stored = _stored_shards(stem)
-    whole = {shard for shard in stored if _is_whole(shard, codebooks)}
-    if stem.with_suffix(".done").exists() and stored and whole == set(stored):
+
+    def is_current(shard: Path) -> bool:
+        return all(record.is_current(path, part.content) for path in (shard, shard.with_suffix(".json")))
+
+    if record.is_current(done, part.content) and all(map(is_current, _read_done(done)[0])):
         return
-    remove(stem.with_suffix(".done"))
-    by_shard = groupby(enumerate(part.recordings()), key=lambda pair: pair[0] // RECORDINGS_PER_SHARD)
-    for shard, (_, numbered) in zip(_shard_names(stem), by_shard, strict=False):
-        if shard not in whole:
-            _encode_shard(shard, (recording for _, recording in numbered), ShardEncoder(codec, options), bar)
-    write_text(stem.with_suffix(".done"), "")
+    if record.is_ours(_shard_path(done, 0)) and not record.is_current(_shard_path(done, 0), part.content):
+        log.warning("The audio of %s has changed, so it is tokenised again.", done.stem)
+    num_shards = 0
+    with record.making(part.content):
+        for index, numbered in groupby(enumerate(part.recordings()), key=lambda pair: pair[0] // RECORDINGS_PER_SHARD):
+            num_shards += 1
+            if not is_current(shard := _shard_path(done, index)):
+                _encode_shard(shard, (recording for _, recording in numbered), ShardEncoder(codec, options), bar)
+        write_text(done, f"{num_shards} {part.content}")
 
 
 def _seeded_share(names: set[str], options: Options) -> set[str]:
@@ -148,7 +152,7 @@ def _hold_out(shards: list[Path], options: Options) -> tuple[str, set[str]]:
     if len(ids) == 1:
         log.warning("One recording leaves none for validation, so training cannot judge its sound. Give more files.")
         return "group", set()
-    log.warning("All the recordings have the same %s, so single files are held out for validation.", options.split_by)
+    log.warning("All the recordings have the same %s, so single ones are held out for validation.", options.split_by)
     return "id", _seeded_share(ids, options)
 
 
@@ -177,10 +181,11 @@ def _write_split(output: Path, split: str, shards: list[Path], column: str, held
             frames = 0
 
 
-def assemble(output: Path, codec: Codec, job: JobRecord) -> CorpusRecord:
+def assemble(output: Path, codec: Codec, job: JobRecord, done: list[Path]) -> CorpusRecord:
     """Split the finished shards into training and validation, and write the corpus."""
     options = job.options
-    shards = sorted((output / WORK).glob("part-*.arrow"))
+    parts = [_read_done(path) for path in done]
+    shards = [shard for shards_of_part, _ in parts for shard in shards_of_part]
     shard_records = [read_stored(shard.with_suffix(".json"), ShardRecord) for shard in shards]
     skipped = [problem for record in shard_records for problem in record.skipped]
     if not any(map(len, map(read_arrow, shards))):
@@ -210,7 +215,7 @@ def assemble(output: Path, codec: Codec, job: JobRecord) -> CorpusRecord:
             "splits": sizes,
             "skipped": skipped,
             "damaged": [problem for record in shard_records for problem in record.damaged],
-            "input_content": digest([path.read_text() for path in sorted((output / WORK).glob("part-*.source"))]),
+            "input_content": digest([source for _, source in parts]),
             "checksums": checksums | {"codebooks": file_checksum(output / layout.GEOMETRY)},
             "held_out_by": "file" if column == "id" else None,
         }
@@ -228,6 +233,8 @@ def tokenize(
         raise GIRError(f"A corpus holds 16-bit codes, and this codec has {codec.codebooks.size} in each codebook.")
     codebooks = codec.codebooks.first(options.codebooks)
     parts = find_parts(sources, output, options, hub)
+    check_grouping(parts, options.split_by)
+    done = [output / WORK / f"part-{index:06d}.done" for index in range(len(parts))]
     job = JobRecord(
         format_version=JobRecord.NEWEST_VERSION,
         input=digest([part.identity for part in parts]),
@@ -243,12 +250,15 @@ def tokenize(
         is_finished = (output / layout.RECORD).exists()
         if not is_finished:
             codec.to(processes.device)
+            record = Record(output / WORK, job.recipe(), processes.process_index)
             with tqdm(desc="Tokenising", unit=" files", disable=None if is_main else True) as bar:
                 for index in range(processes.process_index, len(parts), processes.num_processes):
-                    _encode_part(output / WORK / f"part-{index:06d}", parts[index], codec, options, bar)
+                    _encode_part(done[index], parts[index], record, codec, options, bar)
         processes.wait_for_everyone()
         if not is_main:
             return None
-        record = read_stored(output / layout.RECORD, CorpusRecord) if is_finished else assemble(output, codec, job)
+        corpus = (
+            read_stored(output / layout.RECORD, CorpusRecord) if is_finished else assemble(output, codec, job, done)
+        )
         remove(output / WORK)
-        return record
+        return corpus

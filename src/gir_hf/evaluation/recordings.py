@@ -1,10 +1,8 @@
 """The recordings of a folder or a corpus: who says what in them, and how a stretch of one is read."""
 
-import csv
-import json
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -13,16 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.audio import AudioReader, mono_blocks, resample, scan_folder
+from gir_hf.audio import Audio, mono_blocks, resample
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
-from gir_hf.core.errors import GIRError, first_line
+from gir_hf.core.errors import GIRError
 from gir_hf.data.corpus import Corpus
-
-METADATA_FILES = ("metadata.csv", "metadata.jsonl", "*.trans.txt", "*.tsv")
-FILE_COLUMNS = ("file_name", "path")
-TEXT_COLUMNS = ("text", "sentence", "transcription", "transcript")
-SPEAKER_COLUMNS = ("speaker", "speaker_id", "client_id")
+from gir_hf.data.data_sets import ALL_SPLITS, open_data_set
+from gir_hf.data.metadata import SPEAKER_COLUMNS, TEXT_COLUMNS, label
+from gir_hf.data.sources import Source
 
 
 class Span(NamedTuple):
@@ -37,7 +33,7 @@ Stretches = Iterator[tuple[Span, Tensor, np.ndarray | None]]  # each with its co
 
 
 class Recording(NamedTuple):
-    """A file, which counts samples, or a row of a corpus, which counts frames. The rows of one file share its name."""
+    """A file or a stretch of one, which counts samples, or a row of a corpus, which counts frames."""
 
     name: str
     speaker: str | None
@@ -59,44 +55,9 @@ def speaker_of(name: str) -> str | None:
     return f"{folder}/{prefix if rest else ''}"
 
 
-def _rows(table: Path) -> Iterator[Mapping[str, object]]:
-    with table.open(encoding="utf-8-sig", newline="") as file:
-        if table.suffix == ".csv":
-            yield from csv.DictReader(file, strict=True)
-        elif table.suffix == ".tsv":  # Common Voice's, whose quotes belong to the sentence
-            yield from csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE)
-        elif table.suffix == ".jsonl":
-            yield from (dict(json.loads(line)) for line in file if line.strip())
-        else:  # LibriSpeech's
-            for name, _, text in (line.partition(" ") for line in file):
-                yield {"path": f"{name}.flac", "text": text}
-
-
-def _cell(row: Mapping[str, object], columns: Sequence[str]) -> str | None:
-    cells = {str(column).strip().lower(): str(value).strip() for column, value in row.items() if value is not None}
-    return next((cells[column] for column in columns if cells.get(column)), None)
-
-
-def _read_metadata(table: Path, recordings: dict[str, Recording]) -> None:
-    """Give `recordings`, which are keyed by absolute path, the speakers and the text that a table has for them."""
-    described = {}
-    try:
-        for row in _rows(table):
-            name = _cell(row, FILE_COLUMNS) or ""
-            for folder in (table.parent, table.parent / "clips"):  # Common Voice keeps its audio in the latter
-                if (path := os.path.abspath(folder / name)) in recordings:  # noqa: PTH100  (links stay as they are)
-                    known = recordings[path]
-                    speaker = _cell(row, SPEAKER_COLUMNS) or known.speaker
-                    described[path] = known._replace(speaker=speaker, text=_cell(row, TEXT_COLUMNS) or known.text)
-    except (OSError, ValueError, TypeError, csv.Error) as error:
-        raise GIRError(f"{table.name} cannot be read ({first_line(error)}). Mend it, and save it as UTF-8.") from None
-    if not described and table.stem == "metadata":
-        raise GIRError(f"{table.name} names none of the audio. It needs commas, and the columns file_name and text.")
-    recordings.update(described)
-
-
-def _read_file(reader: AudioReader, codec: Codec, spans: list[Span], count: int) -> Stretches:
+def _read_file(open_audio: Callable[[], Audio], codec: Codec, spans: list[Span], count: int) -> Stretches:
     """In one pass over the file, mixed to mono."""
+    reader = open_audio()
     blocks = mono_blocks(reader)
     held = np.zeros(0, np.float32)
     offset = 0  # of the first held sample
@@ -112,44 +73,29 @@ def _read_file(reader: AudioReader, codec: Codec, spans: list[Span], count: int)
             yield span, codec.encode(torch.from_numpy(audio), num_codebooks=count), audio[0]
 
 
-def _list_files(folder: Path) -> tuple[list[Path], list[Path], list[str]]:
-    """The audio, the tables of metadata, and why other files are not used."""
-    listing = scan_folder(folder)
-    tables = set(folder.parent.glob("*.tsv") if folder.name == "clips" else [])  # as Common Voice lays them out
-    others = {}
-    for reason, paths in listing.passed_over.items():
-        tables.update(path for path in paths if any(map(path.match, METADATA_FILES)))
-        others[reason] = [Path(os.path.relpath(path, folder)) for path in paths if path not in tables]
-    listing.passed_over = {reason: paths for reason, paths in others.items() if paths}
-    return listing.files, sorted(tables), listing.summary()
-
-
 def recordings_in_folder(source: Path, codec: Codec) -> tuple[list[Recording], list[str]]:
     """Those of a folder or of one file, and why other files are not used. A report is shared, so no name is whole."""
-    folder = Path(os.path.abspath(source))  # noqa: PTH100
-    is_folder = folder.is_dir()
-    files, tables, skipped = _list_files(folder) if is_folder else ([folder], [], [])
-    recordings = {}
-    for path in files:
-        name = path.relative_to(folder).as_posix() if is_folder else path.name
+    data_set = open_data_set(os.path.abspath(source), {})  # noqa: PTH100  (links stay as they are)
+    data_set.name = str(source)
+    parts = Source(data_set).parts(split=ALL_SPLITS, label=SPEAKER_COLUMNS[0], loose_first=True)
+    skipped = data_set.left_out.summary()
+    recordings = []
+    for part, found in ((each, one) for each in parts for one in each.recordings()):
         try:
-            reader = AudioReader(path, name)
-            if not (length := reader.length()):
-                raise GIRError(f"{name} holds no samples.")
+            audio = found.open()
+            if not (length := audio.length()):
+                raise GIRError(f"{found.id} holds no samples.")
         except GIRError as error:
-            skipped.append(str(error).replace(str(path), name))
+            skipped.append(str(error).replace(f"{data_set.folder}{os.sep}", ""))
             continue
-        speaker = speaker_of(name) if is_folder else None
-        read = partial(_read_file, reader, codec)
-        recordings[str(path)] = Recording(name, speaker, None, length, reader.rate, reader.rate, read, reader.warning)
+        is_named = source.is_dir() and part.files[0].format == "audio"  # a row's number tells no speaker
+        speaker = label(found.columns, SPEAKER_COLUMNS) or (speaker_of(found.file) if is_named else None)
+        text = label(found.columns, TEXT_COLUMNS)
+        read = partial(_read_file, found.open, codec)
+        recordings.append(Recording(found.id, speaker, text, length, audio.rate, audio.rate, read, audio.warning))
     if not recordings:
         raise GIRError(f"{source} holds neither a corpus nor audio that can be read. {' '.join(skipped[:3])}")
-    for table in tables:
-        try:
-            _read_metadata(table, recordings)
-        except GIRError as error:
-            skipped.append(str(error))
-    return list(recordings.values()), skipped
+    return recordings, skipped
 
 
 def check_corpus(corpus: Corpus, codec: Codec, count: int) -> None:

@@ -3,6 +3,8 @@
 What needs torch is imported where it is used, so that a bad file is refused before torch loads.
 """
 
+import hashlib
+import json
 import logging
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +17,7 @@ from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError, how_to_train, option
 from gir_hf.core.files import read_json
 from gir_hf.core.locations import HubOptions, bundled
+from gir_hf.core.provenance import digest, file_checksum
 from gir_hf.inference.request import Request
 from gir_hf.tokens.files import SUFFIXES, read_tokens
 from gir_hf.tokens.record import USUAL_DAC, Tokens
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 AUDIO_MODEL = "pocket"
+CHECKPOINT = ("config.json", "model.safetensors")
+WHEREABOUTS = ("_name_or_path", "codec", "codec_revision", "transformers_version")  # of a config; they shape no sound
 FRAMES_JUDGED = 512
 FEWEST_JUDGED = 30  # different frames
 CHANCE = 3  # standard errors
@@ -63,6 +68,24 @@ class Loader:
             self.loaded[model] = Resynthesizer.from_pretrained(model, **self.loading)
         return self.loaded[model]
 
+    def recipe(self) -> dict[str, object]:
+        """All that shapes an output but its input, under the names of the flags."""
+        request = self.request
+        prompt = request.prompt and file_checksum(Path(str(request.prompt)))
+        asked = {"codebooks": request.num_codebooks, "decoding": request.decoding, "seed": request.seed}
+        reading = {"keep": self.keep, "layout": self.layout, "axes": self.axes, "key": self.key, "item": self.item}
+        if self.model:
+            return {**_describe(self.model_for()), "prompt": prompt, **asked, **reading}
+        files = (folder / name for folder in bundled("models").values() for name in CHECKPOINT)
+        loading = {"model": digest(list(map(file_checksum, files))), "codec": self.loading.get("codec")}
+        return {**loading, "dtype": self.loading.get("dtype", "auto"), "prompt": prompt, **asked, **reading}
+
+    def own_files(self) -> list[object]:
+        """What is read beside the inputs: the prompt, and a model or a codec on this disk."""
+        places = [Path(name) for name in (self.model, self.loading.get("codec")) if name]
+        files = [place / folder / name for place in places for folder in ("", "codec") for name in CHECKPOINT]
+        return [self.request.prompt, *places, *files]
+
     def load(self, source: Path, name: object = None) -> "Job":
         """Read a token file, or encode an audio file. Errors call it `name`."""
         name = name or source
@@ -74,8 +97,10 @@ class Loader:
         from gir_hf.inference.files.job import Job
 
         depths = Depths(gir.codec, self.keep or 1)
-        gir.prepare(depths.keep, self.request)  # so that a bad request is refused before the long work
-        tokens = encode_file(reader, gir.codec, depths, as_dac=self.suffix == ".dac")
+        gir.plan(self.request).check(depths.keep)  # so that a bad request is refused before the long work
+        tokens = encode_file(
+            reader, gir.codec, depths, normalize=gir.model.config.normalized_audio, as_dac=self.suffix == ".dac"
+        )
         return Job(gir, tokens, self.request, was_audio=True)
 
     def from_tokens(self, found: Tokens, name: object, *, may_warn: bool = True) -> "Job":
@@ -89,6 +114,27 @@ class Loader:
         if may_warn and found.origin.fingerprint is None:
             warn_of_misfit(gir, tokens.codes, name)
         return job
+
+
+def _describe(gir: "Resynthesizer") -> dict[str, object]:
+    """A model, wherever it lies: its weights and its codec's, its configuration, its defaults and its arithmetic."""
+    import torch
+
+    def checksum(network: torch.nn.Module) -> str:
+        total = hashlib.sha256()
+        for _, tensor in sorted(network.state_dict().items()):
+            total.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+        return total.hexdigest()[:16]
+
+    config = json.loads(gir.model.config.to_json_string())
+    defaults = config.pop("waveform_defaults", None)
+    settings = {key: value for key, value in config.items() if key not in WHEREABOUTS}
+    return {
+        "model": digest([checksum(gir.model), settings]),
+        "codec": checksum(gir.codec.network),
+        "waveform_defaults": digest(defaults),
+        "dtype": gir.dtype,
+    }
 
 
 def bundled_for(tokens: Tokens, name: object) -> str:
@@ -122,8 +168,8 @@ def _likeness(vectors: np.ndarray, pairs: np.ndarray) -> float:
     return float(max(scores) * np.sqrt(len(cosines)))
 
 
-def warn_of_misfit(gir: "Resynthesizer", codes: np.ndarray, name: object) -> None:
-    """Warn if the first seconds of (channels, codebooks, frames) codes are no more in order than chance would have it.
+def warn_of_misfit(gir: "Resynthesizer", codes: np.ndarray, name: object) -> bool:
+    """Warn, and return True, if the first seconds of (channels, codebooks, frames) codes are in no order but chance's.
 
     The second codebook should be near what the model predicts. Where there is none, a frame should be like the next.
     """
@@ -133,13 +179,17 @@ def warn_of_misfit(gir: "Resynthesizer", codes: np.ndarray, name: object) -> Non
     _, fresh = np.unique(pairs, axis=1, return_index=True)  # silence repeats itself, whatever the codec
     fresh = fresh[pairs[0, fresh] != pairs[1, fresh]]
     if len(fresh) < FEWEST_JUDGED:
-        return
+        return False
     if len(codes) == 2:
-        pairs = np.stack([gir.model.generate(codes[None, :1], num_codebooks=2)[0, 1].cpu().numpy(), codes[1]])
+        pairs = np.stack(
+            [gir.model.generate(codes[None, :1], num_codebooks=2, decoding="nearest")[0, 1].cpu().numpy(), codes[1]]
+        )
     vectors = gir.codec.codebooks.table(len(codes) - 1).cpu().numpy()
-    if _likeness(vectors, pairs[:, fresh]) < CHANCE:
+    is_misfit = _likeness(vectors, pairs[:, fresh]) < CHANCE
+    if is_misfit:
         log.warning(
             "The codes of %s fit the model for %s no better than chance, so the result may be noise. "
             "They may be another codec's (see %s), a generator's raw or interleaved output (%s), or transposed (%s).",
             *(name, gir.codec.name, option("model"), option("layout"), option("axes")),
         )
+    return is_misfit

@@ -1,0 +1,108 @@
+"""Tell what tokenising will cost, from the lengths of some recordings and from encoding a few of them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from gir_hf.audio import Audio
+from gir_hf.audio.reading import Samples
+from gir_hf.codecs.base import Codec
+from gir_hf.core.costs import Forecast, clocks, duration
+from gir_hf.core.errors import GIRError
+from gir_hf.core.locations import HubOptions
+from gir_hf.data.encoding import ShardEncoder
+from gir_hf.data.format import Options
+from gir_hf.data.rows import bytes_a_row
+from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, find_parts
+from gir_hf.data.tokenizing import check_grouping
+
+PARTS_MEASURED = 8  # of each kind: runs of audio files, and tables or tar files
+BATCHES_ENCODED = 2
+BYTES_A_ROW = 100  # beside its codes
+
+
+def _readable(part: Part) -> Iterator[Audio | None]:
+    """A part's first recordings, with `None` for one that will be skipped."""
+    for recording in islice(part.recordings(), RECORDINGS_PER_SHARD):
+        try:
+            yield recording.open()
+        except (GIRError, PermissionError):
+            yield None
+
+
+def _seconds(audio: Audio | None) -> float:
+    with suppress(GIRError):
+        return (audio.rough_length or audio.length()) / audio.rate if audio else 0.0
+    return 0.0
+
+
+def _size(part: Part) -> int:
+    return sum(file.size for file in part.files)
+
+
+def _measure(part: Part, column: str) -> np.ndarray:
+    """About how many recordings it has, and how many seconds."""
+    seconds = [_seconds(audio) for audio in _readable(part)]
+    count = float(len(seconds))
+    if count == RECORDINGS_PER_SHARD:  # there may be more
+        file = part.files[0]
+        count = sum(1 for _ in part.recordings()) if file.format == "audio" else file.size / bytes_a_row(file, column)
+    return np.array([count, count * np.mean(seconds or [0])])
+
+
+def _extent(parts: list[Part], column: str) -> np.ndarray:
+    """The recordings and the seconds of all the parts. Those that are not measured count by their bytes."""
+    total = np.zeros(2)
+    for is_loose in (True, False):
+        alike = [part for part in parts if part.files and (part.files[0].format == "audio") == is_loose]
+        measured = alike[:: math.ceil(len(alike) / PARTS_MEASURED) or 1]
+        scale = sum(map(_size, alike)) / max(1, sum(map(_size, measured)))
+        total += scale * sum((_measure(part, column) for part in measured), np.zeros(2))
+    return total
+
+
+def _encode_sample(parts: list[Part], encoder: ShardEncoder) -> float:
+    """Fill `encoder` with a few batches of the first recordings, and return their seconds."""
+    wanted = BATCHES_ENCODED * encoder.batch_samples / encoder.codec.sampling_rate
+    seconds = 0.0
+    for audio in filter(None, (audio for part in parts for audio in _readable(part))):
+        with suppress(GIRError):
+            start = audio.read(wanted * audio.rate)[:, : math.ceil(wanted * audio.rate)]
+            encoder.add(Samples(start, audio.rate, audio.name), id=str(audio.name), group=str(audio.name))
+            seconds += start.shape[1] / audio.rate
+        if seconds * (encoder.options.augment + 1) >= wanted:
+            break
+    if not seconds:
+        raise GIRError("No audio could be read. Run it without the dry run, to see each file's fault.")
+    return seconds
+
+
+def forecast_tokenizing(
+    forecast: Forecast, sources: list[str], codec: Codec, options: Options, hub: HubOptions, output: Path | None = None
+) -> tuple[pa.Table, int]:
+    """Add the whole job to `forecast`, on one process. Returns the rows that were encoded, and the frames of all."""
+    began = clocks()
+    parts = find_parts(sources, output, options, hub)
+    check_grouping(parts, options.split_by)
+    forecast.add("Starting", clocks() - began)
+    count, seconds = _extent(parts, options.column)
+    codec.to(forecast.device)
+    codec.encode(np.zeros((1, codec.hop), np.float32), num_codebooks=options.codebooks)  # what is paid only once
+    encoder = ShardEncoder(codec, options)
+    began = clocks()
+    sampled = _encode_sample(parts, encoder)
+    rows = pa.concat_tables(encoder.finish())
+    forecast.add("Tokenising", (clocks() - began) * max(1, seconds / sampled))
+    copies = options.augment + 1
+    num_frames = round(copies * max(seconds, sampled) * codec.frame_rate)
+    corpus_bytes = 2 * options.codebooks * num_frames + BYTES_A_ROW * copies * count
+    forecast.disk += 2 * corpus_bytes + codec.codebooks.first(options.codebooks).vectors.nbytes  # twice, at assembly
+    forecast.notes.append(
+        f"That is for about {count:.0f} recordings with {duration(seconds)} of audio, on one process."
+    )
+    return rows, num_frames
