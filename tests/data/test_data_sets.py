@@ -7,6 +7,7 @@ import random
 import re
 import tarfile
 import zipfile
+from itertools import chain
 from pathlib import Path
 
 import datasets
@@ -123,7 +124,9 @@ def test_no_row_goes_missing_by_its_name(gir, pocket):
         assert sorted(row["codes"][0] for row in all_rows(corpus)) == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize("tables", [["metadata.csv"], ["train/metadata.csv", "extra/metadata.csv", "test/metadata.csv"]])
+@pytest.mark.parametrize(
+    "tables", [["metadata.csv"], ["train/metadata.csv", "extra/metadata.csv", "test/metadata.csv"]]
+)
 def test_a_folder_beside_train_is_used_and_the_test_split_is_named(gir, tables):
     for table in tables:
         names = [f"{folder}/" for folder in ("train", "extra", "test")] if table == "metadata.csv" else [""]
@@ -139,7 +142,8 @@ def test_a_folder_beside_train_is_used_and_the_test_split_is_named(gir, tables):
 
 STRETCHES = {
     "metadata.csv": "file_name,start,end,speaker\ntalk.wav,0,2,a\ntalk.wav,2.5,4,b\ntalk.wav,4,,c\n",
-    "Metadata.CSV": "Talk\r\nFile_Name;Start;End;Speaker\r\ntalk.wav;0;2;a\r\n;;;\r\n.\\talk.wav;2,5;4;b\r\ntalk.wav;4;6;c",
+    "Metadata.CSV": "Talk\r\nFile_Name;Start;End;Speaker\r\ntalk.wav;0;2;a\r\n"
+    ";;;\r\n.\\talk.wav;2,5;4;b\r\ntalk.wav;4;6;c",
     "sub/metadata.csv": "file_name\tstart\tend\tspeaker\n../talk.wav\t0:00\t0:02\ta\n../talk.wav\t0:00:02.5\t4\tb\n"
     "../talk.wav\t4\t6.2\tc\n".encode("utf-16"),
     **{
@@ -185,7 +189,13 @@ def test_a_row_that_is_no_use_is_named_and_costs_only_itself():
     put("metadata.csv", "\n".join(["file_name,start,end", *rows, "gone.wav,0,1"]))
     cut, good, *faults = times()
     assert (cut, good) == (("cut.wav", 0, 1), ("talk.wav", 1, 1))
-    causes = ["does not lie within", "not after its start", "not a time", "may be a fraction", "'gone.wav', which is not"]
+    causes = [
+        "does not lie within",
+        "not after its start",
+        "not a time",
+        "may be a fraction",
+        "'gone.wav', which is not",
+    ]
     assert all(cause in fault for cause, fault in zip(causes, faults, strict=True))
     put("metadata.csv", 'file_name,start,end\n"talk.wav,0,1\n')
     with pytest.raises(GIRError, match=r"metadata\.csv cannot be read"):
@@ -273,13 +283,17 @@ def test_rows_in_equal_rows_out_plus_rows_reported(seed, monkeypatch):
         sounds = {f"{length}.wav": wav(RAMP[:length]) for length in rows_of[name]}
         if kind in TABLES:
             cells = [{"array": RAMP[:length].tolist(), "sampling_rate": RATE} for length in rows_of[name]]
-            data = TABLES[kind]([{rng.choice(["audio"] * 5 + ["sound"]) if len(cells) == 1 else "audio": cell} for cell in cells])
+            data = TABLES[kind](
+                [{rng.choice(["audio"] * 5 + ["sound"]) if len(cells) == 1 else "audio": cell} for cell in cells]
+            )
         else:
             data = {".tar": as_tar, ".zip": as_zip}.get(kind, lambda sounds: next(iter(sounds.values())))(sounds)
         put(name, data if rng.random() < 0.9 else b"damaged")
     put("README.md", "No card.")
     reported = []
-    monkeypatch.setattr(folders.Listing, "summary", lambda self: reported.extend(sum(self.passed_over.values(), [])) or [])
+    monkeypatch.setattr(
+        folders.Listing, "summary", lambda self: reported.extend(chain(*self.passed_over.values())) or []
+    )
     try:
         found = recordings(split=rng.choice(["train", "all"]))
     except GIRError as error:
@@ -291,6 +305,7 @@ def test_rows_in_equal_rows_out_plus_rows_reported(seed, monkeypatch):
         length
         for name, lengths in rows_of.items()
         for length in lengths
-        if f" {name} " in f" {skipped}" or {*Path(name, f"{length}.wav").parents, Path(name, f"{length}.wav")} & {*reported}
+        if f" {name} " in f" {skipped}"
+        or {*Path(name, f"{length}.wav").parents, Path(name, f"{length}.wav")} & {*reported}
     ]
     assert sorted(used + named) == sorted(length for lengths in rows_of.values() for length in lengths)

@@ -28,7 +28,9 @@ def loaded_once(monkeypatch):
     load = Resynthesizer.from_pretrained
     once = cache(lambda dtype: load("pocket", device="cpu", dtype=dtype))
     monkeypatch.setattr(
-        Resynthesizer, "from_pretrained", lambda name, **keys: once(keys["dtype"]) if name == "pocket" else load(name, **keys)
+        Resynthesizer,
+        "from_pretrained",
+        lambda name, **keys: once(keys["dtype"]) if name == "pocket" else load(name, **keys),
     )
 
 
@@ -192,7 +194,7 @@ def test_the_metadata_loads_lists_only_what_is_there_and_keeps_every_column(gir)
         {"score": None, "file_name_in_source": "a.flac", "file_name": "0000/0000000.wav"},
         {"score": 2, "file_name_in_source": "c.flac", "file_name": "0000/0000002.wav"},
     ]
-    assert len(datasets.load_dataset("out", cache_dir="cache")["train"]) == 2
+    assert len(datasets.Dataset.from_json("out/train/metadata.jsonl", cache_dir="cache")) == 2
 
 
 def test_what_a_kill_left_is_cleared_at_any_depth(gir):
@@ -222,7 +224,9 @@ def test_results_that_a_release_wrote_among_the_inputs_may_be_replaced(gir):
     shutil.copytree(RELEASED / "in", "in")
     shutil.copytree(RELEASED / "folder", "in/out")
     assert "never replaces" in gir("restore", "in", "-o", "in/out", "--overwrite", code=1).err
-    receipts = (f"\n{path.stat().st_size} {path.stat().st_mtime_ns} '{path.name}'" for path in results("in/out").values())
+    receipts = (
+        f"\n{path.stat().st_size} {path.stat().st_mtime_ns} '{path.name}'" for path in results("in/out").values()
+    )
     Path("in/out/.gir-written").write_text("".join(receipts))
     assert "2 written" in gir("restore", "in", "-o", "in/out", "--overwrite").err
 

@@ -282,7 +282,10 @@ def test_a_folder_is_locked_cleared_and_accounted_for(gir):
     said = gir("restore", "in", "-o", "out").err
     assert "in/notes.txt" in said
     assert "warning: in/cut.wav is cut off" in said
-    assert sorted(path.name for path in Path("out").iterdir() if ".gir-made" not in path.name) == ["cut.wav", "memo.wav"]
+    assert sorted(path.name for path in Path("out").iterdir() if ".gir-made" not in path.name) == [
+        "cut.wav",
+        "memo.wav",
+    ]
 
 
 def test_restoring_audio_says_that_it_was_compressed_and_keeps_its_level(gir, pocket):

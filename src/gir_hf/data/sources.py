@@ -174,9 +174,7 @@ class Source:
                 cell = {"array": cell, "sampling_rate": row.get("sampling_rate")}
             path = cell.get("path") if isinstance(cell, dict) else cell
             file = self._id(path) if isinstance(path, str) and "start" in row else id
-            yield Recording(
-                id, partial(self._open_cell, cell, row, table, id), file, row
-            )
+            yield Recording(id, partial(self._open_cell, cell, row, table, id), file, row)
 
     def _tar_recordings(self, tar: DataFile) -> Iterator[Recording]:
         listing = Listing()
