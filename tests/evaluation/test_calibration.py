@@ -1,5 +1,7 @@
 import json
 import logging
+from functools import cache
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -45,9 +47,12 @@ def staged(monkeypatch, untrained, audio_folder):
         leads = stage.leads(stage.made[sound[0] - 1]) if sound[0] else {}
         return {name: leads.get(name, 0) for name in metrics}
 
+    clips = speech_set(audio_folder, untrained)
+    monkeypatch.setattr(clips, "read", cache(lambda read=clips.read: list(read())))
+
     def run(stored=None, judges=JUDGES, **options):
         untrained.model.config.waveform_defaults = stored
-        found = calibrate(untrained, [speech_set(audio_folder, untrained)], judges=judges, **{"keep": [1]} | options)
+        found = calibrate(untrained, [clips], judges=judges, **{"keep": [1]} | options)
         assert untrained.model.config.waveform_defaults == stored
         return found
 
@@ -71,7 +76,7 @@ def counts(found):
 @pytest.mark.parametrize(
     ("leads", "count", "finding"),
     [
-        ({2: (0.4, -0.03)}, 2, "better"),  # one judge's small objection does not switch it off
+        ({2: (0.4, -0.03)}, 2, "mixed"),  # one judge's small objection does not switch it off, but is told
         ({}, 2, "unclear"),  # not shown to help is not shown not to help
         ({2: (-0.2, 0.02)}, 1, "off"),
         ({2: (0.1, 0), 3: (0.3, 0), 4: (2.0, -0.1)}, 3, "better"),  # to take over, it must please every judge
@@ -82,6 +87,30 @@ def test_a_new_model_restores_unless_the_judges_together_object(staged, leads, c
     staged.leads = by_count(leads)
     found = staged.run()
     assert (counts(found), found.findings) == ({"1": count}, {1: finding})
+
+
+def test_the_words_the_numbers_and_the_default_agree(staged):
+    """Steady and noisy judges, in every mixture: a steady loss must not hide behind another judge's noise."""
+    rng = np.random.default_rng(0)
+    seen = set()
+    for means, noise, stored in product(product([-0.1, 0, 0.2], repeat=2), [(0, 0), (0, 1), (1, 0)], [1, 2]):
+        staged.leads = lambda _: dict(zip(JUDGES, rng.normal(means, noise), strict=True))  # noqa: B023
+        found = staged.run({"1": entry(stored)}, most_predicted=1)
+        (finding,), (reason,) = found.findings.values(), found.reasons[1]
+        gains, losses = (
+            any(word in reason for word in words) for words in (["cleaner", "closer"], ["rougher", "further"])
+        )
+        assert (counts(found) == {"1": 1}) == (finding == "off")
+        assert finding == "off" or (finding == "mixed") == losses
+        assert finding != "unclear" or not gains
+        assert finding == "off" or gains or not losses
+        seen.add(finding)
+    assert seen == {"better", "mixed", "unclear", "off"}
+
+
+def test_a_default_that_is_off_comes_back_as_a_new_model_would_stay_on(staged):
+    staged.leads = by_count({2: (0.4, -0.03)})
+    assert counts(staged.run({"1": entry(1)})) == {"1": 2}
 
 
 def test_a_stored_default_stands_until_it_is_beaten_and_lsd_votes_beside_a_lone_judge(staged):
@@ -125,7 +154,8 @@ def test_what_time_did_not_reach_stays_and_is_not_claimed(staged):
     found = staged.run(stored, keep=None, most_predicted=1, out_of_time=lambda: len(staged.made) >= 11)
     assert (counts(found), found.untested) == ({"1": 1, "2": 3}, [2, 3])
     assert found.summary == (
-        "From 1 codebook, nothing that was tried beat the plain decode, so by default it predicts nothing. "
+        "From 1 codebook, restoring did not win the judges' vote against the plain decode, "
+        "so by default it predicts nothing. "
         "From 2 and 3 codebooks, there was no time for a test, so the defaults were left as they were."
     )
 

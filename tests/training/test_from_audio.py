@@ -47,6 +47,20 @@ def test_one_recording_teaches_a_voice_whose_card_asks_for_consent(gir, talk, po
     assert "that person's consent" not in Path("other/README.md").read_text()
 
 
+def test_a_model_treats_loudness_as_most_of_its_corpora_did(gir, corpus, audio_folder, talk):
+    gir("tokenize", audio_folder / "speaker0", "-o", "loud", "--normalize", "--codebooks", 3)
+
+    def train(output, *arguments):
+        warns = "--normalize" in gir("train", "-o", output, *BRIEFLY, "--max-steps", 1, *arguments).err
+        return load_model(output).config.normalized_audio, warns
+
+    assert train("plain", "--data", corpus) == (False, False)
+    assert train("mixed", "--data", corpus, "loud:2") == (True, True)
+    assert train("changed", "--data", corpus, "--init", "mixed") == (False, True)
+    assert train("kept", "--data", talk, "--init", "mixed") == (True, False)
+    assert open_corpus(str(next(Path("kept/tokenised").iterdir()))).record["options"]["normalize"]
+
+
 def test_too_little_sound_or_no_codec_is_refused_before_any_work(gir, talk, speech, monkeypatch):
     assert "Name one with --codec" in gir("train", "--data", talk, "-o", "run", code=1).err
     monkeypatch.setattr(starting, "load_model", None)

@@ -39,12 +39,13 @@ def test_a_stored_run_with_no_curve_gets_its_mean_losses(tmp_path):
 
 
 @pytest.mark.slow
-def test_one_clip_plays_at_a_time(new_page, tmp_path, speech):
+def test_scores_have_intervals_and_one_clip_plays_at_a_time(new_page, tmp_path, speech):
     example = Example("clip", dict.fromkeys(["plain", "restored", "full"], speech))
     write_page(tmp_path, SHORT_RUN, [example], 16_000, "Finished after 60 steps.")
     page = new_page()
     page.goto((tmp_path / PAGE_NAME).as_uri())
     look(page, "progress")
+    assert "LSD ↓ 8.00 9.00 -1.00 ± 0.25 better" in " ".join(page.locator("table").inner_text().split())
     page.locator("h1").click()  # a browser plays nothing before a click
     for audio in page.locator("audio").all():
         audio.evaluate("audio => { audio.loop = true; return audio.play(); }")

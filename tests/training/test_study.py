@@ -18,7 +18,7 @@ from gir_hf.evaluation.clips import EvaluationSet
 from gir_hf.evaluation.contest import Contest
 from gir_hf.evaluation.tally import Tally
 from gir_hf.metrics import lsd
-from gir_hf.models.base import ResynthesisModel
+from gir_hf.models.treatment import Treatment
 from gir_hf.training import study
 
 RECIPES = ["--recipes", "gir", "one-step-mse", "llama-ce"]
@@ -65,17 +65,18 @@ def report(folder):
 
 
 def test_each_model_predicts_once_a_clip_and_is_alone_in_memory(score, trained, monkeypatch):
-    complete = ResynthesisModel.complete
+    restore = Treatment.restore
     models = weakref.WeakSet()
     calls = []
 
-    def counted(model, *arguments, **keywords):
+    def counted(treatment, *arguments, **keywords):
+        model = treatment.model
         models.add(model)
         calls.append((model.config.model_type, len(models)))
-        return complete(model, *arguments, **keywords)
+        return restore(treatment, *arguments, **keywords)
 
     with monkeypatch.context() as patched:
-        patched.setattr(ResynthesisModel, "complete", counted)
+        patched.setattr(Treatment, "restore", counted)
         score("study")
     assert calls.count(("gir_llama_ce", 1)) == calls.count(("gir_one_step", 1)) == 4
     assert calls.count(("gir", 1)) == 8  # it is also scored at the paper's best count

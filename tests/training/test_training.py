@@ -90,6 +90,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_spares_the_checkpoints(trai
     at_step(monkeypatch, 4, lambda loop: loop.model.head.bias.data.fill_(math.nan))
     assert "not finite at step 4" in train("run", code=1).err
     assert saved_steps("run") == [2]
+    assert "Stopped at step 3 by an error: The loss or" in Path("run/progress.html").read_text()
     assert all(tensor.isfinite().all() for tensor in weights("run/checkpoints/step-00000002").values())
 
 

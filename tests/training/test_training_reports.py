@@ -16,7 +16,7 @@ from gir_hf import Codec, Resynthesizer, load_model
 from gir_hf.cli import main
 from gir_hf.core.runs import State
 from gir_hf.data.opening import open_corpus
-from gir_hf.evaluation.systems import System
+from gir_hf.evaluation.systems import System, play_plain
 from gir_hf.training import presets, sound_check
 from gir_hf.training.loop import Budget
 from gir_hf.training.settings import Job, resolve
@@ -55,9 +55,23 @@ def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corp
     trained = Resynthesizer.from_pretrained("<run>")
     codes = torch.arange(20)[None, None]
     torch.testing.assert_close(trained.decode(codes).flatten(), trained.codec.decode(codes).flatten())
-    assert "From 1 codebook, nothing that was tried beat the plain decode" in printed
+    assert "From 1 codebook, restoring did not win the judges' vote" in printed
     assert "Next: the same command with --max-steps 6" in printed
-    assert "Training &lt;run&gt;" in Path("<run>/progress.html").read_text()
+    page = Path("<run>/progress.html").read_text()
+    assert "Training &lt;run&gt;" in page
+    assert re.search(
+        r"the plain decode</td>\s*<td[^>]*>On .* it is further from the full decode \(Zimtohrli -.* ± ", page
+    )
+
+    # Going on leaves it off: with no test, after a stop, and when a test cannot tell the two apart.
+    off = trained.model.config.waveform_defaults
+    monkeypatch.setattr(System, "restore", lambda self, given, *_: play_plain(self.gir.codec, given))
+    stop_at_step(monkeypatch, 3)
+    gir(*arguments, "--max-steps", 4, code=1)
+    assert "Stopped and saved at step 3" in Path("<run>/progress.html").read_text()
+    assert load_model("<run>").config.waveform_defaults == off
+    gir(*arguments, "--max-steps", 4)
+    assert load_model("<run>").config.waveform_defaults == off
 
 
 def test_fine_tuning_keeps_the_defaults_tells_what_it_tested_and_plays_it(gir, whole_corpus, pocket, in_time):

@@ -146,7 +146,7 @@ def _add_evaluate(commands: Commands) -> None:
 def _add_calibrate(commands: Commands) -> None:
     summary = "choose a checkpoint's waveform defaults again"
     more = (
-        "A default stands until the judges together find it worse than the plain decode, or clearly prefer another "
+        "A default stands until the judges find it worse than the plain decode, or clearly prefer another "
         "way of restoring. The choices are written into the folder's config.json."
     )
     parser = add_command(commands, "calibrate", _calibrate, summary, more)

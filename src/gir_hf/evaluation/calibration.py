@@ -7,7 +7,7 @@ a few clips rank the candidates, only the leaders meet all the clips, and a test
 import json
 import logging
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import zip_longest
 from typing import Literal, NamedTuple
@@ -21,7 +21,7 @@ from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.report import FULL, ORIGINAL
 from gir_hf.evaluation.scoring import Condition, Hearing, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
-from gir_hf.evaluation.verdict import WORSE, counted, listed, word_verdict
+from gir_hf.evaluation.verdict import counted, listed, word_verdict
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, METRICS, choose_judges
@@ -34,12 +34,13 @@ EARLY_CAUTION = 1.5  # there are many early looks, so each must clear its interv
 FINALISTS = 2
 SLOW_JUDGE = "wer"  # only the finalists meet it
 
-Finding = Literal["better", "unclear", "worse", "off", "untested"]
+Finding = Literal["better", "mixed", "unclear", "worse", "off", "untested"]
 SENTENCES: dict[Finding, str] = {
     "better": "the judges prefer the model to the plain decode",
+    "mixed": "the judges disagree, but on balance they favour the model, so it restores by default",
     "unclear": "the model is not clearly better or worse than the plain decode, and restores by default",
     "worse": "the judges prefer the plain decode to the paper's rule, which stays the default of the paper's models",
-    "off": "nothing that was tried beat the plain decode, so by default it predicts nothing",
+    "off": "restoring did not win the judges' vote against the plain decode, so by default it predicts nothing",
     "untested": "there was no time for a test, so the defaults were left as they were",
 }
 
@@ -50,11 +51,12 @@ class Calibration:
 
     defaults: dict[str, Entry]
     findings: dict[int, Finding]
+    reasons: dict[int, list[str]] = field(default_factory=dict)  # the scores behind a finding: a sentence for each set
 
     @property
     def helps(self) -> bool:
-        """Whether the model was shown to beat the plain decode from any number."""
-        return "better" in self.findings.values()
+        """Whether the model was shown to beat the plain decode from any number, at least on balance."""
+        return bool({"better", "mixed"} & set(self.findings.values()))
 
     @property
     def untested(self) -> list[int]:
@@ -104,6 +106,7 @@ class _Jury:
         self.out_of_time = out_of_time
         self.scores = Scores()
         self.voters: dict[str, list[str]] = {}  # by set
+        self.references = {clip_set.name: FULL if clip_set.corpus else ORIGINAL for clip_set in sets}
         by_set = [self._open(clip_set, panel) for clip_set in sets]
         self.hearings = [one for turn in zip_longest(*by_set) for one in turn if one]  # the sets take turns
 
@@ -122,7 +125,7 @@ class _Jury:
         self.voters[name] = judges if len(judges) > 1 else [*judges, "lsd"]  # one judge never decides alone
         labels = listed([METRICS[metric].label for metric in self.voters[name]])
         if judges:
-            log.info("%s is judged against the %s by %s.", name, FULL if clip_set.corpus else ORIGINAL, labels)
+            log.info("%s is judged against the %s by %s.", name, self.references[name], labels)
         else:
             log.warning("No judge is at hand for %s, so LSD decides, though it follows the ear poorly.", name)
         return [found[index] for index in np.random.default_rng(0).permutation(len(found))]
@@ -152,27 +155,42 @@ class _Jury:
         """The mean of the votes for one way over another."""
         return self.scores.merit(way, base).mean or 0
 
-    def objects(self, way: _Way, *, strictly: bool = True) -> bool:
-        """Whether on any set the judges together find it below the plain decode, or `strictly`, even one does."""
-        plain = _Way(way.num_given)
-        for scores in map(self.scores.on, self.voters):
-            directions = word_verdict(scores.difference(way, plain)).directions
-            if _sign(scores.merit(way, plain)) < 0 or (strictly and WORSE in directions.values()):
-                return True
-        return False
+    def finding(self, way: _Way) -> Finding:
+        """How it stands against the plain decode, on the set where it does worst.
 
-    def tell(self, way: _Way, base: _Way, base_name: str) -> None:
-        """Log how one way compares with another."""
+        If a judge finds it worse, it is `mixed` only if another finds it better and the mean vote is for it.
+        """
+        plain = _Way(way.num_given)
+        found = set()
+        for scores in map(self.scores.on, self.voters):
+            kind = word_verdict(scores.difference(way, plain)).kind
+            vote = scores.merit(way, plain)
+            if _sign(vote) < 0 or kind == "worse" or (kind == "mixed" and (vote.mean or 0) <= 0):
+                return "worse"
+            found.add("better" if kind == "same" and _sign(vote) > 0 else kind)
+        return "mixed" if "mixed" in found else "better" if "better" in found else "unclear"
+
+    def objects(self, way: _Way, *, strictly: bool) -> bool:
+        """Whether the judges find it below the plain decode, or `strictly`, whether even one does."""
+        return self.finding(way) in (("worse", "mixed") if strictly else ("worse",))
+
+    def tell(self, way: _Way) -> list[str]:
+        """Log how it compares with the plain decode on each set, and give those sentences."""
+        sentences = []
         for name in self.voters:
-            if differences := self.scores.on(name).difference(way, base):
-                log.info("  On %s, against %s, it is %s.", name, base_name, word_verdict(differences).reason)
+            if differences := self.scores.on(name).difference(way, _Way(way.num_given)):
+                verdict = word_verdict(differences, f"the {self.references[name]}")
+                sentences.append(f"On {name}, against the plain decode, it is {verdict.reason}.")
+                log.info("  %s", sentences[-1])
+        return sentences
 
 
 def _search(jury: _Jury, way: Callable[[Entry], _Way], default: Entry, off: Entry, rivals: list[Entry]) -> Entry | None:
     """The entry that holds after the tests, or None if there was no time for one.
 
     `off` gives the plain decode, and takes over from a default that the judges object to. A rival takes over if they
-    clearly prefer it together, and none of them finds it below the plain decode.
+    clearly prefer it together. None of them may find it below the plain decode, unless it is a waveform that is to
+    take over from the plain decode itself.
     """
     plain, held = way(off), way(default)
 
@@ -187,15 +205,18 @@ def _search(jury: _Jury, way: Callable[[Entry], _Way], default: Entry, off: Entr
     if is_tested and jury.objects(held, strictly=held.tokens):
         default, held = off, plain
 
+    objects = partial(jury.objects, strictly=held != plain or any(way(entry).tokens for entry in rivals))
     if len(rivals) > 1:
         jury.hear([plain, held, *map(way, rivals)], lambda: True, quick=True)
-        rivals = [entry for entry in rivals if jury.lead(way(entry), held) > 0 and not jury.objects(way(entry))]
+        rivals = [entry for entry in rivals if jury.lead(way(entry), held) > 0 and not objects(way(entry))]
         rivals.sort(key=lambda entry: -jury.lead(way(entry), held))  # ties go to the earlier, which costs less
     for entry in rivals[:FINALISTS]:
         rival = way(entry)
         is_heard = jury.hear([rival, plain, held], lambda: jury.lead(rival, held) <= 0)  # noqa: B023  (called at once)
-        if is_heard and _sign(jury.scores.merit(rival, held)) > 0 and not jury.objects(rival):
+        if is_heard and _sign(jury.scores.merit(rival, held)) > 0 and not objects(rival):
             return entry
+    if held != plain and jury.objects(held, strictly=held.tokens):  # it has met more clips beside its rivals
+        return off
     return default if is_tested or not jury.out_of_time() else None
 
 
@@ -218,10 +239,9 @@ def _test_papers_rule(jury: _Jury, num_given: int, found: Calibration) -> None:
     entry = found.defaults[str(num_given)] = Entry(decoding="nearest", num_codebooks=total, token_codebooks=total)
     pair = _way(num_given, entry), _Way(num_given)
     if jury.hear(list(pair), lambda: _sign(jury.scores.merit(*pair), EARLY_CAUTION) != 0):
-        findings: dict[int, Finding] = {1: "better", 0: "unclear", -1: "worse"}
-        found.findings[num_given] = findings[_sign(jury.scores.merit(*pair))]
+        found.findings[num_given] = jury.finding(pair[0])
         log.info("From %d: the paper's rule.", num_given)
-        jury.tell(*pair, "the plain decode")
+        found.reasons[num_given] = jury.tell(pair[0])
 
 
 def _choose_waveform(jury: _Jury, num_given: int, found: Calibration, most_predicted: int | None) -> None:
@@ -239,15 +259,16 @@ def _choose_waveform(jury: _Jury, num_given: int, found: Calibration, most_predi
         return
     # A count of tokens suits only the waveform that it was tested with.
     found.defaults[str(num_given)] = entry if entry == stored else entry | {"token_codebooks": num_given}
-    pair = _way(num_given, entry), _Way(num_given)
     if entry["num_codebooks"] == num_given:
         found.findings[num_given] = "off"
-        log.info("From %d: nothing beats the plain decode.", num_given)
+        entry = (
+            default if default["num_codebooks"] > num_given else choices[0]
+        )  # the scores are of what was turned down
+        log.info("From %d: off. Tried: %s, to %d.", num_given, entry["decoding"], entry["num_codebooks"])
     else:
-        helps = _sign(jury.scores.merit(*pair)) > 0 or word_verdict(jury.scores.difference(*pair)).kind == "better"
-        found.findings[num_given] = "better" if helps else "unclear"
+        found.findings[num_given] = jury.finding(_way(num_given, entry))
         log.info("From %d: %s, to %d.", num_given, entry["decoding"], entry["num_codebooks"])
-        jury.tell(*pair, "the plain decode")
+    found.reasons[num_given] = jury.tell(_way(num_given, entry))
 
 
 def _choose_tokens(jury: _Jury, num_given: int, entry: Entry) -> Entry:
@@ -261,7 +282,7 @@ def _choose_tokens(jury: _Jury, num_given: int, entry: Entry) -> Entry:
     if chosen is None:
         return entry
     log.info("From %d: token output has %s.", num_given, counted(chosen["token_codebooks"], "codebook"))
-    jury.tell(way(chosen), way(off), "the plain decode")
+    jury.tell(way(chosen))
     return chosen
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import MISSING
+from gir_hf.core.codes import MISSING, repeat_last
 from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.core.windows import run_whole
@@ -21,13 +21,12 @@ from gir_hf.data.corpus import Corpus
 from gir_hf.evaluation.clips import Excerpt, NoPrompt
 from gir_hf.evaluation.recordings import check_corpus
 from gir_hf.evaluation.report import BASELINE, FULL, ORIGINAL, PLAIN, TABLE
-from gir_hf.inference.given import repeat_last
+from gir_hf.inference.plan import Plan
 from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.request import Request
-from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.resynthesizer import Resynthesizer
-from gir_hf.models.base import seeded
-from gir_hf.models.configuration import WaveformDefault
+from gir_hf.models.configuration_gir import WaveformDefault
+from gir_hf.models.treatment import Treatment, seeded
 
 RESERVED_NAMES = (PLAIN, TABLE, BASELINE, FULL, ORIGINAL)
 OPTION_HELP = "@nearest, @soft, @sample, @K, @promptSECONDS, @tokens and @fromN,N"
@@ -98,12 +97,15 @@ class System:
         """Whether it is to be scored from this number of given codebooks."""
         return self.usage.only_from is None or num_given in self.usage.only_from
 
-    def choice(self, num_given: int, prompt: VoicePrompt | None = None, seed: int = 0) -> Restoration:
-        """How it restores, with the model's defaults filled in. What is impossible is refused."""
+    def _plan(self, num_given: int, prompt: VoicePrompt | None = None, seed: int = 0) -> Plan:
         usage = self.usage
         total = None if usage.num_codebooks is None else max(usage.num_codebooks, num_given)
         request = Request(num_codebooks=total, decoding=usage.decoding, seed=seed, prompt=prompt, entry=usage.entry)
-        return self.gir.prepare(num_given, request)
+        return self.gir.plan(request)
+
+    def choice(self, num_given: int) -> Treatment:
+        """How it restores, with the model's defaults filled in. What is impossible is refused."""
+        return self._plan(num_given).check(num_given)
 
     def prompt(self, clip: Excerpt) -> VoicePrompt | None:
         """The voice prompt that it takes for a clip, if it takes any. Raises `NoPrompt` if the clip has none."""
@@ -116,26 +118,19 @@ class System:
 
     def restore(self, given: Tensor, prompt: VoicePrompt | None = None, seed: int = 0) -> np.ndarray:
         """The mono sound that it makes from codes of (1, num_given, frames)."""
-        restoration = self.choice(given.shape[1], prompt, seed)
+        plan = self._plan(given.shape[1], prompt, seed)
+        plan.check(given.shape[1])
         if self.usage.tokens:
-            return play_plain(self.gir.codec, torch.cat(list(restoration.tokens(given)), dim=2))
-        return torch.cat(list(restoration.sound(given)), dim=1)[0].numpy()
+            return play_plain(self.gir.codec, torch.cat(list(plan.tokens(given)), dim=2))
+        return torch.cat(list(plan.sound(given)), dim=1)[0].numpy()
 
     @torch.no_grad()
     def predict(self, given: Tensor, seed: int = 0) -> Tensor:
-        """The given codes, and the rows that it picks on its own path through the model's other codebooks."""
-        model = self.gir.model
-        choice = self.choice(given.shape[1])
-        is_refined = replace(self, usage=Usage(choice.decoding, model.codebooks.count)).choice(given.shape[1]).refines
-        with true_fp32(model.device):
-            predicted = model.complete(
-                given,
-                num_codebooks=given.shape[1] + 1 if is_refined else None,  # a refiner stands for all the rest
-                decoding=choice.decoding,
-                generator=seeded(seed, model.device),
-                precision=self.gir.dtype,
-            )
-        return torch.cat([given, predicted.codes], dim=1)
+        """The given codes, and the rows that it picks on its way through the others. A refiner follows the first."""
+        num_given = given.shape[1]
+        whole = replace(self, usage=Usage(self.choice(num_given).decoding, self.gir.num_codebooks)).choice(num_given)
+        with true_fp32(given.device):
+            return torch.cat([given, whole.restore(given, generator=seeded(seed, given.device)).codes], dim=1)
 
     def sound(self, clip: Excerpt, num_given: int, seed: int = 0) -> np.ndarray:
         """The mono sound that it makes from a clip's first codebooks."""

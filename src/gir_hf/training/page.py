@@ -13,7 +13,8 @@ import soundfile
 
 from gir_hf.audio import to_pcm16
 from gir_hf.core.files import write_text
-from gir_hf.core.runs import Validation
+from gir_hf.core.runs import PLAIN, Validation
+from gir_hf.evaluation.calibration import Calibration
 from gir_hf.metrics.registry import METRICS
 from gir_hf.training.sound_check import RESTORED, Example
 
@@ -78,13 +79,26 @@ def _data_url(sound: np.ndarray, rate: int) -> str:
     return "data:audio/wav;base64," + base64.b64encode(wav.getvalue()).decode()
 
 
-def write_page(folder: Path, history: list[Validation], examples: Sequence[Example], rate: int, status: str) -> None:
+def write_page(
+    folder: Path,
+    history: list[Validation],
+    examples: Sequence[Example],
+    rate: int,
+    status: str,
+    calibration: Calibration | None = None,
+) -> None:
     """Write the page. `examples` are the newest model's, at `rate`, and `status` is its first line."""
+    judged = next((entry for entry in reversed(history) if entry.against), None)
+    against = dict(judged.against) if judged else {}
+    if calibration is not None and 1 in calibration.reasons:  # the same comparison, on more clips, chose the default
+        against.pop(PLAIN, None)
     template = files("gir_hf").joinpath("templates", "training.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         name=folder.resolve().name,
         status=status,
-        judged=next((entry for entry in reversed(history) if entry.against), None),
+        judged_step=judged and judged.step,
+        against=against,
+        calibration=calibration,
         metrics=METRICS,
         charts=_charts(history),
         examples=examples[:: max(1, len(examples) // NUM_EXAMPLES)][:NUM_EXAMPLES],

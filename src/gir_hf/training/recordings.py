@@ -86,16 +86,15 @@ def hold_out(corpus: Corpus, seed: int) -> Corpus:
     return replace(corpus, record=corpus.record | {"splits": sizes}, splits=dict(tables))
 
 
-def _options(codec: Codec) -> Options:
-    return Options(codebooks=codec.codebooks.count, validation=0)
-
-
-def tokenised(sources: list[str], folder: Path, codec: Codec, *, device: str, hub: HubOptions) -> Corpus:
+def tokenised(
+    sources: list[str], folder: Path, codec: Codec, *, normalize: bool, device: str, hub: HubOptions
+) -> Corpus:
     """Tokenise audio with all the codec's codebooks, or go on with that."""
     is_new = not is_corpus(folder)
     if is_new:
         log.info("Tokenising %s. That does not count toward the limit.", name_of(sources))
-    record = tokenize(sources, folder, codec, _options(codec), device=device, hub=hub)
+    options = Options(codebooks=codec.codebooks.count, validation=0, normalize=normalize)
+    record = tokenize(sources, folder, codec, options, device=device, hub=hub)
     for problem in record.skipped if record and is_new else []:
         log.warning("skipped: %s", problem.reason)
     start_processes(device).wait_for_everyone()  # the main process assembles the corpus alone

@@ -1,15 +1,18 @@
 """Tell how a run is going and how it ended: in the log, on its page, in its card, to trackers and on the Hub."""
 
 import logging
+import time
 from collections.abc import Callable
+from contextlib import suppress
 
-from gir_hf.core.errors import GIRError, option, quoted
+from gir_hf.core.errors import GIRError, first_line, option, quoted
 from gir_hf.core.runs import PLAIN, State
 from gir_hf.evaluation.calibration import Calibration
 from gir_hf.hub.cards import write_card
 from gir_hf.hub.publishing import OWED, Destination, TrainingPublisher, local_name
 from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
+from gir_hf.training.loop import Budget
 from gir_hf.training.page import write_page
 from gir_hf.training.settings import LIMITS
 from gir_hf.training.sound_check import SoundCheck
@@ -70,10 +73,10 @@ class Reporter:
         if self.settings.push_to:
             self.publisher = _publisher(self.stage, self.model)
 
-    def _write_page(self, state: State, status: str) -> None:
+    def _write_page(self, state: State, status: str, calibration: Calibration | None = None) -> None:
         examples = self.sound_check.examples if self.sound_check else []
         rate = self.sound_check.codec.sampling_rate if self.sound_check else 0
-        write_page(self.run.folder, state.history, examples, rate, status)
+        write_page(self.run.folder, state.history, examples, rate, status, calibration)
 
     def _compare(self, sound_check: SoundCheck, state: State, step: int) -> None:
         """Score the model, which is that of `step`, into that step's entry of the history."""
@@ -88,7 +91,9 @@ class Reporter:
             self._compare(self.sound_check, state, state.step)
             for sentence in self.sound_check.sentences():
                 log.info("  %s", sentence)
-        self._write_page(state, f"Step {state.step}, {progress:.0%} of the run.")
+        self._write_page(
+            state, f"Step {state.step}, {progress:.0%} of the run, as of {time.strftime('%Y-%m-%d %H:%M')}."
+        )
         if self.publisher is not None and progress < 1:
             minutes = self.settings.push_minutes
             usual = max(PUSH_SECONDS, state.seconds / max(progress, 1e-9) / MOST_PUSHES)
@@ -100,6 +105,11 @@ class Reporter:
         self._write_page(state, status)
         write_card(self.model, self.run.folder, self.run.top)
         log.info("%s", status)
+
+    def failed(self, state: State, error: BaseException) -> None:
+        """Put the reason for a run's end on its page, if the disk allows."""
+        with suppress(OSError):
+            self._write_page(state, f"Stopped at step {state.step} by an error: {first_line(error)}")
 
     def calibrate(self, state: State, step: int, out_of_time: Callable[[], bool]) -> Calibration | None:
         """Judge the final weights, which are those of `step`, and choose their defaults."""
@@ -119,13 +129,13 @@ class Reporter:
         if step != state.step:
             kept = f"those of step {step}" if step else "those that it began with"
             summary += f" The loss on held-out audio had stopped falling, so the weights are {kept}."
-        verdict, next_step = self._advice(calibration)
+        verdict, next_step = self._advice(calibration, state)
         against_others = self.sound_check.sentences(but=PLAIN) if self.sound_check else []
         verdict = " ".join([*against_others, verdict])
-        self._write_page(state, f"{summary} {verdict}")
+        self._write_page(state, f"{summary} {verdict}", calibration)
         write_card(self.model, self.run.folder, self.run.top)
         log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.stage.is_last else summary)
-        if self.stage.is_last and self.model.refines and state.history[-1].phase != "voice":
+        if self.stage.is_last and self.model.refiner is not None and state.history[-1].phase != "voice":
             log.warning(
                 "The refiner no longer fits the weights beneath it. To fit it again: gir train --init %s --data %s "
                 "-o NEW_RUN",
@@ -133,19 +143,23 @@ class Reporter:
                 " ".join(map(quoted, self.settings.data)),
             )
 
-    def _advice(self, calibration: Calibration | None) -> tuple[str, str]:
+    def _advice(self, calibration: Calibration | None, state: State) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""
         run = local_name(self.run.top)
         defaults = self.model.config.waveform_defaults
         calibrate = f"gir calibrate {run} --data VALIDATION_AUDIO"
         restore = f"gir restore IN -o OUT --model {run}"
         if calibration is None or calibration.untested == list(calibration.findings):
+            if defaults is None and self.model.config.follows_paper:
+                return "The model restores by the paper's rule, which was not tested against the plain decode.", restore
             left = "has no waveform defaults" if defaults is None else "keeps the defaults of its earlier weights"
             next_step = restore if defaults and self.settings.one_voice else calibrate
             return f"The model's defaults were not tested, so it {left}.", next_step
         verdict = calibration.summary
         if calibration.helps:
             return verdict, restore + (f"\nTo test the rest: {calibrate}" if calibration.untested else "")
+        if Budget(self.settings).has_stalled(state):
+            return verdict, "a new run with more audio"
         if self.run.stage:
             return verdict, "the same command, with a higher limit" + ("" if self.stage.plan else " in the last stage")
         limits = {name: limit for name in LIMITS if (limit := getattr(self.settings, name))}

@@ -1,6 +1,7 @@
 """Open what a run starts from: its corpora, its codec, and a new or an earlier model."""
 
 import logging
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from gir_hf.data.opening import Corpus, open_corpus
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
-from gir_hf.models.gir import GIRForCodecResynthesis
+from gir_hf.models.configuration_gir import ResynthesisConfig
+from gir_hf.models.modeling_gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.recordings import check_enough_sound, hold_out, is_audio, name_of, tokenised
@@ -115,7 +117,9 @@ class Materials:
 
     def corpus_of(self, sources: list[str], folder: Path) -> Corpus:
         """The codes of some audio, which are kept in `folder`."""
-        return tokenised(sources, folder, self.find_codec(), device=self.job.device, hub=self.hub)
+        return tokenised(
+            sources, folder, self.find_codec(), normalize=self.is_normalized, device=self.job.device, hub=self.hub
+        )
 
     def load_model(self, source: str | Path) -> ResynthesisModel:
         """The model to go on from."""
@@ -136,6 +140,31 @@ class Materials:
         _check_enough_codebooks(name, count, self.corpora)
         if self.job.codebooks not in (None, count):
             raise GIRError(f"{name} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
+
+    @property
+    def is_normalized(self) -> bool:
+        """Whether most of the mix was brought to DAC's loudness. Where no corpus says, the earlier model does."""
+        weights = self._weights_by_loudness()
+        if not weights:
+            return self.model is not None and self.model.config.normalized_audio
+        return max(weights, key=weights.__getitem__)
+
+    def _weights_by_loudness(self) -> dict[bool, float]:
+        weights: dict[bool, float] = defaultdict(float)
+        for corpus, use in zip(self.corpora, self.uses, strict=True):
+            if options := corpus.record.get("options"):  # someone else's tokens do not say
+                weights[options["normalize"]] += use.weight
+        return weights
+
+    def record_loudness(self, config: ResynthesisConfig) -> None:
+        """Have restoring treat audio as most of the corpora did, and warn of any disagreement."""
+        is_normalized = self.is_normalized
+        treated = f"Restoring will {'bring audio to -16 LUFS' if is_normalized else 'take audio as it is'}"
+        if len(self._weights_by_loudness()) > 1:
+            log.warning("Only some corpora were tokenised with --normalize. %s, as most of the mix did.", treated)
+        elif self.model is not None and config.normalized_audio != is_normalized:
+            log.warning("The model and the corpora differ in --normalize. %s, as the corpora did.", treated)
+        config.normalized_audio = is_normalized
 
     def find_codec(self) -> Codec:
         """Open the codec that the model names or holds, or else the first corpus's, unless one is open."""

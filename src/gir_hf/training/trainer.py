@@ -88,10 +88,15 @@ class Trainer:
             log.info("Each validation rewrites %s.", self.run.folder / PAGE_NAME)
         self._start_trackers()
 
-        finished = loop.run(lambda: self._save(loop, reporter))
-        if reporter is not None and finished:
-            self._finish(record, loop, reporter)
-        elif reporter is not None:
+        try:
+            finished = loop.run(lambda: self._save(loop, reporter))
+            if reporter is not None and finished:
+                self._finish(record, loop, reporter)
+        except (Exception, KeyboardInterrupt) as error:
+            if reporter is not None:
+                reporter.failed(loop.state, error)
+            raise
+        if reporter is not None and not finished:
             self.run.save_model(loop.model)
             reporter.stopped(loop.state, loop.budget.progress(loop.state))
         if reporter is not None and reporter.publisher is not None:
@@ -128,6 +133,8 @@ class Trainer:
                     f"and must divide among {accelerator.num_processes} processes."
                 )
         model = self._starting_model().to(accelerator.device).train()
+        if accelerator.is_main_process:  # which alone saves it
+            self.materials.record_loudness(model.config)
         phases = self._make_phases(model)
         if settings.activation_checkpointing:
             model.activation_checkpointing_enable({"use_reentrant": False})
@@ -151,8 +158,8 @@ class Trainer:
             weights = model.state_dict()
             model = self.materials.model = type(model)(model.config)
             model.load_state_dict(weights)
-        if self.stage.checkpoint and (self.run.folder / "config.json").exists():  # calibration writes only there
-            model.config.waveform_defaults = type(model.config).from_pretrained(self.run.folder).waveform_defaults
+        if self.stage.checkpoint and (self.run.top / "config.json").exists():  # calibration writes no checkpoint
+            model.config.waveform_defaults = type(model.config).from_pretrained(self.run.top).waveform_defaults
         return model
 
     def _make_phases(self, model: ResynthesisModel) -> dict[str, Phase]:
