@@ -47,6 +47,7 @@ def new_page(chromium):
         return context.new_page()
 
     make.outside = []
+    make.script_errors = script_errors  # a test that expects one takes it out
     yield make
     for context in contexts:
         context.close()

@@ -1,10 +1,12 @@
 """The demo below its page. test_demo_page.py drives the page, and test_space.py the downloads."""
 
 import io
+import json
 import math
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyloudnorm
@@ -15,10 +17,13 @@ from huggingface_hub import SpaceCard
 
 from gir_hf import GIRError
 from gir_hf.core.locations import BUNDLED
-from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED, Order
-from gir_hf.demo.result import CODES, MESSAGE, word_scores
-from gir_hf.demo.service import PROMPTED_SPEECH, SPEECH, Service, write_demo
+from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED
+from gir_hf.demo.order import Order
+from gir_hf.demo.result import CODES, MESSAGE
+from gir_hf.demo.service import MUSIC, PROMPTED_SPEECH, SPEECH, Service, write_demo
 from gir_hf.metrics import Panel, si_sdr
+from gir_hf.tokens.files import write_tokens
+from gir_hf.tokens.record import Origin, Tokens
 
 ROOT = Path(__file__).parents[2]
 RELEASED = ROOT / "tests" / "released"
@@ -61,7 +66,9 @@ def test_the_sounds_have_the_sources_rate_one_loudness_and_telling_names(service
     sounds = [heard(result, sound) for sound in (ORIGINAL, FULL, PLAIN, RESTORED)]
     assert {(sound.shape, rate) for sound, rate in sounds} == {((44_100, 2), 44_100)}
     assert np.ptp([pyloudnorm.Meter(rate).integrated_loudness(sound) for sound, rate in sounds]) < 0.1
-    names = [result.files[role][0].removeprefix("my talk-pocket-keep2-") for role in (PLAIN, MESSAGE, CODES)]
+    names = [
+        re.sub("^my talk-pocket-keep2-[0-9a-f]{6}-", "", result.files[role][0]) for role in (PLAIN, MESSAGE, CODES)
+    ]
     assert names == ["plain.wav", "message.gir", "restored.npy"]
     assert result.comparison.kilobits(PLAIN) == pytest.approx(2 * 2 * 10 * 16_000 / 192 / 1000)
 
@@ -80,7 +87,7 @@ def test_the_message_is_that_of_gir_encode_and_restores_to_what_was_heard(servic
     gir("encode", service.speech, "-o", "own.gir", "--keep", 1, *(["--voice", voice] if voice else []))
     assert message.read_bytes() == Path("own.gir").read_bytes()
     assert f"The message takes {message.stat().st_size:,} bytes." in result.notes
-    assert ("To carry the voice, 1.0 s keep 8 codebooks." in result.notes) == bool(voice)
+    assert ("1 codebook, and 8 in the 1.0 s that carry the voice" in result.notes[0]) == bool(voice)
     gir("restore", message, "-o", "own.wav")
     assert si_sdr(soundfile.read("own.wav")[0], heard(result, RESTORED)[0]) > 40
     assert si_sdr(heard(restore(service, message), RESTORED)[0], heard(result, RESTORED)[0]) > 40
@@ -100,7 +107,12 @@ def test_lost_frames_repeat_the_last_in_plain_and_are_concealed_in_restored(serv
 def test_only_its_own_example_gets_the_examples_voice(service):
     assert "Its voice follows the prompt example-voice.flac." in service.example(PROMPTED_SPEECH).notes
     assert not any("prompt" in note for note in service.example(SPEECH).notes)
-    assert service.example(PROMPTED_SPEECH, voice=1).comparison.order.prompt is None
+    carried = service.example(PROMPTED_SPEECH, voice=1)
+    assert carried.comparison.order.prompt is None
+    assert carried.warnings == ["The example's voice prompt was not used: “Seconds of voice to carry” takes its place."]
+    music = service.example(MUSIC, prompt=service.speech)
+    assert music.files == service.example(MUSIC).files
+    assert music.warnings == ["“Voice prompt” was not used: this example is music."]
     assert "Its voice follows the prompt speech.flac." in service.example(PROMPTED_SPEECH, prompt=service.speech).notes
 
 
@@ -109,12 +121,12 @@ def test_a_token_file_says_what_stands_in_for_the_original(service):
     result = restore(service, three)
     assert result.model == "pocket"
     assert "The file's 3 codebooks stand in for the original." in result.notes
-    assert result.table.title == "Scores against “All 3 codebooks”"
+    assert result.table.title == "Scores against “3 codebooks”"
     assert result.metrics == ["lsd"]
 
     result = restore(service, three, keep=3, decoding="soft", num_codebooks=4)
-    assert any("no original to compare with" in note for note in result.notes)
-    assert result.verdict == "No verdict: there is nothing to score it against, so judge by ear."
+    assert any("nothing better to compare with" in note for note in result.notes)
+    assert result.verdict == "No verdict: a token file holds no original to compare with, so judge by ear."
     assert "“Codebooks to keep” is 4, more than the 3 that speech.gir has" in refusal(service, three, keep=4)
 
 
@@ -124,9 +136,79 @@ def test_another_codecs_file_names_the_control_and_auto_finds_its_model(gir, dac
         service.load(name).wait()
     gir("encode", CLIP, "-o", "other.gir", "--model", dac_model)
     message = refusal(service, "other.gir", model="pocket")
-    assert message == "other.gir holds the codes of another codec than pocket's. Set “Model” to auto."
+    assert message == "other.gir holds the codes of another codec than pocket's. Set “Model” to dac."
     assert restore(service, "other.gir", model="auto").model == "dac"
     assert restore(service, RELEASED / "tokens" / "speech.gir").model == "pocket"
+    assert refusal(service, CLIP, model="pocket", prompt=Path("other.gir").absolute()) == (
+        "The prompt other.gir holds the codes of another codec than pocket's. "
+        "Under “Voice prompt”, give the speaker's audio instead, which suits any model."
+    )
+
+
+@pytest.mark.parametrize("model", ["auto", "pocket", "mimi"])
+def test_a_file_that_no_ready_model_fits_is_sent_to_no_other_model(model, tmp_path):
+    service = Service([], Panel([]), cache_dir=tmp_path, local_files_only=True)
+    for name in service.names:
+        service.load(name).wait()
+    mimi = json.loads((BUNDLED / "models" / "mimi" / "config.json").read_text())["codec_fingerprint"]
+    for fingerprint, cause in ((mimi, "mimi is not available"), ("0" * 16, "no model here fits")):
+        tokens = Tokens(np.ones((1, 1, 20), int), Origin(fingerprint))
+        write_tokens(tmp_path / "sent.gir", tokens, size=2048, frame_rate=12.5)
+        message = refusal(service, tmp_path / "sent.gir", model=model)
+        assert cause in message
+        assert "ive the audio" in message
+        assert "“Model”" not in message
+    service.loadings["mimi"].wait()
+    assert "set “Model” to pocket" in refusal(service, CLIP, model="mimi")
+
+
+def test_a_message_is_never_its_own_reference(service, gir):
+    for voice in (0, 1):
+        gir("encode", service.speech, "-o", "sent.gir", "--keep", 1, "--voice", voice, "--overwrite")
+        result = restore(service, "sent.gir", lost=15)
+        assert result.heard == [PLAIN, RESTORED]
+        assert FULL not in result.files
+        assert result.kind == "unknown"
+
+
+def test_a_setting_that_is_not_used_says_why(service, gir):
+    gir("encode", service.voice, "-o", "voiced.gir", "--keep", 2, "--voice", 1)
+    gir("encode", service.voice, "-o", "bare.gir", "--keep", 1)
+    for source, settings, expected in [
+        ("voiced.gir", {"keep": 2}, []),
+        ("voiced.gir", {"keep": 4, "voice": 2}, ["keep” .*its voice already.* 2 codebooks", "carry” .*voice already"]),
+        ("bare.gir", {"voice": 2}, ["carry” .*bare.gir holds no more than the 1 codebook kept"]),
+        (CLIP, {"keep": 8, "voice": 2}, ["carry” .*the 8 codebooks kept hold the voice"]),
+        (CLIP, {"keep": 9, "prompt": service.voice}, ["prompt” .*adds nothing to the 9"]),
+        ("bare.gir", {"prompt": Path("bare.gir").absolute()}, ["prompt” .*adds nothing to the 1"]),
+        (CLIP, {"keep": 7, "num_codebooks": 9}, ["end with” .*choose a “Decoding”"]),
+        (CLIP, {"axes": "kt", "item": 0}, ["Axes” .*is audio", "Item” .*is audio"]),
+    ]:
+        warnings = restore(service, source, **settings).warnings
+        assert len(warnings) == len(expected), warnings
+        assert all(map(re.search, expected, warnings)), warnings
+
+
+def test_different_results_download_under_different_names(service):
+    others = [{"lost": 15}, {"lost": 30}, {"prompt": service.voice}, {"decoding": "nearest"}, {"num_codebooks": 1}]
+    names = [name for settings in [{}, *others] for name, _ in restore(service, CLIP, **settings).files.values()]
+    assert len(set(names)) == len(names)
+
+
+def test_music_goes_to_the_model_for_speech_only_on_request_and_with_a_word(pocket, tmp_path):
+    service = Service([], Panel([]))
+    service.loadings = dict.fromkeys(service.names, SimpleNamespace(model=pocket, failure=None))
+    music, rate = soundfile.read(BUNDLED / "samples" / "music.flac")
+    soundfile.write(tmp_path / "song.wav", music[: 3 * rate], rate)
+    for model, used, remedy in (("auto", "pocket", "“Model” to mimi"), ("mimi", "mimi", "“Model” to pocket")):
+        result = restore(service, tmp_path / "song.wav", model=model)
+        (warning,) = result.warnings
+        assert result.model == used
+        assert warning.startswith("song.wav does not sound like speech")
+        assert remedy in warning
+    result = restore(service, service.voice)
+    assert (result.model, result.warnings) == ("mimi", [])
+    assert "mimi knows only speech" in result.notes[-1]
 
 
 def test_doing_nothing_is_said_in_a_whole_sentence(service, tmp_path):
@@ -183,17 +265,6 @@ def test_a_cut_file_is_not_a_silent_success(service, speech, tmp_path):
     assert warning.startswith("cut.wav")
 
 
-@pytest.mark.parametrize(("similarity", "kind"), [(0.8, "better"), (0.6, "mixed")])
-def test_the_verdict_names_the_plain_decode_and_says_when_the_voice_is_not_the_speakers(similarity, kind):
-    plain = {"distill_mos": 1.5, "speaker_similarity": 0.4}
-    restored = {"distill_mos": 3.0, "speaker_similarity": similarity}
-    found, words = word_scores({PLAIN: plain, RESTORED: restored}, ORIGINAL)
-    assert found == kind
-    assert words.startswith(f"{kind.capitalize()}: next to the plain decode")
-    assert ("not the speaker's" in words) == (kind == "mixed")
-    assert ("closer to the voice" in words) == (kind == "better")
-
-
 def test_music_is_not_judged_as_speech(service, monkeypatch, tmp_path):
     monkeypatch.setattr(service, "panel", Panel(["lsd", "stoi"]))
     music, rate = soundfile.read(BUNDLED / "samples" / "music.flac")
@@ -223,6 +294,7 @@ def test_make_demo_plays_mimi_and_a_strangers_voice_is_not_the_speakers(tmp_path
     result = service.example(SPEECH, prompt=tmp_path / "stranger.wav")
     assert result.kind != "better"
     assert "its voice is not the speaker's" in result.verdict
+    assert service.example(PROMPTED_SPEECH, voice=2).kind == "better"  # the page says "Try 2"
 
 
 def test_the_space_pins_what_the_demo_needs_at_the_tested_versions():

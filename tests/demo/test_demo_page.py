@@ -1,7 +1,9 @@
 """Chromium drives the demo. One server, which is offline, serves all the tests."""
 
 import base64
+import json
 import os
+import re
 import shutil
 import sys
 from functools import partial
@@ -10,12 +12,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from browser import chromium, look, new_page, tab_to  # noqa: F401
+from browser import chromium, look, new_page, photograph, tab_to, with_large_text  # noqa: F401
 from gradio_client import Client, handle_file
 from gradio_client.exceptions import AppError
 from playwright.sync_api import expect
 from recordings import encode
 from serving import free_port, serving
+from tabs import driver, tab  # noqa: F401
+
+from gir_hf.core.locations import BUNDLED
+from gir_hf.tokens.files import write_tokens
+from gir_hf.tokens.record import Origin, Tokens
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
@@ -113,7 +120,8 @@ def test_it_opens_ready_to_hear_and_works_by_keyboard(new_page, address):
     tab_to(page, page.get_by_role("button", name="Restore", exact=True))
     page.keyboard.press("Enter")
     expect(page.locator(".gir-notes")).to_contain_text("frames were lost")
-    expect(page.locator(".gir-notes")).to_contain_text("To carry the voice, 1.0 s")
+    expect(page.locator(".gir-notes")).to_contain_text("and 8 in the 1.0 s that carry the voice")
+    expect(page.locator(".gir-result")).to_contain_text("The example's voice prompt was not used")
     expect(page.locator(".gir-verdict")).to_be_focused()
     assert page.evaluate("playing()") == []
     page.get_by_text("Scores", exact=True).click()
@@ -153,7 +161,7 @@ def test_examples_token_files_and_refusals(new_page, address, tmp_path):
     page.locator("#source button", has_text="Drop").evaluate(DROP, ["speech.gir", f"data:;base64,{packed}"])
     expect(radio(page, "Your own file")).to_be_checked()
     restore(page)
-    expect(button(page, "All 3 codebooks")).to_be_visible()
+    expect(button(page, "3 codebooks")).to_be_visible()
 
     np.save(tmp_path / "bare.npy", np.ones((1, 40), int))
     upload(page, "source", tmp_path / "bare.npy")
@@ -202,15 +210,122 @@ def test_the_input_outlasts_a_network_cut_and_then_expires_in_words(new_page, ad
     expect(page.locator(".gir-verdict")).to_contain_text("mine.flac has expired")
 
 
-def test_a_recording_becomes_the_input(new_page, address):
+def record(page):
+    """With the recorder that is on show."""
+    settled(page.get_by_role("button", name="Record", exact=True)).click()
+    expect(page.locator(".duration").filter(visible=True)).to_have_text(re.compile("0:0[3-9]|0:[12]"))
+    page.get_by_role("button", name="Stop", exact=True).click()
+
+
+def test_a_recording_is_in_use_until_it_is_deleted_in_either_place(new_page, address):
     page = visit(new_page(permissions=["microphone"]), address)
     button(page, "Record instead").first.click()
-    settled(page.get_by_role("button", name="Record", exact=True)).click()
-    page.wait_for_timeout(2000)
-    page.get_by_role("button", name="Stop", exact=True).click()
+    record(page)
     expect(radio(page, "Your own file")).to_be_checked()
     restore(page)
     expect(page.locator(".gir-source")).to_have_text("audio.wav, restored by pocket")
+    page.locator("#source").get_by_label("Clear").click()
+    expect(page.get_by_role("button", name="Record", exact=True)).to_be_visible()
+    button(page, "Record instead").first.click()
+
+    radio(page, "Speech").check()
+    expect(page.locator(".gir-source")).to_contain_text("speech.flac")
+    button(page, "Voice prompt").click()
+    button(page, "Record instead").nth(1).click()
+    record(page)
+    expect(page.locator("#prompt")).to_contain_text("audio")
+    page.locator("#prompt-recorder").get_by_label("Clear").click()
+    expect(page.locator("#prompt").get_by_label("Clear")).to_have_count(0)
+    expect(page.locator(".if-outdated")).to_be_hidden()  # the controls are as before the recording
+
+
+def test_a_refused_microphone_says_so(new_page, address):
+    page = visit(new_page(permissions=[]), address)
+    button(page, "Record instead").first.click()
+    record_button = settled(page.get_by_role("button", name="Record", exact=True))
+    expect(page.get_by_text("The microphone was refused").first).to_be_hidden()
+    record_button.click()
+    expect(page.get_by_text("The microphone was refused").first).to_be_in_viewport()
+    photograph(page, "demo-microphone", full_page=False)
+    page.close()
+    new_page.script_errors[:] = [
+        error for error in new_page.script_errors if "microphone" not in error.message
+    ]  # Gradio's
+
+
+@pytest.mark.parametrize(("width", "is_large"), [(1280, False), (390, False), (390, True)])
+def test_the_pictures_can_be_read_and_an_outdated_result_is_said_in_view(new_page, address, width, is_large):
+    page = new_page(viewport={"width": width, "height": 800})
+    visit(with_large_text(page) if is_large else page, address)
+    expect(page.locator("#result img")).to_have_count(3)
+    for picture in page.locator("#result img").all():
+        box = picture.bounding_box()
+        assert box["height"] >= 140
+        assert box["width"] >= 200
+        assert box["x"] + box["width"] <= width
+        assert picture.evaluate("picture => picture.decode().then(() => picture.naturalWidth)") > 100
+    assert page.evaluate("scrollY") == 0
+    photograph(page, f"demo-top-{width}-{is_large}", full_page=False)
+    button(page, "How to restore").click()
+    settled(radio(page, "nearest")).check()
+    expect(page.locator(".gir-source")).not_to_be_in_viewport()
+    expect(page.locator(".if-outdated")).to_be_in_viewport(ratio=1)
+    photograph(page, f"demo-outdated-{width}-{is_large}", full_page=False)
+    button(page, "Restore now").click()
+    expect(page.locator(".gir-notes")).to_contain_text("nearest")
+    expect(page.locator(".if-outdated")).to_be_hidden()
+
+
+def test_a_message_is_not_judged_against_itself_and_what_is_not_used_is_said(new_page, address, tmp_path):
+    page = visit(new_page(), address)
+    button(page, "What is sent").click()
+    settled(page.get_by_label("Seconds of voice")).fill("1")
+    page.get_by_label("Frames to lose").fill("15")
+    restore(page)
+    expect(page.locator(".gir-notes")).to_contain_text("frames were lost")
+    page.get_by_text("Downloads").click()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="-message.gir").click()
+    upload(page, "source", shutil.copy(download.value.path(), tmp_path / "sent.gir"))
+    restore(page)
+    expect(page.locator(".gir-result")).to_contain_text("was not used: sent.gir carries its voice already")
+    expect(page.locator("gir-player button")).to_have_text([re.compile("Plain"), re.compile("Restored")])
+    expect(page.locator(".gir-verdict")).to_contain_text("a token file holds no original")
+    expect(page.locator(".gir-verdict:is(.better, .worse)")).to_have_count(0)
+    photograph(page, "demo-message")
+
+    fingerprint = json.loads((BUNDLED / "models" / "mimi" / "config.json").read_text())["codec_fingerprint"]
+    write_tokens(
+        tmp_path / "mimi.gir", Tokens(np.ones((1, 8, 40), int), Origin(fingerprint)), size=2048, frame_rate=12.5
+    )
+    button(page, "Voice prompt").click()
+    upload(page, "prompt", tmp_path / "mimi.gir")
+    restore(page)
+    expect(page.locator(".gir-verdict")).to_contain_text("give the speaker's audio instead")
+    upload(page, "source", tmp_path / "mimi.gir")
+    restore(page)
+    expect(page.locator(".gir-verdict")).to_contain_text("give the audio that the file was made from")
+    radio(page, "Music").check()
+    expect(page.locator(".gir-result")).to_contain_text("“Voice prompt” was not used: this example is music")
+
+
+def test_after_back_and_forward_the_result_is_that_of_the_controls(tab, address):
+    tab.driver.get(f"{address}theme.css")
+    tab.driver.get(address)
+    tab.shows("speech.flac, restored by pocket")
+    tab.control("//input[@value='Music']").send_keys(" ")
+    tab.shows("music.flac, restored by pocket")
+    for away, home in (
+        (tab.driver.back, tab.driver.forward),
+        (lambda: tab.driver.get(f"{address}theme.css"), tab.driver.back),
+    ):
+        tab.driver.execute_script("window.isOld = true")
+        away()
+        home()
+        tab.until(lambda: tab.driver.execute_script("return !window.isOld"))  # its files may have expired meanwhile
+        tab.shows("music.flac, restored by pocket")
+        assert tab.control("//input[@value='Music']").is_selected()
+        assert "out of date" not in tab.text()
 
 
 def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
@@ -235,7 +350,7 @@ def test_two_visitors_get_their_own_sounds(new_page, address, speech, tmp_path):
         for sound in ("original", "full", "plain", "restored"):
             with page.expect_download() as download:
                 page.get_by_role("link", name=f"-{sound}.wav").click()
-            assert download.value.suggested_filename.endswith(f"-pocket-keep1-{sound}.wav")
+            assert re.search(rf"-pocket-keep1-\w{{6}}-{sound}.wav$", download.value.suggested_filename)
             found = soundfile.info(download.value.path())
             assert (found.frames, found.samplerate) == (samples, rate)
 
@@ -247,9 +362,7 @@ def test_a_program_gets_real_files_and_may_give_a_prompt(address, speech, tmp_pa
     *sounds, picture, codes, summary = call(audio, None)  # as in the manual
     assert [soundfile.info(sound).frames for sound in sounds] == [9600] * 4
     assert Path(picture).read_bytes().startswith(b"\x89PNG")
-    assert [Path(file).name for file in codes] == [
-        f"speech-pocket-keep1-{end}" for end in ("message.gir", "restored.npy")
-    ]
+    assert [Path(file).name.split("-")[-1] for file in codes] == ["message.gir", "restored.npy"]
     assert "restored from 1 to 3 codebooks" in call(audio, None, "pocket", 1, 3, "nearest", "auto", "auto")[-1]
 
     soundfile.write(tmp_path / "voice.wav", speech[60_000:92_000], 16_000)

@@ -122,7 +122,7 @@ def test_a_stalled_download_shows_its_progress_and_holds_up_nobody(space, new_pa
 
         page.get_by_role("radio", name="mimi").check()
         page.get_by_role("button", name="Restore", exact=True).click()
-        expect(page.locator(".gir-verdict")).to_contain_text("Press Restore again once it is ready")
+        expect(page.locator(".gir-verdict")).to_contain_text("Restore again once it is ready")
         assert soundfile.info(restore(address, "pocket")[0]).frames == 9600  # for another visitor
         with pytest.raises(AppError, match="stalled"):
             restore(address, "mimi")

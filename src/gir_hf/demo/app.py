@@ -10,8 +10,9 @@ from gradio.utils import get_upload_folder
 
 from gir_hf.core.errors import GIRError, first_line, option
 from gir_hf.core.tables import as_text
-from gir_hf.demo.comparison import AUTO, FULL, ORIGINAL, PLAIN, RESTORED, Order
+from gir_hf.demo.comparison import FULL, ORIGINAL, PLAIN, RESTORED
 from gir_hf.demo.loading import NotReadyError
+from gir_hf.demo.order import AUTO, Order
 from gir_hf.demo.page import MAX_MEGABYTES, MAX_WAITING, TEMPLATES, Page
 from gir_hf.demo.result import CODES, MESSAGE, PICTURE, Result
 from gir_hf.demo.service import KEEP_MINUTES, Service

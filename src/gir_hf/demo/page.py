@@ -16,9 +16,9 @@ import gradio as gr
 import jinja2
 
 from gir_hf.core.errors import GIRError
-from gir_hf.demo.comparison import AUTO, CONTROLS, MAX_SECONDS, Order
-from gir_hf.demo.loading import NotReadyError
-from gir_hf.demo.result import SCORED_SECONDS, Result
+from gir_hf.demo.judging import SCORED_SECONDS
+from gir_hf.demo.order import AUTO, CONTROLS, MAX_SECONDS, Order
+from gir_hf.demo.result import Result
 from gir_hf.demo.service import EXAMPLES, KEEP_MINUTES, OFFLINE_MODEL, Service
 from gir_hf.metrics.registry import METRICS
 from gir_hf.tokens.files import AXES, SUFFIXES
@@ -35,6 +35,8 @@ SMALL_PRINT = f"""Up to {MAX_SECONDS} s and {MAX_MEGABYTES} MB, with {MAX_WAITIN
 within an hour. Method: Schmidt-Traub, Berdoz, Lanzendörfer and Wattenhofer, *Geometric Iterative Retrieval for Neural
 Audio Codec Resynthesis*. Examples (CC BY-SA 3.0, cut and resampled): speech by June Wallack from Asterisk's sounds,
 and "Awakening" by Max McCracken."""
+NO_MICROPHONE = """<p class="gir-notice" role="alert">The microphone was refused, or there is none. Allow it in the
+browser's settings, or add a file instead. A page on another machine can record only over HTTPS.</p>"""
 QUIET: dict[str, Any] = {"show_progress": "hidden", "api_visibility": "private"}
 
 Updates = dict[object, object]  # new values, by component
@@ -54,11 +56,20 @@ def _number(keyword: str, value: int, explanation: str) -> gr.Number:
 
 
 def _file_box(label: str, elem_id: str) -> gr.File:
-    """It takes any file, which Gradio's audio box does not. A recording lands in it too."""
+    """It takes any file, which Gradio's audio box does not. A recording lands in it too, and either X deletes it."""
     box = gr.File(label=label, elem_id=elem_id, height=160)
     with gr.Accordion("Record instead", open=False):
-        recorder = gr.Audio(sources=["microphone"], type="filepath", editable=False, buttons=[], container=False)
-    recorder.change(None, [recorder, box], box, js="(recording, file) => recording ?? file")
+        gr.HTML(NO_MICROPHONE, elem_classes="if-no-microphone", js_on_load=None)
+        recorder = gr.Audio(
+            sources=["microphone"],
+            type="filepath",
+            editable=False,
+            buttons=[],
+            container=False,
+            elem_id=f"{elem_id}-recorder",
+        )
+    recorder.change(None, [recorder, box], box, js="(recording, file) => gir.fileAfter(recording, file)")
+    box.clear(None, None, recorder, js="() => null")
     return box
 
 
@@ -90,9 +101,9 @@ class Page:
             "model",
             [(Path(name).name, name) for name in self.service.names],
             "mimi is for speech. pocket is a small codec for trying any sound. "
-            "auto takes the first that is ready, or the one that fits a token file.",
+            "auto takes the first that is ready and suits the sound, or the one that fits a token file.",
         )
-        self.restore = gr.Button("Restore", variant="primary")
+        self.restore = gr.Button("Restore", variant="primary", elem_id="restore")
         with gr.Accordion("What is sent, and what is lost", open=False):
             controls["keep"] = _number("keep", 1, "Each costs more bits, and leaves less to restore.")
             controls["voice"] = _number(
@@ -155,8 +166,6 @@ class Page:
             result = self._restore(**dict(zip(self.controls, values, strict=True)))
             links = {role: "gradio_api/file=" + quote(path) for role, path in self.serve(result).items()}
             shown = {"result": result, "links": links, "missing": self.service.panel.missing}
-        except NotReadyError as error:
-            shown = {"error": f"{error} Press Restore again once it is ready, or choose {OFFLINE_MODEL} under “Model”."}
         except GIRError as error:
             shown = {"error": str(error)}
         html = self.templates.get_template("demo-result.html").render(

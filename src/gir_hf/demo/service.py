@@ -6,26 +6,32 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
-from gir_hf.audio import AudioReader, write_audio
+from gir_hf.audio import AudioReader, to_mono, write_audio
 from gir_hf.core.errors import GIRError, naming_flags, option
-from gir_hf.core.files import atomic
+from gir_hf.core.files import atomic, read_json
 from gir_hf.core.locations import BUNDLED, bundled
 from gir_hf.core.tables import as_text
-from gir_hf.demo.comparison import CONTROLS, Comparison, Order
+from gir_hf.demo.comparison import Comparison
+from gir_hf.demo.judging import SHOWN_METRICS
 from gir_hf.demo.loading import Loading, NotReadyError
-from gir_hf.demo.result import SHOWN_METRICS, Result
+from gir_hf.demo.order import CONTROLS, Order, is_token_file
+from gir_hf.demo.result import Result
 from gir_hf.inference.files.inputs import bundled_for
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics import Panel
+from gir_hf.metrics.signals import sounds_like_speech
 from gir_hf.tokens.files import read_tokens
+from gir_hf.tokens.record import Ambiguous, Tokens
 
-BEST_MODEL = "mimi"
+_for_visitors = logging.getLogger("gir_hf.visitor")  # its warnings are shown with the result
+
+BEST_MODEL = "mimi"  # it knows only speech
 OFFLINE_MODEL = "pocket"
 KEEP_MINUTES = 30  # after which a visitor's files are deleted
 
@@ -41,7 +47,7 @@ class Service:
 
     def __init__(self, own_models: list[str], panel: Panel | None = None, **options: Any) -> None:
         self.names = list(dict.fromkeys([*own_models, BEST_MODEL, *bundled("models")]))
-        self.model_for_any_sound = (own_models or [OFFLINE_MODEL])[0]  # the bundled mimi knows only speech
+        self.model_for_any_sound = (own_models or [OFFLINE_MODEL])[0]
         self.own_models = own_models
         self.options = options
         self.loadings: dict[str, Loading] = {}  # of the models that were asked for
@@ -86,55 +92,106 @@ class Service:
         """Restore an example. Its own model and prompt serve only where the settings give no model or voice."""
         order = Order.of(source=BUNDLED / "samples" / "music.flac" if name == MUSIC else self.speech, **settings)
         model = order.model or (self.model_for_any_sound if name == MUSIC else self.default_model)
-        if order.prompt:
+        prompt, warnings = None, []
+        if order.prompt and name != MUSIC:
             return self.restore(order.model_copy(update={"model": model}))  # a visitor's voice is not remembered
-        prompt = self.voice if name == PROMPTED_SPEECH and not order.voice else None
-        return self._remembered(order.model_copy(update={"model": model, "prompt": prompt}))
+        if order.prompt:
+            warnings.append(f"“{CONTROLS['prompt']}” was not used: this example is music.")
+        elif name == PROMPTED_SPEECH and order.voice:
+            warnings.append(f"The example's voice prompt was not used: “{CONTROLS['voice']}” takes its place.")
+        elif name == PROMPTED_SPEECH:
+            prompt = self.voice
+        return self._remembered(order.model_copy(update={"model": model, "prompt": prompt}), *warnings)
 
-    def restore(self, order: Order) -> Result:
-        """Restore one input. A message names the page's controls, and no folder of the server."""
+    def restore(self, order: Order, *warnings: str) -> Result:
+        """Restore one input, with any `warnings` to show. A message names the page's controls, and no folder."""
         labels = {keyword: f"“{label}”" for keyword, label in CONTROLS.items()}
         with self._torch_lock, naming_flags(labels), _collecting_warnings() as records:
             try:
-                for path in order.files:
-                    if not path.exists():
-                        raise GIRError(
-                            f"{path} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again."
-                        )
-                name = self._model_for(order)
-                comparison = Comparison(order, self._ready(name))
+                self._check(order)
+                source = order.read()
+                if isinstance(source, Tokens):
+                    name = self._model_for_tokens(order, source)
+                    gir = self._ready(name, "or give the audio that the file was made from")
+                else:
+                    name = self._model_for_audio(order, source)
+                    gir = self._ready(name, f"or set {option('model')} to {OFFLINE_MODEL}")
+                self._check_prompt(order, name)
+                comparison = Comparison(order, source, gir)
             except GIRError as error:
                 error.args = (_without_folders(str(error), order),)
                 raise
-            warnings = dict.fromkeys(_without_folders(record.getMessage(), order) for record in records)
-            return Result(comparison, Path(name).name, self.panel, list(warnings))
+            logged = dict.fromkeys(_without_folders(record.getMessage(), order) for record in records)
+            result = Result(comparison, Path(name).name, self.panel, [*warnings, *logged])
+        if name == BEST_MODEL and order.source != self.speech:  # a song can pass for speech
+            result.notes.append(f"{name} knows only speech: for music or song, use {self.model_for_any_sound}.")
+        return result
 
-    def _ready(self, name: str) -> Resynthesizer:
-        """Give a model that is ready, or raise `NotReadyError` at once. One that failed is tried again."""
-        loading = self.loadings.get(name) or self.load(name)
-        if loading.failure:
-            raise NotReadyError(f"{loading} It is being tried again.", self.load(name))
-        if loading.model is None:
-            raise NotReadyError(str(loading), loading)
-        return loading.model
-
-    def _model_for(self, order: Order) -> str:
+    def _check(self, order: Order) -> None:
         if order.model not in (None, *self.names):
             raise GIRError(f"There is no such {option('model')} here. Choose from {', '.join(self.names)}.")
-        if not order.is_token_file:
-            return order.model or self.default_model
-        tokens = read_tokens(order.source, key=order.key)
+        for path in order.files:
+            if not path.exists():
+                raise GIRError(f"{path} has expired: the demo keeps a file for {KEEP_MINUTES} minutes. Add it again.")
+
+    def _ready(self, name: str, otherwise: str = "or give audio") -> Resynthesizer:
+        """Give a model that is ready, or raise `NotReadyError` at once. One that failed is tried again."""
+        loading = self.loadings.get(name) or self.load(name)
+        remedy = f"Restore again once it is ready, {otherwise}."
+        if loading.failure:
+            raise NotReadyError(f"{loading} It is being tried again. {remedy}", self.load(name))
+        if loading.model is None:
+            raise NotReadyError(f"{loading} {remedy}", loading)
+        return loading.model
+
+    def _model_for_audio(self, order: Order, reader: AudioReader) -> str:
+        name = order.model or self.default_model
+        if name != BEST_MODEL or sounds_like_speech(to_mono(reader.read())[0], reader.rate):
+            return name
+        found = f"{order.source.name} does not sound like speech, and {name} knows nothing else"
+        if order.model:
+            _for_visitors.warning("%s. Set %s to %s.", found, option("model"), self.model_for_any_sound)
+            return name
+        _for_visitors.warning("%s, so it was passed over. To try it, set %s to %s.", found, option("model"), name)
+        return self.model_for_any_sound
+
+    def _model_for_tokens(self, order: Order, tokens: Tokens) -> str:
+        """A refusal points only to a model that fits the file, and that is ready."""
         fingerprint = tokens.origin.fingerprint
-
-        def fits(name: str) -> bool:
-            return self._ready(name).codec.codebooks.fingerprint == fingerprint
-
-        if order.model and fingerprint and not fits(order.model):
+        if fingerprint is None:
+            return order.model or bundled_for(tokens, order.source.name)
+        if order.model and self._fits(order.model, fingerprint):
+            return order.model
+        fitting = next((name for name in self.names if self._fits(name, fingerprint)), None)
+        if fitting is None:
+            raise GIRError(
+                f"{order.source.name} holds the codes of a codec that no model here fits. Give the audio that it was "
+                "made from, or start gir demo with a model for that codec."
+            )
+        if order.model and self.loadings.get(fitting) and self.loadings[fitting].model:
             raise GIRError(
                 f"{order.source.name} holds the codes of another codec than {Path(order.model).name}'s. "
-                f"Set {option('model')} to auto."
+                f"Set {option('model')} to {Path(fitting).name}."
             )
-        return order.model or next(filter(fits, self.own_models), None) or bundled_for(tokens, order.source.name)
+        return fitting
+
+    def _fits(self, name: str, fingerprint: str) -> bool:
+        """Whether a model is for that codec. A bundled one need not be ready for this."""
+        if folder := bundled("models").get(name):
+            return bool(read_json(folder / "config.json")["codec_fingerprint"] == fingerprint)
+        return self._ready(name).codec.codebooks.fingerprint == fingerprint
+
+    def _check_prompt(self, order: Order, name: str) -> None:
+        if order.prompt is None or not is_token_file(order.prompt):
+            return
+        called = f"The prompt {order.prompt.name}"
+        with suppress(Ambiguous):  # reading it as a prompt says what to do about that
+            fingerprint = read_tokens(order.prompt, name=called).origin.fingerprint
+            if fingerprint and not self._fits(name, fingerprint):
+                raise GIRError(
+                    f"{called} holds the codes of another codec than {Path(name).name}'s. "
+                    f"Under {option('prompt')}, give the speaker's audio instead, which suits any model."
+                )
 
 
 def _without_folders(message: str, order: Order) -> str:
@@ -165,6 +222,6 @@ def write_demo(output: Path, model: str | None = None) -> str:
     for name, data in result.files.values():
         with atomic(output / name) as scratch:
             scratch.write_bytes(data)
-    words = [f"Speech, restored by {result.model}.", result.verdict, *result.notes]
+    words = [f"Speech, restored by {result.model}.", result.verdict, *result.warnings, *result.notes]
     files = [str(output / result.files[sound][0]) for sound in result.heard]
     return "\n".join([*words, "", as_text(result.table), "", "Listen to:", *files])

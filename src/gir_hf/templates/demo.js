@@ -78,8 +78,10 @@ const mark = (name, isOn) => document.body.classList.toggle(`gir-${name}`, isOn)
 const SAVED = "gir-controls";
 let current = null; // the controls' stamp
 let shown = null; // the result's
+let lastMade = null;
 let lastFile = null;
 let expiry;
+const recordings = new Set(); // their paths
 
 window.gir = {
   // Gradio reloads the page after a network cut, so the tab keeps the values. A browser may forbid that.
@@ -90,6 +92,7 @@ window.gir = {
   },
 
   recall(defaults) {
+    mark("no-microphone", !navigator.mediaDevices);
     let values = defaults;
     try { values = JSON.parse(sessionStorage.getItem(SAVED)) ?? defaults; } catch {}
     lastFile = values[1]?.path;
@@ -100,6 +103,12 @@ window.gir = {
     const before = lastFile;
     lastFile = file?.path;
     return lastFile && lastFile !== before;
+  },
+
+  // What a file box holds once its recorder has changed. Deleting a recording leaves any other file there.
+  fileAfter(recording, file) {
+    if (recording) recordings.add(recording.path);
+    return recording ?? (recordings.has(file?.path) ? null : file);
   },
 
   ask(values) {
@@ -113,11 +122,26 @@ window.gir = {
   },
 };
 
+// While a page lies in the browser's cache its files may expire, and its request may be cut off.
+addEventListener("pageshow", event => { if (event.persisted) location.reload(); });
+
+// Gradio says nothing of a microphone that is refused.
+const nativeAsk = navigator.mediaDevices?.getUserMedia;
+if (nativeAsk) {
+  navigator.mediaDevices.getUserMedia = function (constraints) {
+    const stream = nativeAsk.call(this, constraints);
+    stream.then(() => mark("no-microphone", false), () => mark("no-microphone", true));
+    return stream;
+  };
+}
+
 // Each result, and each refusal, holds one of these.
 customElements.define("gir-stamp", class extends HTMLElement {
   static observedAttributes = ["made"];
 
-  attributeChangedCallback() {
+  attributeChangedCallback(name, before, made) {
+    if (made === lastMade) return; // Gradio draws a result more than once
+    lastMade = made;
     setTimeout(() => { // once Gradio has drawn the rest
       const isFirst = shown === null;
       shown = this.getAttribute("values");
@@ -128,7 +152,7 @@ customElements.define("gir-stamp", class extends HTMLElement {
       if (isFirst || shown !== current) return; // whoever is changing a control keeps their place
       const verdict = document.querySelector(".gir-verdict");
       verdict.focus({ preventScroll: true });
-      verdict.scrollIntoView({ block: "center" });
+      verdict.scrollIntoView({ block: verdict.offsetHeight > innerHeight ? "start" : "center" });
     });
   }
 });
