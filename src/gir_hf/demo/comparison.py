@@ -47,7 +47,6 @@ class Comparison:
             self.num_given
         )  # if not, the page says so, where the library would warn once
         self.job = Job(gir, arrived, plan.request if self.uses_prompt else replace(plan.request, prompt=None))
-        self.treatment = plan.treatment(self.num_given)
         self.sounds[PLAIN], _ = self._decode_plainly(arrived)
         self.sounds[RESTORED], _ = _decode(self.job)
 
@@ -105,7 +104,7 @@ class Comparison:
 
     def notes(self) -> Iterator[str]:
         """Say in sentences what was kept, lost and predicted."""
-        treatment = self.treatment
+        treatment = self.job.treatment
         sent = frame_depths(self.sent.codes)[0]
         kept = counted(self.num_given, "codebook")
         if seconds := (sent > self.num_given).sum() / self.gir.codec.frame_rate:
@@ -132,7 +131,7 @@ class Comparison:
             yield f"“{CONTROLS[keyword]}” was not used: {reason}."
 
     def _unused(self) -> Iterator[tuple[str, str]]:
-        order, treatment = self.order, self.treatment
+        order, treatment = self.order, self.job.treatment
         kept = counted(self.num_given, "codebook")
         if self.carries_voice:
             as_it_is = f"{order.source.name} carries its voice already, and is restored as it is"
