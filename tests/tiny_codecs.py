@@ -6,6 +6,13 @@ import transformers
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
+HAS_INT8 = "fbgemm" in torch.backends.quantized.supported_engines
+
+
+def error(actual, expected):
+    assert actual.shape == expected.shape
+    return ((actual - expected).norm() / expected.norm()).item()
+
 
 def skip_without(repository):
     """Skip if a codec's files cannot be downloaded, and for no other reason."""

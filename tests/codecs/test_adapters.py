@@ -173,7 +173,7 @@ def test_neither_autocast_nor_a_cast_changes_what_a_codec_gives(build):
         assert torch.equal(codec.decode(codes), sound)
 
 
-@pytest.mark.parametrize("build", [tiny.mimi, tiny.encodec])
+@pytest.mark.parametrize("build", [tiny.mimi, tiny.dac, tiny.encodec])
 def test_dtype_changes_only_the_decoders_arithmetic(build, tmp_path):
     build().save_pretrained(tmp_path)
     exact = Codec.from_pretrained(tmp_path)

@@ -5,37 +5,10 @@ import copy
 import pytest
 import tiny
 import torch
-from tiny_codecs import own_sound
-from torch.nn import functional as F
+from tiny_codecs import HAS_INT8, error, own_sound
 
 from gir_hf import Codec
-from gir_hf.codecs.products import HAS_FBGEMM, MOST_ROWS, FrozenLinear
 from gir_hf.core.windows import run_whole
-
-
-def error(actual, expected):
-    return ((actual - expected).norm() / expected.norm()).item()
-
-
-@pytest.mark.parametrize(("dtype", "most"), [(torch.float32, 1e-6), (torch.float16, 1e-3), (torch.int8, 0.03)])
-@pytest.mark.parametrize("rows", [1, MOST_ROWS + 1])
-def test_a_quiet_stream_beside_a_loud_one_gets_the_usual_product(dtype, most, rows):
-    torch.manual_seed(0)
-    weight, bias = torch.randn(512, 512), torch.randn(512)
-    hidden = torch.randn(2, rows, 512) * torch.tensor([1, 1000])[:, None, None]
-    outputs = FrozenLinear(weight, bias, dtype)(hidden)
-    assert max(map(error, outputs, F.linear(hidden, weight, bias))) < most
-
-
-def test_gradients_and_autocast_take_the_usual_product():
-    weight = torch.randn(512, 512)
-    linear = FrozenLinear(weight, None, torch.float32)
-    hidden = torch.randn(2, 512, requires_grad=True)
-    torch.testing.assert_close(
-        torch.autograd.grad(linear(hidden).sum(), hidden)[0][0], weight.sum(0), atol=1e-3, rtol=0
-    )
-    with torch.autocast("cpu", torch.bfloat16):
-        assert torch.equal(linear(hidden.detach()), F.linear(hidden, weight))
 
 
 @torch.no_grad()
@@ -68,7 +41,7 @@ def test_streams_of_different_ages_share_their_steps():
         assert error(torch.cat(first + rest, dim=1)[0], expected) < 1e-5
 
 
-@pytest.mark.skipif(not HAS_FBGEMM, reason="int8 needs an x86 processor")
+@pytest.mark.skipif(not HAS_INT8, reason="int8 needs an x86 processor")
 def test_int8_changes_the_decoder_a_little_and_the_encoder_not_at_all(tmp_path):
     tiny.mimi().save_pretrained(tmp_path)
     exact = Codec.from_pretrained(tmp_path)
@@ -77,3 +50,26 @@ def test_int8_changes_the_decoder_a_little_and_the_encoder_not_at_all(tmp_path):
     codes = exact.encode(waveform)
     assert torch.equal(rounded.encode(waveform), codes)
     assert 0 < error(rounded.decode(codes), exact.decode(codes)) < 0.05
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("dtype", "most"), [("bf16", 0.05), ("int8", 0.01)])
+def test_a_rounded_stream_sounds_as_it_does_alone(dtype, most, monkeypatch):
+    monkeypatch.setattr("gir_hf.codecs.base.has_fast_bf16", lambda device: True)
+    exact = Codec.wrap(tiny.mimi())
+    codec = exact.decoding_in(dtype)
+    codes = tiny.codes(batch=10, count=2, frames=2, size=2048)  # together, they are more than a few rows
+    latents = codec.codebooks.latent(codes).split(1)
+    together = torch.cat(codec.push_together([codec.decoder(step=1) for _ in latents], latents)[0], dim=1)
+    noise = error(together, exact.decode(codes[:1]))
+    assert 1e-5 < noise < most
+    assert error(together, run_whole(codec.decoder(step=1), latents[:1])) < noise / 3
+
+
+@pytest.mark.parametrize("is_fast", [False, True])
+def test_bf16_reaches_the_decoder_only_by_name_and_where_it_is_fast(is_fast, monkeypatch):
+    monkeypatch.setattr("gir_hf.codecs.base.has_fast_bf16", lambda device: is_fast)
+    codec = Codec.wrap(tiny.dac())
+    assert codec.decoding_in("bf16").decoder_dtype == (torch.bfloat16 if is_fast else torch.float32)
+    assert all(codec.decoding_in(dtype) is codec for dtype in ("auto", "fp32", "int8"))
+    assert codec.decoder_dtype == torch.float32

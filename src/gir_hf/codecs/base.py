@@ -16,7 +16,7 @@ from gir_hf.audio import as_waveform, read_audio, resample
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.codes import check_codes
-from gir_hf.core.devices import as_dtype, has_fast_bf16, true_fp32
+from gir_hf.core.devices import as_dtype, fit_convolutions_to, has_fast_bf16, true_fp32
 from gir_hf.core.files import PathLike, read_json, write_json
 from gir_hf.core.locations import HubOptions, no_transformers_bars
 from gir_hf.core.windows import Grid, Stage, Windowed, run_whole
@@ -91,6 +91,7 @@ class Codec(nn.Module):
         self.decoder_dtype = torch.float32  # of the arithmetic in `decode` and `decoder`
         self._fingerprints = TensorCache[str]()
         self.requires_grad_(False).eval()
+        fit_convolutions_to(self.device, network)
 
     @classmethod
     def from_pretrained(
@@ -177,7 +178,9 @@ class Codec(nn.Module):
             changed = fn(tensor)
             return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
 
-        return super()._apply(move_only, recurse)
+        super()._apply(move_only, recurse)
+        fit_convolutions_to(self.device, self.network)
+        return self
 
     @property
     def adapter_name(self) -> str:

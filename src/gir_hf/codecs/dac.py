@@ -1,7 +1,6 @@
 """The Descript Audio Codec, through transformers' `DacModel`."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,10 +9,8 @@ from transformers import DacModel
 from transformers.models.dac.modeling_dac import DacResidualVectorQuantizer
 
 from gir_hf.codecs.base import Codec
+from gir_hf.codecs.dac_layers import FastDac, decoder_context
 from gir_hf.core.codebooks import Codebooks
-
-KERNEL_REACH = 3  # steps on each side of a kernel of 7
-UNITS_REACH = KERNEL_REACH * (1 + 3 + 9)  # of a block's three dilated units
 
 
 def dac_codebooks(quantizer: DacResidualVectorQuantizer) -> Codebooks:
@@ -26,16 +23,6 @@ def dac_codebooks(quantizer: DacResidualVectorQuantizer) -> Codebooks:
         out_weight=torch.stack([stage.out_proj.weight[..., 0] for stage in stages]),
         out_bias=torch.stack([stage.out_proj.bias for stage in stages]),
     )
-
-
-def decoder_context(upsampling_ratios: Sequence[int]) -> int:
-    """How many frames DAC's decoder sees on each side."""
-    frames = float(KERNEL_REACH)
-    steps_per_frame = 1
-    for stride in upsampling_ratios:
-        frames += (1 + UNITS_REACH / stride) / steps_per_frame
-        steps_per_frame *= stride
-    return math.ceil(frames + KERNEL_REACH / steps_per_frame)
 
 
 class DacCodec(Codec):
@@ -53,11 +40,12 @@ class DacCodec(Codec):
             hop=math.prod(strides),
             context=(context, context),
         )
+        self._fast = FastDac()
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        return self.codebooks.quantize(self.network.encoder(waveform[:, None]), stop=count)
+        return self.codebooks.quantize(self._fast.encode(self.network.encoder, waveform), stop=count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        waveform = self.network.decoder(latent)[:, 0]
+        waveform = self._fast.decode(self.network.decoder, latent)
         missing = latent.shape[-1] * self.hop - waveform.shape[-1]  # a few, with an odd stride
         return F.pad(waveform, (0, missing))

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from transformers import MimiModel
 
 from gir_hf.codecs.base import Codec, in_precision
-from gir_hf.codecs.causal import Layer, Memory, Transformer, chain, convert, in_short_pieces, upsampling
+from gir_hf.codecs.causal import Transformer, convert, upsampling
+from gir_hf.codecs.layers import Layer, Memory, chain, in_short_pieces, new_memories
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError
@@ -20,7 +21,7 @@ from gir_hf.core.windows import Grid, Stage, Windowed
 # The layers next to the waveform have few weights and long inputs. On a CPU they take short
 # pieces, which stay in its cache; long ones would come as fresh pages of memory each time.
 NUM_OUTER_BLOCKS = 2
-SAMPLES_PER_OUTER_PIECE = 3840
+SAMPLES_PER_OUTER_PIECE = 7680
 FRAMES_PER_MIDDLE_PIECE = 8  # for the encoder's next block, whose steps are fewer
 
 
@@ -47,11 +48,6 @@ def _read_codebooks(network: MimiModel) -> Codebooks:
     )
 
 
-def _new_memories(batch: Tensor) -> list[Memory]:
-    """One for each clip on a CPU, where the outer layers take a clip at a time. A GPU takes the batch as one."""
-    return [{} for _ in range(len(batch) if batch.is_cpu else 1)]
-
-
 class _Decoder:
     """A `Stage` from latents to sound, which can share its steps with others."""
 
@@ -74,7 +70,7 @@ def _decode_steps(decoders: Sequence[_Decoder], steps: Sequence[list[Tensor]]) -
         batches: defaultdict[object, dict[_Decoder, Tensor]] = defaultdict(dict)
         for decoder, step in zip(decoders, one_round, strict=True):
             if step is not None:
-                decoder.memories = decoder.memories or _new_memories(step)
+                decoder.memories = decoder.memories or new_memories(step)
                 batches[step.shape][decoder] = step
         for batch in batches.values():
             latent = torch.cat(list(batch.values()))
@@ -134,24 +130,25 @@ class MimiCodec(Codec):
 
         return self._layers.get("encoder", parts.parameters(), build)
 
-    def decoder_layers(self, *, int8: bool = False) -> Layer:
+    def decoder_layers(self, dtype: torch.dtype = torch.float32) -> Layer:
         """(batch, frames, latent) -> (batch, samples, 1)."""
         parts = self.network.decoder
 
         @torch.inference_mode(False)  # the result is kept, and may later be used for gradients
         def build() -> Layer:
-            modules = enumerate(parts.decoder_seanet.layers)
-            convolution_dtype = torch.float16 if int8 else torch.float32  # in int8 they would add most of the noise
-            layers = [convert(module, f"layer{index}", convolution_dtype) for index, module in modules]
+            *modules, last = parts.decoder_seanet.layers
+            convolution_dtype = torch.float16 if dtype == torch.int8 else dtype  # int8 would add most of the noise
+            layers = [convert(module, f"layer{index}", convolution_dtype) for index, module in enumerate(modules)]
+            layers.append(convert(last, "waveform"))  # in fp32, since bf16 would leave the samples 8 bits
             outer_start = len(layers) - 2 - self._layers_in_outer_blocks
             return chain(
                 upsampling(parts.upsample),
-                Transformer(parts.decoder_transformer, torch.int8 if int8 else torch.float32),
+                Transformer(parts.decoder_transformer, dtype),
                 *layers[:outer_start],
                 in_short_pieces(chain(*layers[outer_start:]), self._steps_per_outer_piece),
             )
 
-        return self._layers.get(("decoder", int8), parts.parameters(), build)
+        return self._layers.get(("decoder", dtype), parts.parameters(), build)
 
     def _quantize(self, latent: Tensor, count: int) -> Tensor:
         """(batch, frames, latent) -> codes. Both halves of the quantiser read the whole latent."""
@@ -161,24 +158,23 @@ class MimiCodec(Codec):
         return torch.cat(rows, dim=1)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
-        return self._quantize(self._encoder_layers()(waveform[..., None], _new_memories(waveform)), count)
+        return self._quantize(self._encoder_layers()(waveform[..., None], new_memories(waveform)), count)
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        return self.decoder_layers()(latent.mT, [{}])[..., 0]
+        return self.decoder_layers()(latent.mT, new_memories(latent))[..., 0]
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
         layers = self._encoder_layers()
         memories: list[Memory] = []
 
         def encode_piece(waveform: Tensor) -> Tensor:
-            memories[:] = memories or _new_memories(waveform)
+            memories[:] = memories or new_memories(waveform)
             return self._quantize(layers(waveform[..., None], memories), count)
 
         return Windowed(in_precision(encode_piece), self._grid(step), takes=self.hop)
 
     def decoder(self, *, step: int | None = None) -> Stage:
-        layers = self.decoder_layers(int8=self.decoder_dtype == torch.int8)
-        return _Decoder(in_precision(layers, self.decoder_dtype), self._step(step))
+        return _Decoder(in_precision(self.decoder_layers(self.decoder_dtype)), self._step(step))
 
     def push_together(self, decoders: Sequence[Stage], latents: Sequence[Tensor]) -> list[list[Tensor]]:
         """The streams share each reading of the weights, which is most of a short step's time."""

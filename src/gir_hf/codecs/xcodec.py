@@ -5,7 +5,7 @@ from torch import Tensor
 from transformers import PreTrainedModel, XcodecModel
 
 from gir_hf.codecs.base import Codec
-from gir_hf.codecs.dac import decoder_context
+from gir_hf.codecs.dac_layers import FastDac, decoder_context
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.windows import Stage
 
@@ -30,6 +30,7 @@ class XcodecCodec(Codec):
             hop=config.hop_length,
             context=(context, context),
         )
+        self._fast = FastDac()
 
     @staticmethod
     def _read_codebooks(network: PreTrainedModel) -> Codebooks:
@@ -39,7 +40,7 @@ class XcodecCodec(Codec):
         return self.network.encode(waveform[:, None], return_dict=False)[:, :count]
 
     def decode_latent(self, latent: Tensor) -> Tensor:
-        return self.network.acoustic_decoder(self.network.fc2(latent.mT).mT)[:, 0]
+        return self._fast.decode(self.network.acoustic_decoder, self.network.fc2(latent.mT).mT)
 
     def encoder(self, count: int, *, step: int | None = None) -> Stage:
         """Samples in, codes out, in chunks long enough that most clips are encoded whole."""

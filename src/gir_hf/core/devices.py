@@ -1,10 +1,14 @@
 """Choose a device and a precision by what the hardware can do."""
 
+import math
 from contextlib import AbstractContextManager
+from functools import partial
 
 import torch
+from torch import Tensor, nn
 
 from gir_hf.core.errors import GIRError, first_line, option
+from gir_hf.core.windows import Grid
 
 DTYPE_NAMES = {
     "fp32": torch.float32,
@@ -17,6 +21,7 @@ DTYPE_NAMES = {
 }
 PRECISIONS = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.int8: "int8"}  # of a model's arithmetic
 NARROWEST_FOR_BF16 = 256  # a narrower model spends its time outside the matrix products
+LONGEST_MPS_CONVOLUTION = 1 << 16  # steps; older macOS refuses more
 MATRIX_INSTRUCTIONS = ("avx2", "avx512_f", "avx512_bf16", "avx512_vnni", "amx_bf16", "amx_int8", "neon", "bf16", "i8mm")
 
 
@@ -71,6 +76,28 @@ def true_fp32(device: torch.device) -> AbstractContextManager[object]:
 def frames_per_pass(device: torch.device) -> int:
     """How many frames a model takes at once: as many as suit a CPU's caches, or as keep a GPU busy."""
     return 1024 if device.type == "cpu" else 8192
+
+
+def _convolve_in_windows(module: nn.Conv1d | nn.ConvTranspose1d, signal: Tensor) -> Tensor:
+    """The module's own result, from overlapping windows. A frame is one step of its shorter side."""
+    stride = module.stride[0]
+    takes, gives = (1, stride) if module.transposed else (stride, 1)
+    margin = math.ceil(module.kernel_size[0] * module.dilation[0] / stride)
+    num_frames = math.ceil(signal.shape[-1] / takes)
+    outputs = []
+    for window in Grid(margin, LONGEST_MPS_CONVOLUTION // stride - 4 * margin, margin).cover(num_frames):
+        output = type(module).forward(module, signal[..., window.start * takes : window.stop * takes])  # type: ignore[arg-type]
+        stop = None if window.last == num_frames else (window.last - window.start) * gives
+        outputs.append(output[..., (window.first - window.start) * gives : stop])
+    return torch.cat(outputs, dim=-1)
+
+
+def fit_convolutions_to(device: torch.device, network: nn.Module) -> None:
+    """On an Apple GPU, make the network's convolutions take a long signal in windows, with the same result."""
+    if device.type == "mps":
+        for module in network.modules():
+            if isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
+                vars(module)["forward"] = partial(_convolve_in_windows, module)
 
 
 def processor_name(device: torch.device) -> str:

@@ -1,9 +1,4 @@
-"""How a batch runs: its real frames, and linear layers for inference in a chosen precision.
-
-With AVX-512 they call oneDNN, since torch's default for fp32, MKL, leaves those instructions unused on AMD and runs at
-half the rate. With AVX2 alone MKL is the faster, and oneDNN's fused GELU adds half to a layer's time. oneDNN's
-operators are not a stable interface, so fp32 and bf16 work without them.
-"""
+"""How a batch runs: its real frames, and linear layers for inference in a chosen precision."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -11,68 +6,12 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from gir_hf.core.caching import TensorCache
-from gir_hf.core.errors import GIRError, option
+from gir_hf.core.devices import as_dtype
+from gir_hf.core.products import Linear, Product, _has_avx512, with_gelu  # noqa: F401
 
-Linear = Callable[[Tensor], Tensor]
 Value = TypeVar("Value")
-EXPECTED_ROWS = 1024  # oneDNN lays weights out for inputs of about this many rows
-
-
-def _with_gelu(function: Linear, gelu: bool) -> Linear:
-    """In place unless gradients need its input: a second tensor of this size would come as fresh pages each time."""
-
-    def run(hidden: Tensor) -> Tensor:
-        output = function(hidden)
-        return F.gelu(output) if output.requires_grad else torch.ops.aten.gelu_(output)
-
-    return run if gelu else function
-
-
-def _has_avx512() -> bool:
-    return torch.backends.cpu.get_cpu_capability() == "AVX512"
-
-
-def _floating(linear: nn.Linear, dtype: torch.dtype, gelu: bool) -> Linear:
-    weight = linear.weight.to(dtype)
-    bias = linear.bias.to(dtype)
-    one_dnn = torch.ops.mkldnn
-    usable = weight.is_cpu and torch.backends.mkldnn.is_available() and hasattr(one_dnn, "_linear_pointwise")
-    if usable and dtype == torch.bfloat16 and one_dnn._is_mkldnn_bf16_supported():
-        weight = one_dnn._reorder_linear_weight(weight, EXPECTED_ROWS)  # in fp32 this gains too little for a copy
-    elif not (usable and dtype == torch.float32 and _has_avx512()):
-        return _with_gelu(lambda hidden: F.linear(hidden.to(dtype), weight, bias), gelu)
-    activation: tuple[str, list[float], str] = ("gelu", [], "none") if gelu else ("none", [], "")
-    return lambda hidden: one_dnn._linear_pointwise(hidden.to(dtype), weight, bias, *activation)
-
-
-def _int8(linear: nn.Linear) -> Linear:
-    """Weights get a scale for each output, and inputs one for each frame, so no result depends on its batch.
-
-    Inputs use 7 bits, because with 8 the AVX2 instructions saturate.
-    """
-    if not torch.backends.mkldnn.is_available() or not hasattr(torch.ops.onednn, "qlinear_prepack"):
-        raise GIRError(f"This build of torch has no int8 kernels. Choose fp32 or bf16 with {option('dtype')}.")
-    weight = linear.weight.float()
-    bias = linear.bias.float()
-    weight_scales = weight.abs().amax(1).clamp(min=1e-12) / 127
-    weight_levels = (weight / weight_scales[:, None]).round().to(torch.int8)
-    packed = torch.ops.onednn.qlinear_prepack(weight_levels, [EXPECTED_ROWS, weight.shape[1]])
-    zero_points = torch.zeros(len(weight), dtype=torch.long)
-    middle_level = torch.tensor(64.5)  # the half makes the cast round
-
-    def run(hidden: Tensor) -> Tensor:
-        peak = torch.maximum(hidden.amax(-1, keepdim=True), -hidden.amin(-1, keepdim=True))
-        step = peak.clamp(min=1e-12) / 63
-        levels = torch.addcmul(middle_level, hidden, 1 / step).to(torch.int8).view(torch.uint8)
-        output = torch.ops.onednn.qlinear_pointwise(
-            levels, 1.0, 64, packed, weight_scales, zero_points, None, 1.0, 0, torch.float32, "none", [], ""
-        )
-        return torch.addcmul(bias, output, step, out=output)
-
-    return run
 
 
 @dataclass(frozen=True)
@@ -111,8 +50,6 @@ class Pass:
     def linear(self, linear: nn.Linear, gelu: bool = False) -> Linear:
         """The fastest form of the layer that this call allows, with GELU after it if asked."""
         if self.must_use_own_forward(linear):
-            return _with_gelu(linear, gelu)
-        if self.precision == "int8":
-            return self.prepared(linear, lambda: _with_gelu(_int8(linear), gelu))
-        dtype = torch.bfloat16 if self.precision == "bf16" else linear.weight.dtype
-        return self.prepared(linear, lambda: _floating(linear, dtype, gelu))
+            return with_gelu(linear, gelu)
+        dtype = linear.weight.dtype if self.precision == "fp32" else as_dtype(self.precision)
+        return self.prepared(linear, lambda: Product(linear.weight, linear.bias, dtype, gelu=gelu, streams=False))
