@@ -78,7 +78,9 @@ def test_we_read_its_files_and_it_reads_ours(channels, window, gir, tmp_path):
 
     gir("restore", "coarse.dac", "-o", "full.dac", "--model", folder)
     ours, restorer = dac.DACFile.load("full.dac"), Resynthesizer.from_pretrained(folder)
-    alone = [restorer.model.generate(chunk) for chunk in theirs.codes.split(theirs.chunk_length, dim=2)]
+    alone = [
+        restorer.model.generate(chunk, decoding="nearest") for chunk in theirs.codes.split(theirs.chunk_length, dim=2)
+    ]
     assert torch.equal(ours.codes, torch.cat(alone, dim=2))
     assert model.decompress(ours).audio_data.shape == (1, channels, 54_400)
 

@@ -47,7 +47,7 @@ def test_the_baseline_generates_what_we_do():
     model = tiny.lively(window=128)
     first = tiny.codes(count=1, frames=100)
     with torch.no_grad():
-        assert torch.equal(papers_loop(model, first), model.generate(first))
+        assert torch.equal(papers_loop(model, first), model.generate(first, decoding="nearest"))
 
 
 def test_speed_compares_each_precision_with_the_papers_loop(table):

@@ -254,13 +254,8 @@ class Codec(nn.Module):
     def requantize(self, latent: Tensor, given_codes: Tensor, count: int) -> Tensor:
         """The (batch, count, frames) codes that stand for a latent, of which the first are `given_codes`."""
         given_codes = given_codes.to(latent.device, torch.long)
-        num_given = given_codes.shape[1]
-        if count <= num_given:
-            return given_codes
         with true_fp32(latent.device):
-            rest = latent.float() - self.codebooks.latent(given_codes)
-            codes = self.codebooks.quantize(rest, start=num_given, stop=count, as_encoder=self.requantizes_as_encoder)
-        return torch.cat([given_codes, codes], dim=1)
+            return self.codebooks.requantize(latent, given_codes, count, as_encoder=self.requantizes_as_encoder)
 
     def encode_frames(self, waveform: Tensor, count: int) -> Tensor:
         """(batch, frames * hop) -> (batch, count, frames), in one piece. Every adapter gives this."""
