@@ -27,9 +27,9 @@ def lively(recipe="gir", books=None, **fields):
     return model(recipe, books, initializer_range=0.3, **fields)
 
 
-def with_refiner(books, codes):
-    """A model of three of `books` with an untrained refiner whose every weight matters. `codes` give its scales."""
-    refined = model("gir-plus", books.first(3))
+def with_refiner(books, codes, count=3):
+    """A model of `count` of `books` with an untrained refiner whose every weight matters. `codes` give its scales."""
+    refined = model("gir-plus", books.first(count))
     refined.add_voice(books.latent(codes[:, :2])[0].T, books.latent(codes)[0].T, width=64, layers=2)
     for parameter in refined.voice.parameters():
         parameter.data += 0.02 * torch.randn_like(parameter)

@@ -111,7 +111,7 @@ def test_every_recipe_learns_a_rule_that_needs_a_neighbour(recipe, distance):
 def test_given_rows_stay_and_a_saved_model_generates_the_same(recipe, tmp_path):
     model, codes = tiny.lively(recipe), tiny.codes(frames=50)
     model.save_pretrained(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["config.json", "model.safetensors"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["config.json", "model.safetensors", "modeling_gir.py"]
     loaded = load_model(tmp_path)
     assert type(loaded) is type(model) is type(AutoModel.from_pretrained(tmp_path))
     assert loaded.codebooks.fingerprint == model.codebooks.fingerprint

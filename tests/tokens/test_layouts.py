@@ -246,6 +246,9 @@ def test_a_layout_from_a_tokenizer():
     tokenizer.add_tokens([f"<{code}_{codebook}>" for code in range(2048) for codebook in range(4)])
     ids = tokenizer.encode("<audio><5_0><2047_1><0_2><9_3>")
     assert whole_and_live(ids, Layout.from_tokenizer(tokenizer)).tolist() == [[5], [2047], [0], [9]]
+    tokenizer.add_tokens(["</audio>"])
+    ids = tokenizer.encode("</audio><audio><5_0><7_1><0_2><9_3></audio>a<audio><1_0><1_1><1_2><1_3>")
+    assert whole_and_live(ids, Layout.from_tokenizer(tokenizer)).tolist() == [[5], [7], [0], [9]]
     tokenizer.add_tokens(["<0_4>"])
     with pytest.raises(GIRError, match="not evenly spaced"):
         Layout.from_tokenizer(tokenizer)

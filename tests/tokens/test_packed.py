@@ -88,6 +88,21 @@ def test_bytes_that_are_no_part_of_the_message_are_never_passed_over_in_silence(
         assert f"holds {len(extra)} bytes" in caplog.text
 
 
+@pytest.mark.parametrize("cut", [0, 3, 30])
+def test_joined_messages_come_in_turn_also_if_the_first_is_cut_off(cut):
+    (first, data), (second, more) = message([1] * 60), message([2] * 90)
+    tokens = packed.unpack(data[: len(data) - cut] + more + data, "x")
+    parts = tokens.parts()
+    assert [part.origin for part in parts] == [ORIGIN] * 3
+    assert (tokens.origin.length, tokens.origin.sampling_rate) == (None, ORIGIN.sampling_rate)
+    whole = {0: 60, 3: 50, 30: 25}[cut]
+    assert np.array_equal(parts[0].codes[:, :1], np.where(np.arange(60) < whole, first, MISSING))
+    assert np.array_equal(parts[1].codes, second)
+    assert np.array_equal(parts[2].codes[:, :1], first)
+    with pytest.raises(GIRError, match="several messages, of different numbers of channels"):
+        packed.unpack(data + message([1] * 9, channels=2)[1], "x")
+
+
 def test_a_live_message_outlasts_its_block_numbers_and_says_if_it_breaks_off(caplog, monkeypatch):
     monkeypatch.setattr(packed, "NUMBERS", 8)
     codes, _ = message([2] * 20)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -30,6 +31,10 @@ Prompts = Sequence[VoicePrompt | None]  # one for each clip
 
 def _adds_voice(prompt: VoicePrompt | None, depth: int) -> bool:
     return prompt is not None and depth < prompt.codes.shape[1] and depth <= DEEPEST_WITH_PROMPT
+
+
+def _is_even(codes: Codes) -> bool:
+    return bool((frame_depths(torch.as_tensor(codes)) == least_depth(codes)).all())
 
 
 class Plan:
@@ -173,73 +178,60 @@ class Plan:
         """Short (codebooks, frames) clips of any shapes: the model takes them together, the codec one by one."""
         stage = self.stage(prompts=prompts)
         stage.add(clips)
-        return [
-            run_whole(self.codec.decoder(), [latent[None] for latent in latents])[0].cpu()
-            if latents
-            else torch.zeros(0)
-            for latents in stage.finish()
-        ]
+        return [self._decoded(latents) if latents else torch.zeros(0) for latents in stage.finish()]
+
+    def _decoded(self, latents: list[Tensor]) -> Tensor:
+        return run_whole(self.codec.decoder(), [latent[None] for latent in latents])[0].cpu()
 
     # Tokens in place of sound
 
+    @cached_property
     def _heard(self) -> "Plan":
         """A total that was asked for counts the tokens. The sound behind them is still the checkpoint's choice."""
         return Plan(self.model, self.codec, self.precision, replace(self.request, num_codebooks=None))
 
     def _picks_rows(self, depth: int) -> bool:
         is_named = self.request.decoding is not None
-        return not self.uses_prompt(depth) and self._heard().treatment(depth).picks_rows(is_named=is_named)
+        return not self.uses_prompt(depth) and self._heard.treatment(depth).picks_rows(is_named=is_named)
 
     def quantizes_again(self, codes: Codes) -> bool:
         """Whether `tokens` quantises the restored latent. If not, it gives the rows that the model picks."""
-        depth = least_depth(codes)
-        return not self._picks_rows(depth) or bool((frame_depths(torch.as_tensor(codes)) != depth).any())
+        return not (_is_even(codes) and self._picks_rows(least_depth(codes)))
 
     def num_token_codebooks(self, codes: Codes) -> int:
         """How many codebooks `tokens` gives. Unless the request has a total, no frame loses any of its own."""
-        if self.request.num_codebooks is not None:
-            return self.request.num_codebooks
-        depth = least_depth(codes)
+        deepest = int(frame_depths(torch.as_tensor(codes)).max())
+        return self.request.num_codebooks or max(self._usual_token_codebooks(least_depth(codes)), deepest)
+
+    def _usual_token_codebooks(self, depth: int) -> int:
         treatment = self.treatment(depth)
-        is_default = self.request.decoding is None and not self.uses_prompt(depth)
-        count = self.model.codebooks.count if self._picks_rows(depth) else self.codec.codebooks.count
-        if not treatment.predicts and not self.uses_prompt(depth):  # further codes could only add noise
-            count = depth if is_default else self.model.codebooks.count
-        if is_default:
-            count = treatment.choice.get("token_codebooks", count)
-        if self._picks_rows(depth):
-            count = min(count, self.model.codebooks.count)
-        return max(count, int(frame_depths(torch.as_tensor(codes)).max()))
+        most = self.model.codebooks.count if self._picks_rows(depth) else self.codec.codebooks.count
+        if self.uses_prompt(depth):
+            return most
+        if self.request.decoding is not None:
+            return most if treatment.predicts else self.model.codebooks.count
+        # Where nothing is predicted, further codes could only add noise.
+        return min(most, treatment.choice.get("token_codebooks", most if treatment.predicts else depth))
 
     @torch.no_grad()
     def tokens(self, codes: Codes) -> Iterator[Tensor]:
         """The given codebooks and the further ones, piece by piece. `MISSING` codes are filled in too."""
-        codes = torch.as_tensor(codes).cpu()
         total = self.num_token_codebooks(codes)
-        depth = least_depth(codes)
-        heard = self._heard()
-        if not (frame_depths(codes) == depth).all():
-            yield from heard._requantized(codes, total)
+        if not _is_even(codes):
+            yield from self._heard._requantized(torch.as_tensor(codes).cpu(), total)
             return
-        device = self.model.device
-        generator = seeded(self.request.seed, device)
-
-        def extend(given: Tensor) -> Tensor:
-            with true_fp32(device):
-                return (
-                    heard.treatment(depth)
-                    .tokens(
-                        given.to(device, torch.long),
-                        total,
-                        as_rows=self._picks_rows(depth),
-                        voice=heard.voice(depth, self.prompt),
-                        generator=generator,
-                        as_encoder=self.codec.requantizes_as_encoder,
-                    )
-                    .to(given)
-                )
-
-        yield from run(Windowed(extend, self._whole_passes), self._pieces(codes))
+        depth, device = least_depth(codes), self.model.device
+        extend = partial(
+            self._heard.treatment(depth).tokens,
+            total=total,
+            as_rows=self._picks_rows(depth),
+            voice=self._heard.voice(depth, self.prompt),
+            generator=seeded(self.request.seed, device),
+            as_encoder=self.codec.requantizes_as_encoder,
+        )
+        pieces = self._pieces(codes)
+        for tokens in run(Windowed(extend, self._whole_passes), (piece.to(device, torch.long) for piece in pieces)):
+            yield tokens.to(pieces[0])
 
     def _requantized(self, codes: Tensor, total: int) -> Iterator[Tensor]:
         """Each frame keeps the codes that it has, and gets the rest from its latent."""

@@ -63,7 +63,10 @@ def codec_for(model: ResynthesisModel, folder: Path, codec: PathLike | nn.Module
         raise GIRError(f"This model does not say where its codec is. Give {option('codec')}.")
     source = config.codec or folder / CODEC_FOLDER
     revision = config.codec_revision if config.codec else None
-    return Codec.from_pretrained(source, adapter=config.codec_adapter, **for_other_repository(hub, revision))
+    try:
+        return Codec.from_pretrained(source, adapter=config.codec_adapter, **for_other_repository(hub, revision))
+    except GIRError as error:
+        raise GIRError(f"The model's codec did not open. {error} If it has moved, give {option('codec')}.") from error
 
 
 class Resynthesizer(nn.Module):
@@ -138,7 +141,7 @@ class Resynthesizer(nn.Module):
                 Where the codec is, if it has moved, or a live model of it that is loaded already.
             device, dtype (*optional*): As in the class. `torch_dtype` is transformers' older name for `dtype`.
             subfolder (`str`, *optional*): Where the checkpoint is inside that folder or repository.
-            hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
+            hub: `revision`, `token`, `cache_dir`, `local_files_only` and `force_download`, as in transformers.
         """
         check_keywords(hub, (*HUB_KEYWORDS, "subfolder", "codec", "device", "dtype"), "from_pretrained")
         folder = locate_model(name, subfolder=subfolder, **hub)

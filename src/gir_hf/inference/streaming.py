@@ -97,6 +97,7 @@ class Stream:
     def _advance(self, array: np.ndarray, keep: Keep) -> None:
         """Check the next frames, and predict as much of the latent as they allow."""
         if array.ndim in (2, 3) and array.shape[-1] == 0:
+            self._batch_size = self._batch_size or (len(array) if array.ndim == 3 else 1)
             return
         codes = Frames.read(array, self._codec.codebooks, keep=keep).codes
         if self._batch_size not in (None, len(codes)):

@@ -40,7 +40,7 @@ def load_model(
         torch_dtype (`str` or `torch.dtype`, *optional*):
             transformers' older name for `dtype`.
         hub:
-            `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.
+            `revision`, `token`, `cache_dir`, `local_files_only` and `force_download`, as in transformers.
 
     Returns:
         A [`GIRForCodecResynthesis`], or a baseline with the same methods, in eval mode.

@@ -8,7 +8,6 @@ from torch import Tensor
 from transformers.utils import ModelOutput
 
 from gir_hf.core.codes import CodesLike, as_integers, check_padded_codes
-from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError
 from gir_hf.models.batches import Completion, Gather, WindowBatch, no_gather
 from gir_hf.models.kernels import Pass
@@ -246,8 +245,7 @@ class ResynthesisModel(GIRPreTrainedModel):
         try:
             if was_training:
                 self.eval()
-            with true_fp32(self.device):
-                tokens = treatment.tokens(codes, total, lengths, as_rows=as_rows, generator=seeded(seed, self.device))
+            tokens = treatment.tokens(codes, total, lengths, as_rows=as_rows, generator=seeded(seed, self.device))
         finally:
             if was_training:
                 self.train()

@@ -100,6 +100,10 @@ class ResynthesisConfig(PreTrainedConfig):
         config: Self = super().from_pretrained(name, **kwargs)
         return config
 
+    @classmethod
+    def register_for_auto_class(cls, auto_class: object = None) -> None:
+        """Do nothing, as in the model."""
+
     def check(self) -> None:
         """Raise [`GIRError`] unless the fields are valid and fit together."""
         check_version(self.format_version, FORMAT_VERSION, "The checkpoint")

@@ -19,12 +19,15 @@ from gir_hf.core.errors import GIRError, check_keywords, first_line, option
 from gir_hf.core.files import PathLike, read_json
 from gir_hf.core.locations import HUB_KEYWORDS, Hub, locate_model, no_transformers_bars
 from gir_hf.core.windows import Grid
+from gir_hf.models import remote_code
 from gir_hf.models.batches import Completion, WindowBatch
 from gir_hf.models.configuration_gir import ResynthesisConfig
 from gir_hf.models.kernels import Pass
 from gir_hf.models.refining import TrainedRefiner
 
-SAFE_LOADING = {"use_safetensors": True, "use_kernels": False}  # no pickle, and no native code from the Hub
+# No pickle, no native code from the Hub, and none from the checkpoint.
+SAFE_LOADING = {"use_safetensors": True, "use_kernels": False, "trust_remote_code": False}
+LOADING_KEYWORDS = ("dtype", "device_map", "attn_implementation", "trust_remote_code", "output_loading_info")
 REMEDY = "Copy or download it again."
 
 
@@ -134,15 +137,28 @@ class GIRPreTrainedModel(PreTrainedModel):
         try:
             with torch.device("meta"):
                 _check_shapes(folder, cls(cls.config_class(**stored)), name)
-            loaded: Self = super().from_pretrained(folder, *args, **options | SAFE_LOADING)
-        except GIRError:
+        except (GIRError, MemoryError):
             raise
         except Exception as error:
+            raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
+        attention = options.get("attn_implementation")
+        if attention not in (None, "eager") and not (attention == "sdpa" and cls._supports_sdpa):
+            raise GIRError(
+                f"{cls.__name__} has no attn_implementation={attention!r}. Leave that out: it picks its own kernels."
+            )
+        try:
+            loaded: Self = super().from_pretrained(folder, *args, **options | SAFE_LOADING)
+        except (GIRError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # the files have passed their check, so the cause is seldom in them
             if isinstance(error, TypeError):  # transformers passes a keyword that it does not know on to __init__
                 loading = inspect.signature(super().from_pretrained).parameters
-                known = [*loading, "dtype", "device_map", *(field.name for field in fields(cls.config_class))]
+                known = [*loading, *LOADING_KEYWORDS, *(field.name for field in fields(cls.config_class))]
                 check_keywords(options, known, "from_pretrained")
-            raise GIRError(f"{name} is damaged ({first_line(error)}). {REMEDY}") from error
+            raise GIRError(
+                f"transformers could not load {name} ({type(error).__name__}: {first_line(error)}). "
+                "Check the options of this call, and those in its config.json."
+            ) from error
         model = loaded[0] if options.get("output_loading_info") else loaded
         for key, tensor in model.state_dict().items():
             if not tensor.is_meta and not is_plausible(tensor):
@@ -151,8 +167,15 @@ class GIRPreTrainedModel(PreTrainedModel):
 
     @no_transformers_bars()
     def save_pretrained(self, save_directory: PathLike, *args: object, **kwargs: object) -> None:
-        """Write `config.json` and `model.safetensors`. To take the codec along, save a [`Resynthesizer`]."""
+        """Write `config.json`, `model.safetensors` and `modeling_gir.py`. A [`Resynthesizer`] saves the codec too."""
+        remote_code.name_in_config(self)
         super().save_pretrained(save_directory, *args, **kwargs)
+        if kwargs.get("is_main_process", True):
+            remote_code.write_file(self, Path(save_directory))
+
+    @classmethod
+    def register_for_auto_class(cls, auto_class: object = None) -> None:
+        """Do nothing, where transformers would copy our source files into every later checkpoint."""
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
         """Upload the model with its codec and a card, which transformers' own method would leave out."""

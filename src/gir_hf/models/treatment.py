@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gir_hf.core.codebooks import Codebooks
+from gir_hf.core.devices import true_fp32
 from gir_hf.core.errors import GIRError, option, warn_once
 from gir_hf.models.batches import Completion, WindowBatch, cut_out, passes, paste
 from gir_hf.models.configuration_gir import WaveformDefault
@@ -206,7 +207,9 @@ class Treatment:
         given = codes[:, : self.depth]
         if total == self.depth:
             return given
-        if as_rows:
-            return torch.cat([given, self.unrefined(total).restore(given, lengths, generator=generator).codes], dim=1)
-        latent = self.restore(given, lengths, voice=voice, generator=generator).latent
-        return self.codebooks.requantize(latent, given, total, as_encoder=as_encoder)
+        with true_fp32(self.model.device):
+            if as_rows:
+                rows = self.unrefined(total).restore(given, lengths, generator=generator).codes
+                return torch.cat([given, rows], dim=1)
+            latent = self.restore(given, lengths, voice=voice, generator=generator).latent
+            return self.codebooks.requantize(latent, given, total, as_encoder=as_encoder)
