@@ -69,7 +69,7 @@ class Stream:
         self.grid = live_grid(plan.model, plan.codec, look_ahead)
         self._restoring = plan.stage(self.grid)
         self._decoder = plan.codec.decoder(step=self.grid.step)
-        self._batch_size: int | None = None  # known once frames have come
+        self._batch_size = 1  # fixed once frames have come
         self._depths: set[int] = set()  # that its frames have had
         self._waiting: list[Tensor] = []  # latents that are not yet decoded
         self._closed = False
@@ -80,7 +80,7 @@ class Stream:
         return frames_waited(self._codec, self.grid.step, self.grid.right) / self._codec.frame_rate
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
-        return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._batch_size or 1, 0)
+        return torch.cat(pieces, dim=1).cpu() if pieces else torch.zeros(self._batch_size, 0)
 
     def _check_open(self) -> None:
         if self._closed:
@@ -97,14 +97,16 @@ class Stream:
     def _advance(self, array: np.ndarray, keep: Keep) -> None:
         """Check the next frames, and predict as much of the latent as they allow."""
         if array.ndim in (2, 3) and array.shape[-1] == 0:
-            self._batch_size = self._batch_size or (len(array) if array.ndim == 3 else 1)
+            if array.ndim == 3 and not self._depths:
+                self._batch_size = len(array)
             return
         codes = Frames.read(array, self._codec.codebooks, keep=keep).codes
-        if self._batch_size not in (None, len(codes)):
+        if self._depths and len(codes) != self._batch_size:
             raise GIRError(f"The stream began with a batch of {self._batch_size}, and now got {len(codes)}.")
-        for depth in set(frame_depths(codes).flat) - self._depths - {LOST}:
-            self._plan.treatment(int(depth))  # so that frames which the request does not suit are refused whole
-            self._depths.add(int(depth))
+        depths = set(frame_depths(codes).ravel().tolist())
+        for depth in depths - {LOST}:
+            self._plan.treatment(depth)  # so that frames which the request does not suit are refused whole
+        self._depths |= depths
         self._batch_size = len(codes)
         self._waiting += self._restoring.push(torch.from_numpy(codes))
 
@@ -145,7 +147,7 @@ class Stream:
         most = round(LONGEST_LOSS * self._codec.frame_rate)
         if not isinstance(frames, Integral) or isinstance(frames, bool) or not 0 <= frames <= most:
             raise GIRError(f"lose takes a count of frames from 0 to {most}, an hour's, and got {frames!r:.40}.")
-        lost = self._layout.lose(frames) if self._layout else np.full((self._batch_size or 1, 1, frames), MISSING)
+        lost = self._layout.lose(frames) if self._layout else np.full((self._batch_size, 1, frames), MISSING)
         self._advance(lost, None)
         return _decode_waiting(self._codec, [self])[self]
 
@@ -157,8 +159,8 @@ class Stream:
         self._closed = True
         if self._layout is not None:
             self._layout.close()
-        if self._depths:
-            self._plan.warn_if_unused(self._plan.prompt, min(self._depths))
+        if depths := self._depths - {LOST}:
+            self._plan.warn_if_unused(self._plan.prompt, min(depths))
         return self._join(list(run(self._decoder, self._waiting + self._restoring.flush())))
 
 

@@ -108,6 +108,8 @@ class Tokens:
     @classmethod
     def joined(cls, messages: Sequence[Self], name: object) -> Self:
         """Messages one after another, at the first one's rate. Each keeps its own length and loudness in `parts`."""
+        if not messages:
+            raise GIRError(f"{name} is damaged: its blocks hold no frames. Get it again.")
         first = messages[0]
         if len(messages) == 1:
             return first
