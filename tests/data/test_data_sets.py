@@ -210,6 +210,13 @@ def test_rows_that_name_one_file_get_their_stretches_and_stay_on_one_side():
     assert times() == [("audio/talk.wav", 1, 1), ("audio/talk.wav", 4, 1)]
 
 
+def test_audio_files_beside_a_table_are_used_unless_it_holds_them_already():
+    put("a.wav", wav())
+    put("b.wav", wav())
+    put("rows.parquet", as_parquet([{"audio": {"bytes": wav(), "path": "/old/place/a.wav"}}]))
+    assert [name for name, _ in recordings()] == ["rows.parquet/0", "b.wav"]
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.int16, np.int32])
 @pytest.mark.parametrize("form", ["parquet", "saved", "saved splits"])
 def test_arrays_of_samples_by_channels_open_in_any_form(form, dtype, pocket):

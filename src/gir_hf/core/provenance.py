@@ -88,8 +88,9 @@ class Record:
             check_same_recipe(self.folder, found.recipe, self._recipe, remedy)
 
     def _name(self, path: Path) -> str:
-        if path.is_relative_to(self.folder):
-            return path.relative_to(self.folder).as_posix()
+        top = self.folder.parts
+        if path.parts[: len(top)] == top:
+            return "/".join(path.parts[len(top) :])
         return Path(os.path.relpath(os.path.realpath(path.parent), self._place), path.name).as_posix()
 
     def _origins(self, path: Path) -> list[tuple[str, str]]:

@@ -103,7 +103,7 @@ class DataFile:
     @cached_property
     def checksum(self) -> str | None:
         """Changes when its bytes do."""
-        return self.path and checksum_if_readable(self.path)
+        return checksum_if_readable(self.path) if self.path else None
 
 
 class HubFile(DataFile):

@@ -117,7 +117,7 @@ def _csv_rows(text: IO[str], file: DataFile, keys: Collection[str]) -> Iterator[
         if not marks:
             continue
         header = [name.strip() for name in headers[marks[0]]]
-        quoting = csv.QUOTE_NONE if keeps_quotes else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_NONE if keeps_quotes else csv.QUOTE_MINIMAL
         lines = csv.reader(text, delimiter=marks[0], quoting=quoting, skipinitialspace=True, strict=True)
         for cells in lines:
             if any(map(str.strip, cells[len(header) :])):

@@ -14,7 +14,7 @@ from gir_hf.audio.reading import Samples
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.provenance import digest
-from gir_hf.data.data_sets import ALL_SPLITS, DataSet, open_data_set
+from gir_hf.data.data_sets import DataSet, open_data_set
 from gir_hf.data.files import TABLES, DataFile, DownloadError, format_of
 from gir_hf.data.format import AUDIO_COLUMN, Options
 from gir_hf.data.metadata import WHOLE, Stretch, describes_audio, read_metadata, stretch_of
@@ -201,34 +201,53 @@ class Source:
         except GIRError as error:
             yield _refusal(self._prefix + file.name, str(error))
 
-    def parts(self, *, split: str, label: str | None, loose_first: bool = False) -> list[Part]:
-        """Each tar file and each table is a part, and so is each run of audio files. All other files are left out.
+    def _not_in_tables(self, loose: list[DataFile], tables: list[DataFile]) -> list[DataFile]:
+        """The audio files that are recordings of their own. Tables that point to files list all that count."""
+        if self.data_set.folder is None or any(map(self._named_files, tables)):  # on the Hub, a look costs too much
+            self.data_set.leave_out(loose, "read only where a row of a table names it")
+            return []
+        copied = set()
+        for table in tables:
+            with suppress(GIRError):
+                cells = (row.get(self._column) for row in read_rows(table, [self._column]))
+                copied |= {posixpath.basename(str(cell.get("path"))) for cell in cells if isinstance(cell, dict)}
+        copies = {file for file in loose if posixpath.basename(file.name) in copied}
+        self.data_set.leave_out(copies, "a table holds audio of this name")
+        return [file for file in loose if file not in copies]
 
-        `label` is a column that will be needed. With `loose_first`, audio files rule out all others.
-        """
+    def _sort_files(self, *, loose_first: bool) -> tuple[list[DataFile], list[DataFile]]:
+        """The files that hold recordings, and the tables that describe them. All others are left out."""
         data_set = self.data_set
         loose, tars = ([file for file in data_set.files if file.format == kind] for kind in ("audio", "tar"))
         others = [file for file in data_set.files if file.format not in ("audio", "tar")]
         metadata = [file for file in others if loose and describes_audio(file)]
         kinds = ("parquet", "arrow") if loose or tars else TABLES  # text beside audio is about the audio
-        candidates = [file for file in others if file.format in kinds and not (loose and file.is_metadata)]
-        accounted = {*metadata, *candidates}
+        tables = [file for file in others if file.format in kinds and not (loose and file.is_metadata)]
+        accounted = {*metadata, *tables}
         data_set.leave_out((file for file in others if file not in accounted), "neither audio nor its metadata")
         if loose and loose_first:
-            data_set.leave_out([*tars, *candidates], "beside audio files, which are used instead")
-            tars = candidates = []
-        tables = data_set.with_column(candidates, self._column)
-        if tables:
-            data_set.leave_out([*loose, *metadata], "beside tables of audio, so read only if a row names it")
-            loose = []
-        files = [*tars, *tables, *loose]
+            data_set.leave_out([*tars, *tables], "beside audio files, which are used instead")
+            return loose, metadata
+        tables = data_set.with_column(tables, self._column)
+        if loose and tables and not (loose := self._not_in_tables(loose, tables)):
+            data_set.leave_out(metadata, "it describes files that are read through a table")
+        return [*tars, *tables, *loose], metadata
+
+    def parts(self, *, split: str, label: str | None, loose_first: bool = False) -> list[Part]:
+        """Each tar file and each table is a part, and so is each run of audio files.
+
+        `label` is a column that will be needed. With `loose_first`, audio files rule out all others.
+        """
+        data_set = self.data_set
+        files, metadata = self._sort_files(loose_first=loose_first)
         if not files:
             data_set.report()
             if data_set.other_columns:
                 raise data_set.no_column(self._column)
             raise GIRError(f"{data_set.name} holds no audio and no tar files. Check the path.")
-        is_plain_folder = data_set.folder is not None and not tables and label is None and split == "train"
-        files = data_set.in_split(files, ALL_SPLITS if is_plain_folder or len(data_set.everything) == 1 else split)
+        has_splits = data_set.folder is None or label or any(file.format in TABLES for file in files)
+        if split != "train" or (has_splits and not Path(data_set.name).is_file()):  # a plain folder is used whole
+            files = data_set.in_split(files, split)
         parts = []
         for file in (file for file in files if file.format != "audio"):
             named = tuple if file.format == "tar" else partial(self._named_files, file)

@@ -135,7 +135,7 @@ def restore_data_set(
             numbered, listings = _earlier_outputs(target, splits)
             inputs = [*(file.path for file in data_set.everything.values()), *loader.own_files()]
             check_inputs_survive(numbered | listings, inputs)
-            claim(record, sorted(numbered | listings), overwrite=overwrite)
+            claim(record, sorted(numbered | listings, key=str), overwrite=overwrite)
             _remove_stale(record, listings)  # they would list a mixture
         processes.wait_for_everyone()
         outputs = Outputs(record, overwrite=overwrite)
