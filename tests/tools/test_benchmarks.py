@@ -10,7 +10,9 @@ import tiny
 import torch
 from tiny_codecs import skip_without
 
-from tools.benchmarks import command
+from gir_hf import Codec
+from tools.benchmarks import codecs, command
+from tools.benchmarks.peers import DTYPES
 from tools.benchmarks.speed import papers_loop
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "benchmark.py"
@@ -27,7 +29,9 @@ def table(monkeypatch, capsys):
         command.main()
         return cells(capsys.readouterr().out)
 
-    return run
+    threads = torch.get_num_threads()
+    yield run
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture
@@ -65,10 +69,37 @@ def test_a_delay_costs_nothing_where_nothing_is_predicted(differences):
     assert set(differences("delay --keep 9 --look-ahead 640").values()) == {0}
 
 
+def test_codecs_reports_the_closeness_of_each_precision(table, monkeypatch):
+    monkeypatch.setattr(codecs, "random_dac", tiny.dac)
+    monkeypatch.setattr(codecs, "MATRIX_SIZE", 128)
+    _, encoded, _, exact, rounded = table("codecs --codecs dac --seconds 0.1 --dtypes fp32 bf16 --repeats 1")
+    assert encoded[-1] == "0 of 9 frames differ"
+    assert float(exact[-1].split()[0]) > 80 > float(rounded[-1].split()[0]) > 20
+
+
+@torch.no_grad()
+def test_a_code_that_is_no_near_tie_shows_as_such():
+    codec = Codec.wrap(tiny.dac())
+    stock = codec.network.encode(torch.randn(1, 1, 4 * codec.hop))
+    codes = stock.audio_codes.clone()
+    codes[0, 3, 2] = (codes[0, 3, 2] + 1) % 1024
+    count, gap = codecs._other_codes(codec, codes, stock).split(" frames differ, by at most ")
+    assert count == "1 of 4"
+    assert float(gap.split()[0]) > 0.01
+
+
+@pytest.mark.slow
+def test_every_interface_is_timed(table):
+    rows = table("interfaces --models pocket --seconds 1 --repeats 1")
+    assert [row[1] for row in rows if float(row[3]) > 0] == command.INTERFACES
+
+
 @pytest.mark.slow
 @pytest.mark.downloads
 @pytest.mark.parametrize(
-    ("line", "rows"), [("peers --seconds 1", 8), ("streams --streams 2 --keep 4", 4), ("profile --streams 2", 4)]
+    ("line", "rows"),
+    [("peers --seconds 1", 4 + 2 * len(DTYPES))]
+    + [(line, 2 * len(DTYPES)) for line in ("streams --streams 2 --keep 4", "profile --streams 2")],
 )
 def test_mimis_benchmarks_fill_their_tables(line, rows):
     skip_without("kyutai/mimi")

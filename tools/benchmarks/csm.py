@@ -9,9 +9,8 @@ from transformers import CsmConfig, CsmForConditionalGeneration
 from transformers.initialization import no_init_weights
 
 from gir_hf.core.devices import pick_device, processor_name
-from gir_hf.core.locations import BUNDLED
 from gir_hf.inference.resynthesizer import Resynthesizer
-from tools.benchmarks.measuring import in_turns, print_header, print_row
+from tools.benchmarks.measuring import SPEECH, in_turns, print_header, print_row
 
 TEXT_TOKENS = 16
 RANDOM_NUMBERS = 1_000_003
@@ -37,7 +36,7 @@ def csm(options: argparse.Namespace) -> None:
     """Text in and sound out, greedily, in fp32. The attached model has a voice prompt."""
     device = pick_device(options.device)
     gir = Resynthesizer.from_pretrained("mimi", device=device)
-    voice = gir.prepare_prompt(BUNDLED / "samples" / "speech.flac")
+    voice = gir.prepare_prompt(SPEECH)
     model = _random_csm(gir)
     text = torch.arange(TEXT_TOKENS, device=device)[None]
 

@@ -7,9 +7,22 @@ from typing import TypeVar
 
 import torch
 
+from gir_hf.core.devices import processor_name
+from gir_hf.core.locations import BUNDLED
+
 Name = TypeVar("Name")
 Work = Callable[[], object]
 CPU = torch.device("cpu")
+SPEECH = BUNDLED / "samples" / "speech.flac"
+
+
+def use_threads(count: int) -> str:
+    """Run on that many threads, or with 0 on all. Returns a sentence on the processor and the clock."""
+    if count:
+        torch.set_num_threads(count)
+    threads = torch.get_num_threads()
+    clock = "one thread, processor time" if threads == 1 else f"{threads} threads, time on the clock"
+    return f"{processor_name(CPU)}, {clock}, torch {torch.__version__}."
 
 
 def seconds(work: Work, device: torch.device = CPU) -> float:

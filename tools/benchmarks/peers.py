@@ -13,26 +13,24 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from gir_hf.core.devices import processor_name
-from gir_hf.core.locations import BUNDLED
+from gir_hf.core.devices import has_fast_bf16
 from gir_hf.inference.resynthesizer import Resynthesizer
-from tools.benchmarks.measuring import Work, in_turns, print_header, print_row
+from tools.benchmarks.measuring import CPU, SPEECH, Work, in_turns, print_header, print_row, use_threads
 
-DTYPES = ("fp32", "int8")
+DTYPES = ("fp32", "bf16", "int8") if has_fast_bf16(CPU) else ("fp32", "int8")
 FRAMES_A_TURN = 6  # whole steps, at the default look-ahead
 MOSHI_NAMES = {"in_projs.0.weight": "in_proj_weight", "out_projs.0": "out_proj"}  # as rustymimi knows them
 # For the profile: words in the names of torch's operators.
 PARTS = {
     "Large matrices": ("_linear_pointwise", "linear_dynamic"),
-    "Small ones": ("addmm",),
+    "Small ones": ("addmm", "convolution"),
     "Attention": ("attention",),
 }
 
 
 def _open(model: str) -> dict[str, Resynthesizer]:
-    torch.set_num_threads(1)
+    print(f"{use_threads(1)}\n")
     exact = Resynthesizer.from_pretrained(model, device="cpu", dtype="fp32")
-    print(f"{processor_name(exact.codec.device)}, one thread, processor time, torch {torch.__version__}.\n")
     return {dtype: Resynthesizer(exact.model, exact.codec, device="cpu", dtype=dtype) for dtype in DTYPES}
 
 
@@ -92,7 +90,7 @@ def peers(options: argparse.Namespace) -> None:
 def streams(options: argparse.Namespace) -> None:
     """Streams of different ages, each with a voice of its own, stepped one by one and together."""
     ours = _open(options.model)
-    sample = ours["fp32"].prepare_prompt(BUNDLED / "samples" / "speech.flac").codes
+    sample = ours["fp32"].prepare_prompt(SPEECH).codes
     voices = [ours["fp32"].prepare_prompt(sample.roll(index, dims=2)) for index in range(options.streams)]
     print_header("Streams", "Stepped", "ms a frame", "Times as fast")
 

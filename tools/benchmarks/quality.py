@@ -1,6 +1,7 @@
-"""What the sound loses to fewer codebooks, to a short look-ahead, and to int8."""
+"""What the sound loses to fewer codebooks, to a short look-ahead, and to rounding."""
 
 import argparse
+import copy
 from collections.abc import Callable, Hashable
 from functools import partial
 
@@ -88,13 +89,15 @@ def delay(options: argparse.Namespace) -> None:
     _compare(gir, ways | {"plain": _plain(gir, options.keep)}, options)
 
 
-def int8(options: argparse.Namespace) -> None:
-    """A whole clip and a stream in int8, beside the whole clip in fp32."""
+def rounding(options: argparse.Namespace) -> None:
+    """A whole clip and a stream in a lower precision, beside the whole clip in fp32."""
     exact = Resynthesizer.from_pretrained(options.model, device="cpu", dtype="fp32")
-    rounded = Resynthesizer(exact.model, exact.codec, device="cpu", dtype="int8")
+    rounded = Resynthesizer(exact.model, copy.copy(exact.codec), device="cpu", dtype=options.dtype)
+    if options.dtype == "bf16":
+        rounded.codec.decoder_dtype = torch.bfloat16  # also where that is slow
     ways = {
         "fp32, whole": _restored(exact, options.keep),
-        "int8, whole": _restored(rounded, options.keep),
-        "int8, live": _live(rounded, options.keep),
+        f"{options.dtype}, whole": _restored(rounded, options.keep),
+        f"{options.dtype}, live": _live(rounded, options.keep),
     }
     _compare(exact, ways, options)

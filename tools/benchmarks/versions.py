@@ -1,7 +1,6 @@
-"""This checkout beside another, such as the last release.
+"""Each interface that users call: in this checkout, or beside another, such as the last release.
 
-Each has a process of its own, and they take turns, so that a machine whose speed drifts does not
-bend the ratio. Times are processor time, which other jobs on the machine disturb less.
+Each checkout has a process of its own, and they take turns, so that a machine whose speed drifts does not bend a ratio.
 """
 
 import argparse
@@ -9,66 +8,65 @@ import os
 import statistics
 import subprocess
 import sys
-from contextlib import ExitStack
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import PIPE
 
-from tools.benchmarks.measuring import print_header, print_row
+import torch
+
+from gir_hf import Codec
+from tools.benchmarks.codecs import random_dac
+from tools.benchmarks.measuring import SPEECH, print_header, print_row, use_threads
 
 THIS_CHECKOUT = Path(__file__).parents[2]
-# It uses only what every release documents. For each line "TASK MODEL" it prints the seconds.
-WORKER = """
-import functools, sys, time, torch
-from gir_hf import Resynthesizer
+WARM_UP_SECONDS = 0.5
 
-load = functools.cache(lambda name: Resynthesizer.from_pretrained(name, device="cpu"))
-seconds = float(sys.argv[1])
-for line in sys.stdin:
-    task, name = line.strip().split(" ", 1)
-    gir = load(name)
-    torch.manual_seed(0)
-    waveform = 0.1 * torch.randn(1, round(seconds * gir.sampling_rate))
-    codes = torch.randint(1024, (1, 1, round(seconds * gir.codec.frame_rate)))
-    began = time.process_time()
-    if task == "encode":
-        gir.encode(waveform, sampling_rate=gir.sampling_rate)
-    elif task == "decode":
-        gir.decode(codes)
-    else:
-        stream = gir.stream()
-        for frame in codes.split(1, dim=2):
-            stream.push(frame)
-        stream.flush()
-    print(time.process_time() - began, flush=True)
-"""
+Worker = Callable[[str, float], list[float]]  # a task and its seconds of sound -> the time, and the peak memory so far
 
 
-def _start_worker(checkout: Path, seconds: float) -> "subprocess.Popen[str]":
+@contextmanager
+def _worker(checkout: Path, model: str) -> Iterator[Worker]:
     if not (checkout / "src" / "gir_hf").is_dir():
         raise SystemExit(f"{checkout} is not a checkout of gir_hf: it has no src/gir_hf.")
-    return subprocess.Popen(
-        [sys.executable, "-c", WORKER, str(seconds)],
-        env=os.environ | {"PYTHONPATH": str(checkout / "src"), "OMP_NUM_THREADS": "1"},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
+    environment = os.environ | {"PYTHONPATH": str(checkout / "src"), "OMP_NUM_THREADS": str(torch.get_num_threads())}
+
+    def ask(task: str, seconds: float) -> list[float]:
+        print(task, seconds, file=process.stdin, flush=True)
+        answer = process.stdout.readline() if process.stdout else ""
+        if not answer:
+            raise SystemExit(f"The task {task} failed in {checkout}.")
+        return list(map(float, answer.split()))
+
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-P", str(Path(__file__).with_name("worker.py")), model, str(SPEECH), scratch]
+        with subprocess.Popen(command, env=environment, stdin=PIPE, stdout=PIPE, text=True) as process:
+            yield ask
 
 
-def _turn(worker: "subprocess.Popen[str]", task: str, model: str) -> float:
-    assert worker.stdout is not None
-    print(task, model, file=worker.stdin, flush=True)
-    return float(worker.stdout.readline())
+def _figures(workers: list[Worker], task: str, seconds: float, repeats: int) -> list[float]:
+    rounds = [[ask(task, seconds) for ask in workers] for _ in range(repeats)]
+    this, *other = (statistics.median(time for time, _ in own) for own in zip(*rounds, strict=True))
+    peaks = [peak for _, peak in rounds[-1]]
+    return [this, seconds / this, peaks[0], *([other[0], other[0] / this, peaks[1]] if other else [])]
 
 
 def versions(options: argparse.Namespace) -> None:
-    """Encode, restore from one codebook, and stream frame by frame at the default look-ahead."""
-    print(f"{options.seconds:g} s of sound, one thread, the median of {options.repeats} turns.\n")
-    print_header("Model", "Task", "The other (s)", "This (s)", "Times as fast", "x real time")
-    with ExitStack() as stack:
-        checkouts = (options.other, THIS_CHECKOUT)
-        workers = [stack.enter_context(_start_worker(root, options.seconds)) for root in checkouts]
-        for model in options.models:
+    """The model `dac` is a tiny one on DAC at its real size, both with random weights."""
+    checkouts = [THIS_CHECKOUT, *([options.other] if options.other else [])]
+    print(f"{use_threads(options.threads)} The median of {options.repeats} turns.\n")
+    beside = ["The other (s)", "Times as fast", "Its peak (MB)"] if options.other else []
+    print_header("Model", "Task", "Sound (s)", "Time (s)", "x real time", "Peak so far (MB)", *beside)
+    for name in options.models:
+        with ExitStack() as stack:
+            model = name
+            if name == "dac":
+                model = stack.enter_context(tempfile.TemporaryDirectory())
+                Codec.wrap(random_dac()).save_pretrained(model)
+            workers = [stack.enter_context(_worker(checkout, model)) for checkout in checkouts]
             for task in options.tasks:
-                rounds = [[_turn(worker, task, model) for worker in workers] for _ in range(1 + options.repeats)]
-                other, this = map(statistics.median, zip(*rounds[1:], strict=True))  # the first warms up
-                print_row([Path(model).name, task, other, this, other / this, options.seconds / this])
+                if task != "start":
+                    _figures(workers, task, WARM_UP_SECONDS, 1)
+                for seconds in options.seconds:
+                    print_row([Path(name).name, task, seconds, *_figures(workers, task, seconds, options.repeats)])
