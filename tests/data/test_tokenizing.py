@@ -21,6 +21,7 @@ from gir_hf.data import encoding, tokenizing
 from gir_hf.data.corpus import Mix
 from gir_hf.data.format import Options
 from gir_hf.data.opening import open_corpus
+from gir_hf.evaluation.clips import EvaluationSet
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -115,6 +116,8 @@ def test_normalising_brings_a_file_to_minus_16_lufs(gir, pocket):
     gir("tokenize", "tone.wav", "-o", "corpus", "--normalize", "--codebooks", 1)
     loud = pyloudnorm.normalize.loudness(tone, pyloudnorm.Meter(16_000).integrated_loudness(tone), -16)
     assert np.array_equal(rows("corpus", "train")[0][1], pocket.encode(loud, sampling_rate=16_000, keep=1)[0])
+    (clip,) = EvaluationSet(Path("tone.wav"), pocket.codec, 1, clips=1, seconds=9, normalize=True).read()
+    np.testing.assert_allclose(clip.original, loud, atol=1e-3)
 
 
 def test_tar_files_and_data_sets_give_what_the_folder_gives(gir, corpus, audio_folder):

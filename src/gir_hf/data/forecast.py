@@ -15,7 +15,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.costs import Forecast, clocks, duration
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
-from gir_hf.data.encoding import ShardEncoder
+from gir_hf.data.encoding import MAX_WAITING_SAMPLES, ShardEncoder
 from gir_hf.data.format import Options
 from gir_hf.data.rows import bytes_a_row
 from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, find_parts
@@ -66,20 +66,28 @@ def _extent(parts: list[Part], column: str) -> np.ndarray:
     return total
 
 
-def _encode_sample(parts: list[Part], encoder: ShardEncoder) -> float:
-    """Fill `encoder` with a few batches of the first recordings, and return their seconds."""
-    wanted = BATCHES_ENCODED * encoder.batch_samples / encoder.codec.sampling_rate
+def _encode_sample(parts: list[Part], codec: Codec, options: Options) -> tuple[pa.Table, float]:
+    """The rows of a few batches of the first recordings, and the seconds of audio behind them."""
+    encoder = ShardEncoder(codec, options)
+    wanted = BATCHES_ENCODED * encoder.batch_samples / codec.sampling_rate
     seconds = 0.0
     for audio in filter(None, (audio for part in parts for audio in _readable(part))):
         with suppress(GIRError):
             start = audio.read(wanted * audio.rate)[:, : math.ceil(wanted * audio.rate)]
             encoder.add(Samples(start, audio.rate, audio.name), id=str(audio.name), group=str(audio.name))
             seconds += start.shape[1] / audio.rate
-        if seconds * (encoder.options.augment + 1) >= wanted:
+        if seconds * (options.augment + 1) >= wanted:
             break
     if not seconds:
         raise GIRError("No audio could be read. Run it without the dry run, to see each file's fault.")
-    return seconds
+    return pa.concat_tables(encoder.finish()), seconds
+
+
+def _as_much_as_waits(count: float, seconds: float, encoder: ShardEncoder) -> np.ndarray:
+    """As many samples as a shard's short recordings hold in memory, while they wait for their batches."""
+    each = seconds / max(1, count) * encoder.codec.sampling_rate
+    waiting = min(count, RECORDINGS_PER_SHARD) * each * (encoder.options.augment + 1)
+    return np.ones(round(min(waiting, MAX_WAITING_SAMPLES)) if 2 * each <= encoder.batch_samples else 0, np.float32)
 
 
 def forecast_tokenizing(
@@ -92,11 +100,11 @@ def forecast_tokenizing(
     forecast.add("Starting", clocks() - began)
     count, seconds = _extent(parts, options.column)
     codec.to(forecast.device)
-    codec.encode(np.zeros((1, codec.hop), np.float32), num_codebooks=options.codebooks)  # what is paid only once
-    encoder = ShardEncoder(codec, options)
+    _encode_sample(parts, codec, options)  # the first time is slower
+    ballast = _as_much_as_waits(count, seconds, ShardEncoder(codec, options))
     began = clocks()
-    sampled = _encode_sample(parts, encoder)
-    rows = pa.concat_tables(encoder.finish())
+    rows, sampled = _encode_sample(parts, codec, options)
+    del ballast
     forecast.add("Tokenising", (clocks() - began) * max(1, seconds / sampled))
     copies = options.augment + 1
     num_frames = round(copies * max(seconds, sampled) * codec.frame_rate)

@@ -78,6 +78,7 @@ class EvaluationSet:
     """Clips that are scored together: `clips` of at most `seconds`, with `count` codebooks.
 
     With `text`, a recording that has true text stays whole, and its clip carries that text.
+    With `normalize`, audio is brought to -16 LUFS first, as for a model that learned from such audio.
     `skipped` says why files were not used.
     """
 
@@ -91,11 +92,12 @@ class EvaluationSet:
         seconds: float,
         seed: int = 42,
         text: bool = False,
+        normalize: bool = False,
     ) -> None:
         self.corpus = None if isinstance(source, Path) else source
         self.name = str(source) if isinstance(source, Path) else source.name
         if isinstance(source, Path):
-            self._recordings, self.skipped = recordings_in_folder(source, codec)
+            self._recordings, self.skipped = recordings_in_folder(source, codec, normalize=normalize)
         else:
             check_corpus(source, codec, count)
             self._recordings, self.skipped = recordings_in_corpus(source, codec), []

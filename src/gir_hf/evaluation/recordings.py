@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gir_hf.audio import Audio, mono_blocks, resample
+from gir_hf.audio import Audio, loudness, mono_blocks, resample
 from gir_hf.codecs.base import Codec
 from gir_hf.core.codebooks import check_same_codec
 from gir_hf.core.errors import GIRError
@@ -55,15 +55,18 @@ def speaker_of(name: str) -> str | None:
     return f"{folder}/{prefix if rest else ''}"
 
 
-def _read_file(open_audio: Callable[[], Audio], codec: Codec, spans: list[Span], count: int) -> Stretches:
+def _read_file(
+    open_audio: Callable[[], Audio], codec: Codec, normalize: bool, spans: list[Span], count: int
+) -> Stretches:
     """In one pass over the file, mixed to mono."""
     reader = open_audio()
+    gain = np.float32(loudness.dac_gain(*loudness.measure(mono_blocks(reader), reader.rate)) if normalize else 1)
     blocks = mono_blocks(reader)
     held = np.zeros(0, np.float32)
     offset = 0  # of the first held sample
     for span in spans:
         while offset + len(held) < span.stop and (block := next(blocks, None)) is not None:
-            held = np.concatenate([held, block[0]])
+            held = np.concatenate([held, gain * block[0]])
             dropped = min(len(held), max(0, span.start - offset))
             held = held[dropped:]
             offset += dropped
@@ -73,7 +76,7 @@ def _read_file(open_audio: Callable[[], Audio], codec: Codec, spans: list[Span],
             yield span, codec.encode(torch.from_numpy(audio), num_codebooks=count), audio[0]
 
 
-def recordings_in_folder(source: Path, codec: Codec) -> tuple[list[Recording], list[str]]:
+def recordings_in_folder(source: Path, codec: Codec, *, normalize: bool = False) -> tuple[list[Recording], list[str]]:
     """Those of a folder or of one file, and why other files are not used. A report is shared, so no name is whole."""
     data_set = open_data_set(os.path.abspath(source), {})  # noqa: PTH100  (links stay as they are)
     data_set.name = str(source)
@@ -91,7 +94,7 @@ def recordings_in_folder(source: Path, codec: Codec) -> tuple[list[Recording], l
         is_named = source.is_dir() and part.files[0].format == "audio"  # a row's number tells no speaker
         speaker = label(found.columns, SPEAKER_COLUMNS) or (speaker_of(found.file) if is_named else None)
         text = label(found.columns, TEXT_COLUMNS)
-        read = partial(_read_file, found.open, codec)
+        read = partial(_read_file, found.open, codec, normalize)
         recordings.append(Recording(found.id, speaker, text, length, audio.rate, audio.rate, read, audio.warning))
     if not recordings:
         raise GIRError(f"{source} holds neither a corpus nor audio that can be read. {' '.join(skipped[:3])}")

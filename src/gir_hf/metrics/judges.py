@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from transformers.audio_utils import mel_filter_bank
 
+from gir_hf.core.devices import fit_convolutions_to
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, downloading, no_transformers_bars
 from gir_hf.metrics.signals import Scorer, Sound
@@ -43,6 +44,7 @@ class DistillMos:
         weights = torch.load(sqa.DEFAULT_WEIGHTS_CHKPT, map_location="cpu", weights_only=True)
         self.network.load_state_dict(weights["model"])
         self.network.to(device, memory_format=torch.channels_last).eval()
+        fit_convolutions_to(torch.device(device), self.network)
 
     def _features(self, segment: Tensor) -> Tensor:
         """A short segment is filled with silence, whose frames are all alike, so only one is computed."""
@@ -167,6 +169,7 @@ class WordErrorRate:
         with downloading(name), no_transformers_bars():
             self.network = load(name, dtype=torch.float32, use_kernels=False, **options).to(device).eval()
             self.processor = AutoProcessor.from_pretrained(name, **options)
+        fit_convolutions_to(torch.device(device), self.network)
 
     def _inputs(self, samples: np.ndarray) -> Tensor:
         samples = np.pad(samples, (0, max(0, self.SHORTEST - len(samples))))

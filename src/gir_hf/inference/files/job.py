@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -35,11 +34,6 @@ class Job:
         self.treatment = self.plan.check(least_depth(tokens.codes))  # that of its shallowest frames
         self._was_audio = was_audio
         self._decoded: np.ndarray | None = None  # the codec's output, if a batch has made it already
-
-    @property
-    def restoration(self) -> Any:
-        """The demo's view of the treatment."""
-        return self.gir.prepare(self.treatment.depth, self.plan.request)
 
     @property
     def can_share_batch(self) -> bool:
