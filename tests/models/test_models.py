@@ -157,7 +157,7 @@ def test_llama_cached_decoding_equals_uncached():
 @pytest.mark.parametrize("frames", [1, 24, 300])
 @pytest.mark.parametrize("one_dnn", [False, True])
 def test_fast_encoder_equals_the_stock_backbone(recipe, frames, one_dnn, monkeypatch):
-    monkeypatch.setattr(kernels, "_has_avx512", lambda: one_dnn)
+    monkeypatch.setattr("gir_hf.core.products._has_avx512", lambda: one_dnn)
     model = tiny.lively(recipe)
     assert type(model.deberta) is DebertaV2Model
     embedded = torch.randn(6, frames, 32)  # at 300 frames, the first three clips are too many for one block

@@ -236,9 +236,10 @@ def candidates(gir: Resynthesizer, num_given: int, most_predicted: int | None = 
 def _test_papers_rule(jury: _Jury, num_given: int, found: Calibration) -> None:
     """The paper's models keep the paper's rule, whatever the judges say of it."""
     total = jury.gir.num_codebooks
-    entry = found.defaults[str(num_given)] = Entry(decoding="nearest", num_codebooks=total, token_codebooks=total)
+    entry = Entry(decoding="nearest", num_codebooks=total, token_codebooks=total)
     pair = _way(num_given, entry), _Way(num_given)
     if jury.hear(list(pair), lambda: _sign(jury.scores.merit(*pair), EARLY_CAUTION) != 0):
+        found.defaults[str(num_given)] = entry
         found.findings[num_given] = jury.finding(pair[0])
         log.info("From %d: the paper's rule.", num_given)
         found.reasons[num_given] = jury.tell(pair[0])

@@ -17,8 +17,9 @@ from torch.utils.checkpoint import checkpoint
 from transformers import DebertaV2Config, DebertaV2Model
 from transformers.models.deberta_v2.modeling_deberta_v2 import DebertaV2Layer, make_log_bucket_position
 
+from gir_hf.core.products import Linear
 from gir_hf.models.configuration_gir import EncoderConfig
-from gir_hf.models.kernels import Linear, Pass
+from gir_hf.models.kernels import Pass
 
 SCORES_IN_CACHE = 1 << 20  # beyond this many, a CPU waits for memory more than it computes
 SHORTEST_REACH = 128  # positions are prepared for a power of two of frames, at least this

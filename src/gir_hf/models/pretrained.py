@@ -197,11 +197,6 @@ class GIRPreTrainedModel(PreTrainedModel):
         return None
 
     @property
-    def refines(self) -> bool:
-        """About to go: ask whether `refiner` is None."""
-        return self.refiner is not None
-
-    @property
     def grid(self) -> Grid:
         """The windows that a long clip is cut into."""
         margin = self.config.window_margin

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from gir_hf.codecs.causal import Memory
+from gir_hf.codecs.layers import Memory
 from gir_hf.codecs.mimi import MimiCodec
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.errors import GIRError, option
