@@ -143,7 +143,12 @@ with pytest.raises(GIRError, match="Wrong codec"):
 """,
         "home",
     )
-    assert sorted(hub.files("model", "me/model")) == ["README.md", "config.json", "model.safetensors"]
+    assert sorted(hub.files("model", "me/model")) == [
+        "README.md",
+        "config.json",
+        "model.safetensors",
+        "modeling_gir.py",
+    ]
     assert ModelCard(hub.files("model", "me/model")["README.md"].decode()).data.base_model == "them/dac"
 
 
@@ -285,7 +290,14 @@ def test_a_damaged_record_is_named_before_the_hub_is_asked(gir, file, damage, me
 
 def test_a_dry_run_lists_the_files_without_a_token_or_a_network(gir, dac_model):
     listed = [line.split()[1] for line in gir("publish", dac_model, "me/x", "--dry-run").out.splitlines()]
-    assert listed == ["README.md", "codec/config.json", "codec/model.safetensors", "config.json", "model.safetensors"]
+    assert listed == [
+        "README.md",
+        "codec/config.json",
+        "codec/model.safetensors",
+        "config.json",
+        "model.safetensors",
+        "modeling_gir.py",
+    ]
     assert "owner/name" in gir("publish", dac_model, "not an id", "--dry-run", code=1).err
 
 

@@ -30,6 +30,8 @@ def test_a_run_with_one_validation_in_each_phase_has_curves(tmp_path):
     assert np.corrcoef(tokens[:, 1], [7, 4, 3, 2])[0, 1] == pytest.approx(-1, abs=1e-4)
     assert (tokens[:, 0] - 50) / 265 * 40 == pytest.approx([10, 20, 30, 40], abs=0.1)
     assert (decoder[:, 0] - 50) / 265 * 60 == pytest.approx([50, 60], abs=0.1)
+    low, high = map(float, re.search(r" ([\d.]+) V([\d.]+)", (tmp_path / PAGE_NAME).read_text()).groups())
+    assert (low - high) / (restored[0, 1] - plain[0, 1]) == pytest.approx(0.5, abs=0.01)
     assert (len(validation), len(restored), len(plain)) == (1, 1, 2)
 
 

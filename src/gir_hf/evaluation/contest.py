@@ -13,8 +13,8 @@ from gir_hf.core.codebooks import Neighbours
 from gir_hf.core.codes import MISSING
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
+from gir_hf.core.provenance import digest
 from gir_hf.core.version import __version__
-from gir_hf.data.format import digest
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.clips import NoPrompt, open_sets
 from gir_hf.evaluation.page import Example

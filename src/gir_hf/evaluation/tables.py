@@ -12,7 +12,7 @@ from gir_hf.metrics.registry import JUDGES, LEVEL, METRICS, SIGNAL_METRICS, Metr
 
 TERMINAL_WIDTH = 110
 SHARES = {  # by their fields in a result
-    "gap_closed": "the gap from plain to the full decode that is closed",
+    "gap_closed": "the way from the plain decode to the full one",
     "gain_kept": "the waveform's gain that token output keeps",
 }
 
@@ -156,7 +156,7 @@ def notes(report: Report) -> list[str]:
     lines = ["Each figure is a mean with the half-width of its 95% interval. LSD and SI-SDR are in dB."]
     if report.judges:
         lines.append("The judges are programs that stand in for listeners. No figure here is a listener's rating.")
-        lines.append("A share is undefined where the whole, the gap or the gain, is not clearly above zero.")
+        lines.append("A share is undefined where its whole is not clearly above zero.")
     if report.embedder:
         vectors = ", ".join(f"{clip_set.fad_vectors} in {clip_set.name}" for clip_set in report.sets)
         lines.append(f"FAD's embedder is {report.embedder}; vectors: {vectors}.")

@@ -1,23 +1,26 @@
 """Take a few real steps of each phase, and work out what the whole run will need. Nothing is written."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 
 from gir_hf.core.costs import Forecast, clocks, timed
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.runs import State
-from gir_hf.data.corpus import Corpus
+from gir_hf.data.corpus import CodeRows, Corpus
+from gir_hf.data.forecast import forecast_tokenizing
+from gir_hf.data.format import Options
 from gir_hf.data.opening import is_corpus, open_corpus
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.checkpoints import Run
 from gir_hf.training.loop import Loop
-from gir_hf.training.recordings import sampled_corpus
 from gir_hf.training.reporting import Reporter
 from gir_hf.training.settings import Job, Values
 from gir_hf.training.sound_check import SoundCheck
@@ -27,6 +30,7 @@ from gir_hf.training.trainer import Trainer
 
 TIMED_SECONDS = 2.0  # of each phase's steps
 TIMED_STEPS = (2, 30)  # the least and the most
+MOST_REPEATS = 100  # of the sample that stands for all the audio
 SOUNDS_IN_CALIBRATION = 6  # for each clip and number of given codebooks, as a rule
 
 
@@ -51,15 +55,24 @@ class _UnwrittenMaterials(Materials):
     def load_model(self, source: str | Path) -> ResynthesisModel:
         return self.rehearsal.model or super().load_model(source)
 
-    def corpus_of(self, sources: list[str], folder: Path) -> Corpus:
+    def corpus_of(self, sources: list[str], folder: Path, options: Options) -> Corpus:
         if is_corpus(folder):
             return open_corpus(str(folder))
-        corpora = self.rehearsal.corpora
-        if folder not in corpora:
-            corpora[folder] = sampled_corpus(
-                sources, self.find_codec().to(self.rehearsal.forecast.device), self.rehearsal.forecast
-            )
-        return corpora[folder]
+        if folder not in self.rehearsal.corpora:
+            self.rehearsal.corpora[folder] = self._sample(sources, options)
+        return self.rehearsal.corpora[folder]
+
+    def _sample(self, sources: list[str], options: Options) -> Corpus:
+        """The first seconds, repeated to the length of the whole, so that as much is held out."""
+        codec = self.find_codec()
+        began = clocks()
+        rows, num_frames = forecast_tokenizing(self.rehearsal.forecast, sources, codec, options, self.hub)
+        self.rehearsal.forecast.add("Starting", began - clocks())  # the real run encodes no sample
+        repeats = min(math.ceil(num_frames / rows["frames"].to_numpy().sum()), MOST_REPEATS)
+        record = {"codec": codec.name, "codec_revision": codec.revision, "frame_rate": codec.frame_rate}
+        return Corpus(
+            "", codec.codebooks, record, {"train": CodeRows(pa.concat_tables([rows] * repeats), options.codebooks)}
+        )
 
 
 def _bytes(tensors: Iterable[Tensor]) -> int:

@@ -28,22 +28,25 @@ class Chart(NamedTuple):
 
     title: str
     lines: dict[str, Points]
+    bars: list[Points]  # the two ends of each interval
     last_step: int
     low: float
     high: float
 
 
-def _chart(title: str, lines: dict[str, Points]) -> Chart:
-    steps, values = zip(*(point for points in lines.values() for point in points), strict=True)
+def _chart(title: str, lines: dict[str, Points], bars: Sequence[Points] = ()) -> Chart:
+    steps, values = zip(*(point for points in [*lines.values(), *bars] for point in points), strict=True)
     margin = 0.1 * (max(values) - min(values)) or 0.01
     low = min(values) - margin
     high = max(values) + margin
     last_step = int(max(1, *steps))
-    scaled = {
-        label: [(step / last_step, (value - low) / (high - low)) for step, value in points]
-        for label, points in lines.items()
-    }
-    return Chart(title, scaled, last_step, low, high)
+
+    def scaled(points: Points) -> Points:
+        return [(step / last_step, (value - low) / (high - low)) for step, value in points]
+
+    return Chart(
+        title, {label: scaled(points) for label, points in lines.items()}, list(map(scaled, bars)), last_step, low, high
+    )
 
 
 def _training_losses(entry: Validation, since: int) -> Points:
@@ -60,17 +63,23 @@ def _charts(history: list[Validation]) -> list[Chart]:
         if entry.validation_loss is not None:
             lines["validation"].append((entry.step, entry.validation_loss))
     charts = [_chart(f"Loss of the {phase} phase", lines) for phase, lines in losses.items()]
-    for name, metric in METRICS.items():
-        lines = {RESTORED: []}
-        for entry in history:
-            scores = {rival: found[name] for rival, found in entry.against.items() if name in found}
-            for rival, score in scores.items():
-                lines.setdefault(rival, [(0, score.rival)]).append((entry.step, score.rival))
-            lines[RESTORED] += [(entry.step, score.restored) for score in scores.values()][:1]
-        if lines[RESTORED]:
-            title = f"{metric.label} ({'higher' if metric.higher_is_better else 'lower'} is better)"
-            charts.append(_chart(title, lines))
-    return charts
+    scored = {name for entry in history for scores in entry.against.values() for name in scores}
+    return charts + [_score_chart(history, name) for name in METRICS if name in scored]
+
+
+def _score_chart(history: list[Validation], name: str) -> Chart:
+    """The bars are the intervals of the difference to the first rival."""
+    lines: dict[str, Points] = {RESTORED: []}
+    bars: list[Points] = []
+    for entry in history:
+        scores = {rival: found[name] for rival, found in entry.against.items() if name in found}
+        for rival, score in scores.items():
+            lines.setdefault(rival, [(0, score.rival)]).append((entry.step, score.rival))
+        if first := next(iter(scores.values()), None):
+            lines[RESTORED].append((entry.step, first.restored))
+            bars.append([(entry.step, first.restored + side * (first.interval or 0)) for side in (-1, 1)])
+    metric = METRICS[name]
+    return _chart(f"{metric.label} ({'higher' if metric.higher_is_better else 'lower'} is better)", lines, bars)
 
 
 def _data_url(sound: np.ndarray, rate: int) -> str:

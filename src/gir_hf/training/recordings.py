@@ -1,23 +1,21 @@
 """Train on audio as it is: tokenise it into the run's folder, and hold some of it out."""
 
 import logging
-import math
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from gir_hf.audio import AudioReader, scan_folder
+from gir_hf.audio import mono_blocks
 from gir_hf.codecs.base import Codec
-from gir_hf.core.costs import Forecast, clocks
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
 from gir_hf.data.corpus import CodeRows, Corpus
 from gir_hf.data.format import Options, as_table
 from gir_hf.data.opening import is_corpus, open_corpus
-from gir_hf.data.tokenizing import tokenize
+from gir_hf.data.sources import find_parts
+from gir_hf.data.tokenizing import WORK, tokenize
 from gir_hf.metrics.signals import is_silent
 
 log = logging.getLogger(__name__)
@@ -25,16 +23,12 @@ LEAST_SECONDS = 20  # of sound, to learn from and to hold some out
 HELD_OUT_SHARE = 0.1
 HELD_OUT_SECONDS = (5, 600)  # the least and the most
 SHORTEST_CUT_SECONDS = 2
-MOST_REPEATS = 300
-
-
-def _audio_files(source: str) -> list[Path]:
-    return scan_folder(Path(source)).files if Path(source).is_dir() else [Path(source)]
 
 
 def is_audio(source: str) -> bool:
-    """Whether it is a file, or a folder with audio files that is no corpus."""
-    return Path(source).exists() and not is_corpus(Path(source)) and bool(_audio_files(source))
+    """Whether it lies on this disk, and is no corpus, finished or not."""
+    path = Path(source)
+    return path.exists() and not is_corpus(path) and not (path / WORK).exists()
 
 
 def name_of(sources: list[str]) -> str:
@@ -42,16 +36,22 @@ def name_of(sources: list[str]) -> str:
     return sources[0] + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
 
 
-def check_enough_sound(sources: list[str]) -> None:
+def check_enough_sound(sources: list[str], output: Path, hub: HubOptions) -> None:
     """Refuse too little audio. Silence does not count, and reading stops as soon as there is enough."""
+    try:
+        parts = find_parts(sources, output, Options(codebooks=1), hub)
+    except GIRError as error:
+        raise GIRError(
+            f"{error} For someone else's tokens, name their {option('column')} and {option('codec')}."
+        ) from None
     seconds = 0.0
     fault = ""
-    for path in (path for source in sources for path in _audio_files(source)):
+    for recording in (recording for part in parts for recording in part.recordings()):
         try:
-            reader = AudioReader(path)
-            for block in reader:
-                tenths = np.array_split(block.mean(axis=0), max(1, 10 * block.shape[1] // reader.rate))
-                seconds += sum(len(tenth) for tenth in tenths if not is_silent(tenth)) / reader.rate
+            audio = recording.open()
+            for block in mono_blocks(audio):
+                tenths = np.array_split(block[0], max(1, 10 * block.shape[1] // audio.rate))
+                seconds += sum(len(tenth) for tenth in tenths if not is_silent(tenth)) / audio.rate
                 if seconds >= LEAST_SECONDS:
                     return
         except (GIRError, PermissionError) as error:
@@ -86,39 +86,13 @@ def hold_out(corpus: Corpus, seed: int) -> Corpus:
     return replace(corpus, record=corpus.record | {"splits": sizes}, splits=dict(tables))
 
 
-def tokenised(
-    sources: list[str], folder: Path, codec: Codec, *, normalize: bool, device: str, hub: HubOptions
-) -> Corpus:
-    """Tokenise audio with all the codec's codebooks, or go on with that."""
+def tokenised(sources: list[str], folder: Path, codec: Codec, options: Options, device: str, hub: HubOptions) -> Corpus:
+    """Tokenise audio into `folder`, or go on with that."""
     is_new = not is_corpus(folder)
     if is_new:
         log.info("Tokenising %s. That does not count toward the limit.", name_of(sources))
-    options = Options(codebooks=codec.codebooks.count, validation=0, normalize=normalize)
     record = tokenize(sources, folder, codec, options, device=device, hub=hub)
     for problem in record.skipped if record and is_new else []:
         log.warning("skipped: %s", problem.reason)
     start_processes(device).wait_for_everyone()  # the main process assembles the corpus alone
     return open_corpus(str(folder))
-
-
-def sampled_corpus(sources: list[str], codec: Codec, forecast: Forecast) -> Corpus:
-    """For a dry run: the first seconds, repeated to the length of the whole. `forecast` gets the cost of tokenising."""
-    readers = []
-    for path in (path for source in sources for path in _audio_files(source)):
-        with suppress(GIRError, PermissionError):
-            readers.append(AudioReader(path))
-    seconds = [(reader.rough_length or reader.length()) / reader.rate for reader in readers]
-    longest = readers[int(np.argmax(seconds))]
-    sample = longest.read(LEAST_SECONDS * longest.rate).mean(axis=0, keepdims=True)
-    count = codec.codebooks.count
-    began = clocks()
-    codes = codec.encode(sample, num_codebooks=count, sampling_rate=longest.rate)[0].cpu().numpy()
-    num_frames = round(sum(seconds) * codec.frame_rate)
-    forecast.add(
-        "Tokenising", (clocks() - began) * max(0, num_frames / codes.shape[1] - 1)
-    )  # starting counts the sample
-    forecast.disk += 2 * 2 * count * num_frames  # 16 bits a code, twice while the corpus is assembled
-    row = {"id": "sample", "group": "sample", "codes": codes}
-    table = as_table([row] * min(math.ceil(num_frames / codes.shape[1]), MOST_REPEATS))
-    record = {"codec": codec.name, "codec_revision": codec.revision, "frame_rate": codec.frame_rate}
-    return Corpus("", codec.codebooks, record, {"train": CodeRows(table, count)})

@@ -12,9 +12,10 @@ from gir_hf.core.codebooks import Codebooks, check_same_codec
 from gir_hf.core.costs import duration
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions, for_other_repository
+from gir_hf.core.provenance import digest
 from gir_hf.core.runs import CorpusUse
-from gir_hf.data.format import SPLITS, digest
-from gir_hf.data.opening import Corpus, open_corpus
+from gir_hf.data.format import SPLITS, Options
+from gir_hf.data.opening import Corpus, is_corpus, open_corpus
 from gir_hf.inference.resynthesizer import codec_for
 from gir_hf.models.auto import MODELS, load_model
 from gir_hf.models.base import ResynthesisModel
@@ -85,7 +86,8 @@ class Materials:
         self.from_audio = audio == entries
         mixed_audio = {weight: [name for name, own in audio if own == weight] for _, weight in audio}
         for sources in mixed_audio.values():
-            check_enough_sound(sources)
+            if not is_corpus(self._folder_for(sources)):
+                check_enough_sound(sources, run.top, hub)
 
         self.codec = Codec.from_pretrained(job.codec, **for_other_repository(hub, None)) if job.codec else None
         self.model = None if model_source is None else self.load_model(model_source)
@@ -102,6 +104,9 @@ class Materials:
         if self.model is not None:
             self._check_model(self.model, str(model_source))
 
+    def _folder_for(self, sources: list[str]) -> Path:
+        return self._run.tokenised / digest([str(Path(source).resolve()) for source in sources])
+
     def _tokenised(self, sources: list[str]) -> Corpus:
         codec = self.find_codec()
         if self.model is not None:  # before the long work
@@ -109,17 +114,16 @@ class Materials:
                 ("the model", self.model.codebooks.fingerprint),
                 (f"the codec {codec.name}", codec.codebooks.fingerprint),
             )
-        folder = self._run.tokenised / digest([str(Path(source).resolve()) for source in sources])
-        corpus = hold_out(replace(self.corpus_of(sources, folder), name=name_of(sources)), self.job.seed)
+        options = Options(codebooks=codec.codebooks.count, validation=0, normalize=self.is_normalized)
+        corpus = self.corpus_of(sources, self._folder_for(sources), options)
+        corpus = hold_out(replace(corpus, name=name_of(sources)), self.job.seed)
         seconds = [corpus.clips(split).frames.sum() / codec.frame_rate for split in SPLITS]
         log.info("%s: %s to learn from, and %s held out.", corpus.name, *map(duration, seconds))
         return corpus
 
-    def corpus_of(self, sources: list[str], folder: Path) -> Corpus:
+    def corpus_of(self, sources: list[str], folder: Path, options: Options) -> Corpus:
         """The codes of some audio, which are kept in `folder`."""
-        return tokenised(
-            sources, folder, self.find_codec(), normalize=self.is_normalized, device=self.job.device, hub=self.hub
-        )
+        return tokenised(sources, folder, self.find_codec(), options, self.job.device, self.hub)
 
     def load_model(self, source: str | Path) -> ResynthesisModel:
         """The model to go on from."""
