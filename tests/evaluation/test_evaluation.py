@@ -379,3 +379,16 @@ def test_a_study_trains_every_recipe_reports_and_resumes(gir, corpus):
     assert [result["system"] for result in found["results"]][:3] == ["plain", "table", "gir"]
     assert [(r["decoding"], r["num_codebooks"]) for r in found["results"][2:]] == [("nearest", 3)] * 8
     assert [spent["step"] for spent in found["training"].values()] == [2] * 8
+
+
+def test_a_model_that_learned_at_one_loudness_is_scored_at_it(gir, pocket, speech):
+    model = tiny.lively("gir-plus", pocket.codec.codebooks.first(2))
+    model.config.normalized_audio = True
+    Resynthesizer(model, pocket.codec).save_pretrained("model")
+    scores = []
+    for name, gain in {"loud": 1, "quiet": 1 / 16}.items():
+        soundfile.write(f"{name}.wav", gain * speech[20_000:36_000], 16_000, "FLOAT")
+        quickly = ["--judges", "none", "--embedder", "none", "--examples", 0, "--no-progression"]
+        gir("evaluate", "model", "--data", f"{name}.wav", "-o", name, *quickly)
+        scores.append(report(name)["results"][1]["scores"]["lsd"]["mean"])
+    assert scores[0] == pytest.approx(scores[1], abs=0.02)

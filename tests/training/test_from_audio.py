@@ -7,7 +7,7 @@ import pytest
 import soundfile
 import tiny
 import torch
-from training_runs import QUICK, quick_training, record, stop_at_step, weights
+from training_runs import QUICK, quick_training, record, stop_at_step, two_processes, weights
 
 from gir_hf import load_model
 from gir_hf.data.corpus import CodeRows, Corpus
@@ -106,3 +106,13 @@ def test_patience_ends_with_the_best_weights_however_the_run_is_broken(losses, b
     train("run")
     torch.testing.assert_close(weights("run"), weights("unbroken"), atol=0, rtol=0)
     assert train("run", steps=99).err.endswith("is finished already.\n")
+
+
+@pytest.mark.slow
+def test_two_processes_tokenise_and_stop_as_one_does(gir, talk):
+    options = ["--data", talk, "--codec", "pocket", "--codebooks", 2, *BRIEFLY, "--patience", 1, "--save-steps", 1]
+    gir("train", *options, "-o", "one")
+    two_processes("train.py", *options, "-o", "two")
+    one, two = ([entry["validation_loss"] for entry in record(run)["history"]] for run in ("one", "two"))
+    assert two == pytest.approx(one, abs=1e-3)
+    assert record("two")["best_step"] == record("one")["best_step"]

@@ -40,6 +40,13 @@ def test_a_stored_run_with_no_curve_gets_its_mean_losses(tmp_path):
     assert [len(line) for line in lines(tmp_path, history)] == [2]
 
 
+def test_a_stored_runs_scores_against_the_plain_decode_are_shown(tmp_path):
+    stored = {"step": 5, "phase": "tokens", "loss": 1.0, "validation_loss": None}
+    entry = Validation.model_validate(stored | {"scores": {"lsd": {"plain": 9.0, "restored": 8.5, "change": "better"}}})
+    write_page(tmp_path, [entry], [], 16_000, "")
+    assert re.search(r"8.50</td><td>9.00</td>\s*<td>-0.50</td>", (tmp_path / PAGE_NAME).read_text())
+
+
 @pytest.mark.slow
 def test_scores_have_intervals_and_one_clip_plays_at_a_time(new_page, tmp_path, speech):
     example = Example("clip", dict.fromkeys(["plain", "restored", "full"], speech))

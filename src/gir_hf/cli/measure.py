@@ -72,7 +72,7 @@ def _calibrate(options: argparse.Namespace) -> None:
     hub = hub_options(options)
     with locked(options.checkpoint):
         gir = Resynthesizer.from_pretrained(options.checkpoint, **loading_options(options))
-        drawing = {"clips": options.clips, "seconds": options.seconds}
+        drawing = {"clips": options.clips, "seconds": options.seconds, "normalize": gir.model.config.normalized_audio}
         sets = open_sets(options.data, options.speech, gir.codec, gir.num_codebooks, options.column, hub, **drawing)
         found = calibrate(
             gir,

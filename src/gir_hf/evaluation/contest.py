@@ -1,5 +1,6 @@
 """Have every system of a report restore the sets' clips, and score them."""
 
+import logging
 import zlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -28,6 +29,7 @@ from gir_hf.metrics.judges import language_code
 from gir_hf.metrics.panel import Panel
 from gir_hf.metrics.registry import JUDGES, LEVEL, SIGNAL_METRICS, choose_judges
 
+log = logging.getLogger(__name__)
 NUM_FOLDS = 5  # of a set's groups; leaving each out in turn gives FAD an interval
 PROGRESSION_METRICS = ("lsd", "si_sdr")
 ACCURACY = "accuracy"
@@ -123,6 +125,7 @@ class Contest:
         self._shelf = shelf
         self.entrants = name_systems(models, Usage(protocol.decoding, protocol.codebooks), protocol.baseline)
         self.choices: dict[tuple[int, str], tuple[str, int]] = {}  # by key, the decoding and the total of codebooks
+        self._normalized: set[bool] = set()  # how each model expects audio
         self.records = [self._admit(shelf.open(entrant)) for entrant in self.entrants]
         names = [PLAIN, TABLE, *(entrant.name for entrant in self.entrants)]
         self.keys = [(num_given, name) for num_given in self.keep for name in names]  # in the report's order
@@ -131,6 +134,7 @@ class Contest:
         self.num_codebooks = gir.num_codebooks
 
         drawing = {"clips": protocol.clips, "seconds": protocol.seconds, "seed": protocol.seed, "text": True}
+        drawing["normalize"] = self._choose_loudness()
         self.sets = open_sets(protocol.data, protocol.speech, codec, gir.num_codebooks, protocol.column, hub, **drawing)
         corpora = [open_corpus(name, column=protocol.column, codec=codec, **hub) for name in protocol.table_data]
         corpora = corpora or [clip_set.corpus for clip_set in self.sets if clip_set.corpus]
@@ -146,6 +150,7 @@ class Contest:
 
     def _admit(self, system: System) -> SystemRecord:
         _check_system(system, self.keep, self.protocol.frame_loss)
+        self._normalized.add(system.gir.model.config.normalized_audio)
         for num_given in filter(system.starts_from, self.keep):
             choice = system.choice(num_given)
             self.choices[num_given, system.name] = (choice.decoding, choice.num_codebooks)
@@ -157,6 +162,12 @@ class Contest:
             prompt_seconds=system.usage.prompt_seconds,
             tokens=system.usage.tokens,
         )
+
+    def _choose_loudness(self) -> bool:
+        """Whether audio is brought to DAC's loudness. All the systems hear the same codes."""
+        if len(self._normalized) > 1:
+            log.warning("Only some of the models learned from audio at -16 LUFS. All get the audio as it is.")
+        return all(self._normalized)
 
     def digest(self) -> str:
         """Names all that the scores depend on, but for the clips' content and for where the files lie."""
