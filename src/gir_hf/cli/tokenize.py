@@ -28,6 +28,7 @@ def _tokenize(options: argparse.Namespace) -> None:
     hub = hub_options(options)
     codec = Codec.from_pretrained(options.codec, **for_other_repository(hub, options.codec_revision))
     options.codebooks = options.codebooks or codec.default_codebooks
+    options.pitch = codec.family == "mimi" if options.pitch is None else options.pitch
     corpus_options = Options(**{name: getattr(options, name) for name in Options.model_fields})
     if options.dry_run:
         forecast = Forecast(pick_device(options.device))
@@ -66,6 +67,7 @@ def add_commands(commands: Commands) -> None:
     )
     add("--normalize", action="store_true", help="bring each file to -16 LUFS first, as DAC does")
     add("--augment", type=count, default=0, metavar="N", help="add N training copies at other speeds and levels")
+    add("--pitch", action=argparse.BooleanOptionalAction, help="label the pitch of speech (default: for Mimi only)")
     add("--column", default="audio", help="a data set's audio column (default: audio)")
     add("--subset", help="a data set's configuration")
     add("--split", default="train", help="a data set's split, or all (default: train)")

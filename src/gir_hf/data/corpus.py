@@ -11,7 +11,7 @@ from torch import Tensor
 from gir_hf.core.codebooks import Codebooks
 from gir_hf.core.errors import GIRError, first_line
 from gir_hf.core.files import JSONObject
-from gir_hf.data.format import as_table, checked
+from gir_hf.data.format import PITCH_VALUES, as_table, checked
 
 POOL_SHARDS = 4  # a streamed corpus holds this many shards in memory,
 POOL_STEPS = 2_000  # for this many steps
@@ -29,8 +29,14 @@ class CodeRows:
     def __post_init__(self) -> None:
         self.frames = self.table["frames"].to_numpy().astype(np.int64)
         self._row_ends = self.frames.cumsum()
-        self._chunks = self.table["codes"].chunks
-        self._chunk_starts = np.cumsum([0] + [len(chunk) for chunk in self._chunks])
+        columns = [name for name in ("codes", "pitch") if name in self.table.column_names]
+        self._chunks = {name: self.table[name].chunks for name in columns}
+        self._chunk_starts = {name: np.cumsum([0, *map(len, self._chunks[name])]) for name in columns}
+
+    @property
+    def has_pitch(self) -> bool:
+        """Whether the rows have labels of pitch."""
+        return "pitch" in self._chunks
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -40,12 +46,17 @@ class CodeRows:
         cell = self.table[name][index].as_py() if name in self.table.column_names else None
         return default if cell is None else cell
 
-    def read(self, index: int, start: int = 0, frames: int | None = None) -> np.ndarray:
-        """Give up to `frames` frames of one row, as (codebooks, frames). Only those bytes are touched."""
-        chunk = int(self._chunk_starts.searchsorted(index, side="right")) - 1
-        values = self._chunks[chunk][index - int(self._chunk_starts[chunk])].values
-        values = values.slice(start * self.count, None if frames is None else frames * self.count)
-        return np.asarray(values.to_numpy().reshape(-1, self.count).T)
+    def read(self, index: int, start: int = 0, frames: int | None = None, column: str = "codes") -> np.ndarray:
+        """Give up to `frames` frames of one row, as (codebooks, frames), or (12, frames) of the column `pitch`.
+
+        Only those bytes are touched.
+        """
+        width = PITCH_VALUES if column == "pitch" else self.count
+        starts = self._chunk_starts[column]
+        chunk = int(starts.searchsorted(index, side="right")) - 1
+        values = self._chunks[column][chunk][index - int(starts[chunk])].values
+        values = values.slice(start * width, None if frames is None else frames * width)
+        return np.asarray(values.to_numpy().reshape(-1, width).T)
 
     def crop(self, rng: np.random.Generator, frames: int) -> np.ndarray:
         """Draw a crop, from each row in proportion to its length. A short row comes back whole."""

@@ -15,6 +15,7 @@ from gir_hf.audio import Audio, loudness, mono_blocks, resample_blocks
 from gir_hf.codecs.base import Codec
 from gir_hf.core.windows import run
 from gir_hf.data.format import Options, as_table
+from gir_hf.data.pitch import PitchTracker
 
 FRAMES_PER_ROW = 1 << 14
 MAX_WAITING_SAMPLES = 1 << 25  # of short clips, before they are sorted into batches
@@ -33,13 +34,16 @@ class Variant:
     source_rate: int
     samples: torch.Tensor | None = None
     codes: torch.Tensor | None = None
+    pitch: np.ndarray | None = None
 
     def rows(self) -> list[dict[str, object]]:
         """Cut the codes into rows of at most `FRAMES_PER_ROW` frames."""
         assert self.codes is not None
         shared = {"id": self.id, "group": self.group, "variant": self.number, "sampling_rate": self.source_rate}
-        pieces = self.codes.tensor_split(math.ceil(self.codes.shape[1] / FRAMES_PER_ROW), dim=1)
-        return [{**shared, "codes": piece.numpy()} for piece in pieces]
+        num_rows = math.ceil(self.codes.shape[1] / FRAMES_PER_ROW)
+        codes = np.array_split(self.codes.numpy(), num_rows, axis=1)
+        pitches = [None] * num_rows if self.pitch is None else np.array_split(self.pitch, num_rows, axis=1)
+        return [{**shared, "codes": piece, "pitch": pitch} for piece, pitch in zip(codes, pitches, strict=True)]
 
 
 def plan_batches(frames: list[int], *, max_frames: int, padding: float) -> list[list[int]]:
@@ -75,7 +79,8 @@ class ShardEncoder:
         gain = loudness.dac_gain(*loudness.measure(mono_blocks(reader), reader.rate)) if self.options.normalize else 1.0
         variants = [Variant(id, group, number, reader.rate) for number in range(self.options.augment + 1)]
         for variant in variants:
-            self._take(variant, self._pieces(reader, variant, gain))
+            pieces = self._pieces(reader, variant, gain)
+            self._take(variant, self._labelled(variant, pieces) if self.options.pitch else pieces)
         self.recordings.append(variants)
         if sum(len(samples) for _, samples in self._waiting()) > MAX_WAITING_SAMPLES:
             self._encode_waiting()
@@ -97,6 +102,16 @@ class ShardEncoder:
         yield torch.zeros(1, delay)
         for block in resample_blocks(mono_blocks(reader), reader.rate * speed, self.codec.sampling_rate):
             yield torch.from_numpy(block * np.float32(gain))
+
+    def _labelled(self, variant: Variant, pieces: Iterator[torch.Tensor]) -> Iterator[torch.Tensor]:
+        """Pass the pieces on, and after the last give the variant its labels of pitch."""
+        tracker = PitchTracker(self.codec.sampling_rate)
+        num_samples = 0
+        for piece in pieces:
+            tracker.add(piece.numpy())
+            num_samples += piece.shape[1]
+            yield piece
+        variant.pitch = tracker.labels(math.ceil(num_samples / self.codec.hop), self.codec.frame_rate)
 
     def _take(self, variant: Variant, pieces: Iterator[torch.Tensor]) -> None:
         """Keep a short clip for a batch, and encode a long one as it is read."""

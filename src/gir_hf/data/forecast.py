@@ -16,7 +16,7 @@ from gir_hf.core.costs import Forecast, clocks, duration
 from gir_hf.core.errors import GIRError
 from gir_hf.core.locations import HubOptions
 from gir_hf.data.encoding import MAX_WAITING_SAMPLES, ShardEncoder
-from gir_hf.data.format import Options
+from gir_hf.data.format import PITCH_VALUES, Options
 from gir_hf.data.rows import bytes_a_row
 from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, find_parts
 from gir_hf.data.tokenizing import check_grouping
@@ -108,7 +108,7 @@ def forecast_tokenizing(
     forecast.add("Tokenising", (clocks() - began) * max(1, seconds / sampled))
     copies = options.augment + 1
     num_frames = round(copies * max(seconds, sampled) * codec.frame_rate)
-    corpus_bytes = 2 * options.codebooks * num_frames + BYTES_A_ROW * copies * count
+    corpus_bytes = (2 * options.codebooks + PITCH_VALUES * options.pitch) * num_frames + BYTES_A_ROW * copies * count
     forecast.disk += 2 * corpus_bytes + codec.codebooks.first(options.codebooks).vectors.nbytes  # twice, at assembly
     forecast.notes.append(
         f"That is for about {count:.0f} recordings with {duration(seconds)} of audio, on one process."

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -33,6 +33,8 @@ SCHEMA = pa.schema(
         ("codes", pa.list_(pa.int16())),  # flat, frame after frame, so that a crop is one slice
     ]
 )
+PITCH_VALUES = 12  # in each frame
+SCHEMA_WITH_PITCH = SCHEMA.append(pa.field("pitch", pa.list_(pa.int8())))  # flat, as the codes are
 
 
 class Options(Schema):
@@ -44,6 +46,7 @@ class Options(Schema):
     split_by: str = "file"
     normalize: bool = False
     augment: Count = 0
+    pitch: bool = False
     column: str = AUDIO_COLUMN
     subset: str | None = None
     split: str = "train"
@@ -117,18 +120,28 @@ def corpus_card(record: CorpusRecord, *, name: str, suffix: str, credits: Credit
     return render("corpus.md", metadata, name=name, record=record.model_dump(), credits=credits)
 
 
+def schema_like(table: pa.Table) -> pa.Schema:
+    """The columns that a corpus's table must have: with pitch, if this one has it."""
+    return SCHEMA_WITH_PITCH if "pitch" in table.column_names else SCHEMA
+
+
 def as_table(rows: Iterable[Mapping[str, object]]) -> pa.Table:
-    """Make a table of rows whose `codes` are (codebooks, frames) arrays."""
+    """Make a table of rows whose `codes` are (codebooks, frames) arrays. All or none have a (12, frames) `pitch`."""
     flat_rows = []
+    schema = SCHEMA
     for row in rows:
         codes = np.asarray(row["codes"], dtype=np.int16)
         flat_rows.append({**row, "frames": codes.shape[1], "codes": codes.T.ravel()})
-    return pa.Table.from_pylist(flat_rows, SCHEMA)
+        if row.get("pitch") is not None:
+            flat_rows[-1]["pitch"] = np.asarray(row["pitch"], dtype=np.int8).T.ravel()
+            schema = SCHEMA_WITH_PITCH
+    return pa.Table.from_pylist(flat_rows, schema)
 
 
-def write_arrow(path: Path, tables: Iterable[pa.Table]) -> None:
+def write_arrow(path: Path, tables: Sequence[pa.Table]) -> None:
     """Write tables as one shard, atomically."""
-    with atomic(path) as scratch, pa.OSFile(str(scratch), "wb") as sink, pa.ipc.new_stream(sink, SCHEMA) as writer:
+    schema = schema_like(tables[0]) if tables else SCHEMA
+    with atomic(path) as scratch, pa.OSFile(str(scratch), "wb") as sink, pa.ipc.new_stream(sink, schema) as writer:
         for table in tables:
             writer.write_table(table)
 
@@ -136,7 +149,7 @@ def write_arrow(path: Path, tables: Iterable[pa.Table]) -> None:
 def read_arrow(path: Path) -> pa.Table:
     """Map a shard into memory."""
     table = pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
-    if not table.schema.equals(SCHEMA):
+    if not table.schema.equals(schema_like(table)):
         raise ValueError("the columns are not a corpus's")
     return table
 
@@ -149,7 +162,7 @@ def measure(shards: Iterable[pa.Table]) -> tuple[SplitSize, str]:
         size.rows += len(batch)
         size.frames += int(batch["frames"].to_numpy().sum())
         for name in batch.column_names:
-            if name == "codes":
+            if name in ("codes", "pitch"):
                 data = batch[name].flatten().to_numpy().data
             else:
                 data = "".join(f"{cell}\0" for cell in batch[name].to_pylist()).encode()
@@ -166,6 +179,8 @@ def checked(table: pa.Table, codebooks: Codebooks, *, has_checksum: bool) -> pa.
         lengths = batch["codes"].value_lengths().to_numpy()
         if frames.min() < 1 or not np.array_equal(lengths, frames * codebooks.count):
             raise ValueError("a row's length does not match its codes")
+        if "pitch" in batch.column_names and not np.array_equal(batch["pitch"].value_lengths(), frames * PITCH_VALUES):
+            raise ValueError("a row's length does not match its pitch")
         codes = batch["codes"].flatten().to_numpy()
         highest_codes.append(codes.max())
         if codes.min() < 0 or highest_codes[-1] >= codebooks.size:

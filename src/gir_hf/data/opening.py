@@ -25,13 +25,13 @@ from gir_hf.data.foreign import open_foreign
 from gir_hf.data.format import (
     GEOMETRY,
     RECORD,
-    SCHEMA,
     SPLITS,
     CorpusRecord,
     as_table,
     checked,
     measure,
     read_arrow,
+    schema_like,
 )
 
 REMEDY = "Copy or tokenise it again."
@@ -54,7 +54,8 @@ def _read_codebooks(folder: Path, record: CorpusRecord) -> Codebooks:
 
 def _shards(folder: Path, split: str, hub: HubOptions) -> Iterator[pa.Table]:
     if parquet_files := [str(path) for path in sorted(folder.glob(f"data/{split}-*.parquet"))]:
-        yield datasets.Dataset.from_parquet(parquet_files, cache_dir=hub.get("cache_dir")).data.table.cast(SCHEMA)
+        table = datasets.Dataset.from_parquet(parquet_files, cache_dir=hub.get("cache_dir")).data.table
+        yield table.cast(schema_like(table))
     else:
         yield from map(read_arrow, sorted(folder.glob(f"data/{split}-*.arrow")))
 
@@ -70,7 +71,8 @@ def _check_split(shards: Iterator[pa.Table], split: str, record: CorpusRecord, c
 
 def _fetch_shard(file: DataFile) -> pa.Table:
     with file.opened() as stream:
-        return parquet.ParquetFile(pa.BufferReader(stream.read())).read().cast(SCHEMA)
+        table = parquet.ParquetFile(pa.BufferReader(stream.read())).read()
+        return table.cast(schema_like(table))
 
 
 def _open_ours(name: str, *, streaming: bool, hub: HubOptions) -> Corpus:

@@ -171,8 +171,9 @@ def _write_split(output: Path, split: str, shards: list[Path], column: str, held
             keep = [name not in held_out for name, _ in rows]
         else:
             keep = [name in held_out and variant == 0 for name, variant in rows]
-        waiting.append(table.filter(pa.array(keep, pa.bool_())))
-        frames += int(waiting[-1]["frames"].to_numpy().sum())
+        if any(keep):
+            waiting.append(table.filter(pa.array(keep, pa.bool_())))
+            frames += int(waiting[-1]["frames"].to_numpy().sum())
         if frames >= FRAMES_PER_SHARD or (frames and shard == shards[-1]):
             joined = pa.concat_tables(waiting).combine_chunks()
             write_arrow(next(names), [joined])
