@@ -8,7 +8,7 @@ ZIMTOHRLI_WHEEL = "zimtohrli>=0.2.1; sys_platform != 'darwin'"  # on a Mac, pip 
 WORDS = ["rapidfuzz>=3.9", "regex>=2025.10.22", "unicode-rbnf>=2.4"]  # to count word errors
 JUDGES = ["distillmos==0.9.1", ZIMTOHRLI_WHEEL]  # those that need no compiler; they choose a model's defaults
 EXTRAS = {
-    "train": ["accelerate>=1.3", "datasets>=4.3", "psutil>=5.9", "pystoi>=0.4", "swift-f0>=0.3", *JUDGES, *WORDS],
+    "train": ["accelerate>=1.3", "datasets>=4.3", "psutil>=5.9.4", "pystoi>=0.4", "swift-f0>=0.3", *JUDGES, *WORDS],
     "eval": ["datasets>=4.3", "evaluate>=0.4.6", "matplotlib>=3.9", "pesq>=0.0.4", "pystoi>=0.4", *JUDGES, *WORDS],
     "demo": ["gradio>=6.2,<7", "matplotlib>=3.9", *JUDGES],
     "export": ["onnx>=1.17", "onnxruntime>=1.20", "onnxscript>=0.5"],
