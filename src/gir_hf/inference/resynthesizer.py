@@ -26,7 +26,6 @@ from gir_hf.inference.frames import Frames, Keep
 from gir_hf.inference.plan import Plan
 from gir_hf.inference.prompts import PromptLike, VoicePrompt, read_prompt
 from gir_hf.inference.request import Request
-from gir_hf.inference.restoration import Restoration
 from gir_hf.inference.streaming import Stream, push_streams
 from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
@@ -213,10 +212,6 @@ class Resynthesizer(nn.Module):
         if request.prompt is not None:
             request = replace(request, prompt=self.prepare_prompt(request.prompt))
         return Plan(self.model, self.codec, self.dtype, request)
-
-    def prepare(self, num_given: int, request: Request) -> Restoration:
-        """About to go: use `plan`."""
-        return Restoration(self.plan(request), num_given)
 
     def _layout(self, layout: str | Layout | None) -> Layout | None:
         if layout is None:
