@@ -12,7 +12,7 @@ from importlib.util import find_spec
 
 # The packages that show whether an extra is installed.
 EXTRAS = {
-    "train": ("accelerate", "datasets", "pystoi"),
+    "train": ("accelerate", "datasets", "pystoi", "swift_f0"),
     "eval": ("datasets", "matplotlib", "pesq", "pystoi"),
     "export": ("onnx", "onnxruntime", "onnxscript"),
     "demo": ("gradio", "matplotlib"),
