@@ -125,7 +125,9 @@ def test_a_stream_still_matches_pytorch_after_ten_minutes(small_mimi, tmp_path):
     grid = small_mimi.stream(keep=1, look_ahead=0.32).grid
     export_onnx(small_mimi.plan(Request()), 1, tmp_path / "live.onnx", with_decoder=True, grid=grid)
     codes = tiny.codes(1, 1, 7500, size=2048)
-    close(run_file(open_file(tmp_path / "live.onnx"), codes.numpy(), {})[1], streamed(small_mimi, codes, look_ahead=0.32))
+    close(
+        run_file(open_file(tmp_path / "live.onnx"), codes.numpy(), {})[1], streamed(small_mimi, codes, look_ahead=0.32)
+    )
 
 
 @pytest.mark.slow
