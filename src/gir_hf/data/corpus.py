@@ -1,6 +1,6 @@
 """Open corpora: rows of codes in Arrow tables that are mapped into memory, and the batches that are drawn from them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,13 +58,12 @@ class CodeRows:
         values = values.slice(start * width, None if frames is None else frames * width)
         return np.asarray(values.to_numpy().reshape(-1, width).T)
 
-    def crop(self, rng: np.random.Generator, frames: int) -> np.ndarray:
-        """Draw a crop, from each row in proportion to its length. A short row comes back whole."""
+    def place_crop(self, rng: np.random.Generator, frames: int) -> tuple[int, int]:
+        """Draw a crop's row, in proportion to its length, and its start. A short row is taken whole."""
         if not len(self) or not self._row_ends[-1]:
             raise GIRError("There are no frames to draw from. Tokenise more audio.")
         index = int(self._row_ends.searchsorted(rng.integers(self._row_ends[-1]), side="right"))
-        start = int(rng.integers(max(1, self.frames[index] - frames + 1)))
-        return self.read(index, start, frames)
+        return index, int(rng.integers(max(1, self.frames[index] - frames + 1)))
 
 
 @dataclass
@@ -126,19 +125,24 @@ class Mix:
     frames: int
     seed: int
 
-    def draw(self, split: str, step: int, rows: range) -> tuple[Tensor, Tensor]:
-        """Give these `rows` of the batch of `step`, as codes and their mask."""
+    def choose(self, split: str, step: int, rows: range) -> Iterator[tuple[CodeRows, np.random.Generator]]:
+        """For each of these `rows` of the batch of `step`, the corpus that it is drawn from, and its randomness."""
         pool_step = step if split == "train" else 0
         pools = [corpus.clips(split, seed=self.seed, step=pool_step) for corpus in self.corpora]
         weights = [weight if len(pool) else 0 for weight, pool in zip(self.weights, pools, strict=True)]
         bounds = np.cumsum(weights)
-        num_codebooks = min(corpus.codebooks.count for corpus in self.corpora)
-        crops = []
         for row in rows:
             rng = np.random.default_rng([self.seed, split == "train", step, row])
             chosen = int(bounds.searchsorted(rng.random() * bounds[-1], side="right"))
-            pool = pools[min(chosen, len(pools) - 1)]
-            crops.append(pool.crop(rng, self.frames)[:num_codebooks])
+            yield pools[min(chosen, len(pools) - 1)], rng
+
+    def draw(self, split: str, step: int, rows: range) -> tuple[Tensor, Tensor]:
+        """Give those rows as codes and their mask."""
+        num_codebooks = min(corpus.codebooks.count for corpus in self.corpora)
+        crops = [
+            pool.read(*pool.place_crop(rng, self.frames), self.frames)[:num_codebooks]
+            for pool, rng in self.choose(split, step, rows)
+        ]
         return pad(crops, self.frames)
 
     @property

@@ -13,7 +13,7 @@ from gir_hf.core.files import PathLike, check_version
 from gir_hf.core.locations import HUB_KEYWORDS, locate_model
 from gir_hf.core.schemas import describe_faults
 
-FORMAT_VERSION = 3  # a checkpoint without a refiner stays at 1
+FORMAT_VERSION = 4  # a checkpoint without a refiner stays at 1
 VOICE_LAYERS = 4
 
 Count = Annotated[int, Field(ge=1, le=256)]
@@ -199,6 +199,10 @@ class GIRConfig(EncoderConfig):
             The width of the refiner, or 0 for none.
         voice_layers (`int`, *optional*, defaults to 4):
             Its depth.
+        pitch_layers (`int`, *optional*, defaults to 0):
+            The layers that decide the pitch first, from one codebook with no prompt, or 0 for none.
+        own_prompt_frames (`int`, *optional*, defaults to 0):
+            The length of the prompt that the checkpoint of a learned voice holds.
         copy_weights (`list[float]`, *optional*):
             From one given codebook, from two, and so on, how much of the nearest prompt frame's detail the refiner
             copies. Beyond the list it is 0. A `copy_weight` among the `gains` of `waveform_defaults` comes first.
@@ -221,6 +225,8 @@ class GIRConfig(EncoderConfig):
     correction_size: OptionalWidth = 0
     voice_size: OptionalWidth = 0
     voice_layers: OptionalCount = VOICE_LAYERS
+    pitch_layers: OptionalCount = 0
+    own_prompt_frames: Annotated[int, Field(ge=0, le=1 << 13)] = 0
     copy_weights: list[Annotated[float, Field(ge=0, le=1)]] | None = None
     voice_blends: dict[NumGiven, VoiceBlend] | None = None
 

@@ -23,7 +23,7 @@ from gir_hf.models import remote_code
 from gir_hf.models.batches import Completion, WindowBatch
 from gir_hf.models.configuration_gir import ResynthesisConfig
 from gir_hf.models.kernels import Pass
-from gir_hf.models.refining import TrainedRefiner
+from gir_hf.models.refining import TrainedRefiner, Voice
 
 # No pickle, no native code from the Hub, and none from the checkpoint.
 SAFE_LOADING = {"use_safetensors": True, "use_kernels": False, "trust_remote_code": False}
@@ -71,6 +71,7 @@ class GIRPreTrainedModel(PreTrainedModel):
             fingerprint=config.codec_fingerprint or "(none: random codebooks)",
         )
         self._kernel_cache: TensorCache[object] = TensorCache()
+        self._own_voices: TensorCache[Voice] = TensorCache()
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, Codebooks):  # until `for_codebooks` or a checkpoint brings real ones

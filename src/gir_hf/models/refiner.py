@@ -3,14 +3,18 @@
 It reads the latent of the given codebooks and one softly predicted one, and predicts all that is still missing:
 
 1. With no prompt, the mean of the rest of the latent. For a lost frame, that is the whole frame.
+   From one codebook, the pitch is decided first. `mean_voice.py` has both networks.
 2. A prompt shows how this speaker differs from that mean. Kernel ridge regression, on learned
    features, carries the difference over to the clip.
 3. A mean of many voices sounds like nobody. So each frame also gets some of the detail of the
    prompt's frame that is nearest to it. That sounds rough, and as much more of the mean smooths it.
 
+A learned voice lies in the weights of the pitch network, and for deeper frames in a prompt that the checkpoint holds.
+
 Latents here are (batch, frames, latent), and masks (batch, frames).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,17 +23,19 @@ from torch.nn import functional as F
 
 from gir_hf.core.codebooks import squared_distance
 from gir_hf.models.batches import Gather, masked_mean
-from gir_hf.models.configuration_gir import GIRConfig
+from gir_hf.models.configuration_gir import FORMAT_VERSION, GIRConfig
+from gir_hf.models.mean_voice import Block, MeanVoice, PitchFirst
 from gir_hf.models.refining import Draft, Drafter, Gains, Voice, kernel
 
 COPY_WEIGHTS = (0.4, 0.25, 0.25)  # a new refiner's, from one, two and three codebooks; more than this costs words
 UNPROMPTED_WEIGHT = 0.5  # in the loss: for the crops, and as much again for their prompts
+LABEL_WEIGHT = 0.3  # in the pitch network's loss
+PITCH_LAYERS = 5
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
 KEY_SIZE = 32
 KEY_GAIN = 0.2  # new keys then lie at distances where the kernel is neither flat nor a spike
 RIDGE_GAIN = 3.0  # lets the ridge move by a factor of ten within a short run
-DROPOUT = 0.1
 
 
 class Example(NamedTuple):
@@ -49,29 +55,6 @@ class Heard(NamedTuple):
     detail: Tensor  # what a restoration without the prompt misses of that
 
 
-class _Block(nn.Module):
-    """A convolution along time and a feed-forward layer, which a prompt's summary may scale and shift.
-
-    There is no attention: with it the latent's error is smaller, but the speech sounds worse.
-    """
-
-    def __init__(self, width: int, *, takes_summary: bool = False) -> None:
-        super().__init__()
-        self.mix = nn.Conv2d(width, width, (1, 5), padding=(0, 2), groups=width)  # in 2-D, it runs channels-last
-        self.norm = nn.LayerNorm(width)
-        self.modulate = nn.Linear(width, 2 * width) if takes_summary else None
-        self.widen = nn.Linear(width, 2 * width)
-        self.narrow = nn.Linear(2 * width, width)
-
-    def forward(self, hidden: Tensor, mask: Tensor, summary: Tensor | None = None) -> Tensor:
-        hidden = hidden * mask[..., None]
-        mixed = self.norm(hidden + self.mix(hidden.mT.unsqueeze(2)).squeeze(2).mT)
-        if self.modulate is not None:
-            scale, shift = self.modulate(summary)[:, None].chunk(2, dim=-1)
-            mixed = mixed * (1 + scale) + shift
-        return hidden + F.dropout(self.narrow(F.gelu(self.widen(mixed))), DROPOUT, self.training)
-
-
 def _strongest_directions(vectors: Tensor) -> tuple[Tensor, Tensor]:
     """The power along each principal direction, in falling order, and the directions as columns."""
     rows = vectors.cpu().double()
@@ -79,7 +62,7 @@ def _strongest_directions(vectors: Tensor) -> tuple[Tensor, Tensor]:
     return powers.flip(0).clamp(min=1e-6 * powers[-1]).float(), directions.flip(1).float()
 
 
-class RefinerNetwork(nn.Module):
+class RefinerNetwork(MeanVoice):
     """Errors are predicted along their strongest directions, which `start` measures once.
 
     `depths` is (batch, frames): how many codebooks each frame was given, and 0 for a lost one.
@@ -92,33 +75,35 @@ class RefinerNetwork(nn.Module):
     input_whitening: Tensor
     error_directions: Tensor  # (latent, directions), orthonormal
     error_scales: Tensor
+    prompt_codes: Tensor  # (1, codebooks, frames)
+    prompt_latent: Tensor  # (1, latent, frames)
 
     def __init__(self, config: GIRConfig, num_depths: int | None = None) -> None:
-        super().__init__()
+        num_depths = num_depths or config.num_codebooks + 1
+        super().__init__(config, num_depths)
         self.config = config
         width = config.voice_size
         latent_size = config.latent_size
-        num_directions = min(width, latent_size)
-        num_depths = num_depths or config.num_codebooks + 1
+        num_directions = self.mean.out_features
         self.register_buffer("input_mean", torch.zeros(latent_size))
         self.register_buffer("input_whitening", torch.zeros(latent_size, latent_size))
         self.register_buffer("error_directions", torch.zeros(latent_size, num_directions))
         self.register_buffer("error_scales", torch.ones(num_directions))
-
-        self.read = nn.Linear(latent_size, width)
-        self.num_given = nn.Embedding(num_depths, width)
-        self.content_blocks = nn.ModuleList(_Block(width) for _ in range(config.voice_layers))
-        self.content_norm = nn.LayerNorm(width)
-        self.mean = nn.Linear(width, num_directions)
 
         self.key = nn.Linear(width, NUM_KERNELS * KEY_SIZE)
         self.log_ridge = nn.Parameter(torch.zeros(num_depths, NUM_KERNELS))
         self.kernel_weights = nn.Parameter(torch.full((NUM_KERNELS, num_directions), 1 / NUM_KERNELS))
         self.summarise = nn.Sequential(nn.Linear(width + num_directions, width), nn.GELU(), nn.Linear(width, width))
         self.read_retrieved = nn.Linear(num_directions, width)
-        self.voice_blocks = nn.ModuleList(_Block(width, takes_summary=True) for _ in range(2))
+        self.voice_blocks = nn.ModuleList(Block(width, takes_summary=True) for _ in range(2))
         self.voice_norm = nn.LayerNorm(width)
         self.gate_and_shift = nn.Linear(width, 2 * num_directions)
+
+        self.pitch = PitchFirst(config) if config.pitch_layers else None
+        if frames := config.own_prompt_frames:
+            self.hold_prompt(
+                torch.zeros(1, config.num_codebooks, frames, dtype=torch.long), torch.zeros(1, latent_size, frames)
+            )
 
     @property
     def has_started(self) -> bool:
@@ -144,6 +129,25 @@ class RefinerNetwork(nn.Module):
         for parameter in (*self.mean.parameters(), *self.gate_and_shift.parameters(), self.num_given.weight):
             parameter.zero_()
 
+    def add_pitch(self) -> None:
+        """Grow a pitch network, which changes nothing until it is trained."""
+        self.config.format_version = FORMAT_VERSION
+        self.config.pitch_layers = PITCH_LAYERS
+        self.pitch = PitchFirst(self.config).to(self.input_mean.device).train(self.training)
+        self.pitch.start_as(self)
+
+    def hold_prompt(self, codes: Tensor, latent: Tensor) -> None:
+        """Store a prompt with the weights: the codes that the model knows, and the latent of all its codebooks."""
+        self.config.own_prompt_frames = codes.shape[2]
+        self.register_buffer("prompt_codes", codes[:, : self.config.num_codebooks].contiguous())
+        self.register_buffer("prompt_latent", latent.contiguous())
+
+    def own_prompt(self, depth: int) -> tuple[Tensor, Tensor] | None:
+        """From one codebook, the pitch network speaks a learned voice better than any prompt."""
+        if not self.config.own_prompt_frames or depth == 1:
+            return None
+        return self.prompt_codes, self.prompt_latent.float()
+
     def as_error(self, difference: Tensor) -> Tensor:
         """A difference of latents, in the units that the network predicts."""
         return difference @ self.error_directions.float() / self.error_scales.float()
@@ -156,19 +160,15 @@ class RefinerNetwork(nn.Module):
         """The latent that errors are counted from: a lost frame starts as the mean of all frames."""
         return torch.where(draft.lost[..., None], self.input_mean.float(), draft.latent)
 
-    def _content(self, restored: Tensor, mask: Tensor, depths: Tensor) -> Tensor:
-        whitened = (restored - self.input_mean.float()) @ self.input_whitening.float()
-        hidden = self.read(whitened.to(self.read.weight.dtype)) + self.num_given(depths)
-        for block in self.content_blocks:
-            hidden = block(hidden, mask)
-        return hidden
+    def _whitened(self, restored: Tensor) -> Tensor:
+        return (restored - self.input_mean.float()) @ self.input_whitening.float()
 
     def _keys(self, normalised: Tensor) -> Tensor:
         return KEY_GAIN * self.key(normalised).float().unflatten(-1, (NUM_KERNELS, KEY_SIZE)).transpose(1, 2)
 
     def _hear(self, restored: Tensor, true: Tensor, mask: Tensor, num_given: int) -> tuple[Heard, Tensor]:
         """Take in prompts, as restored and as they really are. Also gives their error as predicted unprompted."""
-        content = self.content_norm(self._content(restored, mask, num_given * mask))
+        content = self.content_norm(self.content(self._whitened(restored), mask, num_given * mask))
         keys = self._keys(content)
         mean = self.mean(content)
         surprise = (self.as_error(true - restored) - mean.detach()).float() * mask[..., None]
@@ -183,7 +183,7 @@ class RefinerNetwork(nn.Module):
 
     def forward(self, restored: Tensor, mask: Tensor, depths: Tensor, voice: Heard | None) -> tuple[Tensor, Tensor]:
         """The predicted error of a restoration, without the prompt and with it."""
-        hidden = self._content(restored, mask, depths)
+        hidden = self.content(self._whitened(restored), mask, depths)
         content = self.content_norm(hidden)
         mean = self.mean(content)
         if voice is None:
@@ -209,7 +209,10 @@ class RefinerNetwork(nn.Module):
         """The gains do not reach lost frames."""
         heard = None if voice is None else Heard(*voice)
         restored = self.without_lost(draft)
-        mean, error = map(self.as_latent, self(restored, draft.mask, draft.depths, heard))
+        if self.pitch is not None and heard is None and draft.depth == 1:
+            mean = error = self.as_latent(self.pitch(self._whitened(restored), draft.mask, draft.depths).error)
+        else:
+            mean, error = map(self.as_latent, self(restored, draft.mask, draft.depths, heard))
         missing = gains.get("gain", 1.0) * (draft.predicted + mean) + (error - mean)
         if heard is not None:
             usual = dict(enumerate(self.config.copy_weights or (), start=1)).get(draft.depth, 0.0)
@@ -217,13 +220,25 @@ class RefinerNetwork(nn.Module):
             missing = missing + gains.get("copy_weight", usual) * (detail + mean)
         return torch.where(draft.lost[..., None], restored + error, draft.given + missing)
 
+    def _squared_error(self, predicted: Tensor, example: Example, gather: Gather) -> Tensor:
+        error = self.as_error(example.true - self.without_lost(example.draft))
+        return masked_mean((error - predicted).float().square().mean(-1)[:, None], example.draft.mask, gather)
+
+    def pitch_loss(self, crops: Example, labels: Tensor, gather: Gather, scale: float = 1.0) -> Tensor:
+        """The pitch network's loss. Unknown `labels` are NaN. Its prediction is multiplied by `scale` first."""
+        assert self.pitch is not None
+        draft = crops.draft
+        found = self.pitch(self._whitened(self.without_lost(draft)), draft.mask, draft.depths, labels)
+        label_errors = (found.labels - labels.nan_to_num()).abs() * labels.isfinite()
+        return (
+            self._squared_error(scale * found.error, crops, gather)
+            + UNPROMPTED_WEIGHT * self._squared_error(scale * found.mean, crops, gather)
+            + LABEL_WEIGHT * masked_mean(label_errors.flatten(2).mT, draft.mask, gather)
+        )
+
     def loss(self, crops: Example, prompts: Example | None, gather: Gather) -> tuple[Tensor, list[Tensor]]:
         """The squared error, and the crops' latents that it is of: with their prompts, if any, and without."""
-
-        def squared_error(predicted: Tensor, example: Example) -> Tensor:
-            error = self.as_error(example.true - self.without_lost(example.draft))
-            return masked_mean((error - predicted).float().square().mean(-1)[:, None], example.draft.mask, gather)
-
+        squared_error = partial(self._squared_error, gather=gather)
         draft = crops.draft
         restored = self.without_lost(draft)
         if prompts is None:

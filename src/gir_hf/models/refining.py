@@ -58,6 +58,9 @@ class TrainedRefiner(Refiner, Protocol):
     def serves(self, depth: int, num_codebooks: int | None = None) -> bool:
         """Whether it takes frames of that depth, which may be `LOST`, when they are decoded softly to that total."""
 
+    def own_prompt(self, depth: int) -> tuple[Tensor, Tensor] | None:
+        """The codes and the (1, latent, frames) latent of the prompt that such frames get when they are given none."""
+
 
 def kernel(queries: Tensor, keys: Tensor, bandwidth: Tensor | float = 1.0) -> Tensor:
     """The Gaussian kernel between every query and every key."""

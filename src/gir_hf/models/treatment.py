@@ -141,10 +141,21 @@ class Treatment:
 
         return self.refiner.listen(codes[:, : self.depth], true.mT, draft)
 
+    @torch.no_grad()
+    def own_voice(self) -> Voice | None:
+        """That of the checkpoint's own prompt, which serves where no other is given."""
+        own = self.model.refiner
+        prompt = own.own_prompt(self.depth) if own is not None and self.is_refined else None
+        if prompt is None:
+            return None
+        key = (self.depth, self.precision)
+        return self.model._own_voices.get(key, self.model.parameters(), lambda: self.listen(*prompt))
+
     def restore_windows(
         self, codes: Tensor, run: Pass, voice: Voice | None, lost: Tensor, generator: torch.Generator | None = None
     ) -> Completion:
         """As `restore` for single windows, with no branch on the data, so that it can be traced."""
+        voice = voice or self.own_voice()
         given = self.codebooks.latent(codes)
         if self.predicts:
             batch = WindowBatch(codes, run, self.last_predicted, self.decoding, generator, self.temperature)

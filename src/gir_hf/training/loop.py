@@ -44,7 +44,8 @@ class Budget:
     def progress(self, state: State) -> float:
         """The share of the nearest limit that is used up. Training ends at 1."""
         of_time = np.array([state.seconds, state.core_seconds]) / self.training_time
-        return min(1.0, max(float(of_time.max()), state.step / (self.settings.max_steps or math.inf)))
+        steps = min(self.settings.max_steps or math.inf, self.settings.enough_steps or math.inf)
+        return min(1.0, max(float(of_time.max()), state.step / steps))
 
     def has_stalled(self, state: State) -> bool:
         """Whether the last phase has had `patience` validations since its best one."""

@@ -6,14 +6,20 @@ from typing import Any
 import torch
 
 from gir_hf.codecs.base import Codec
+from gir_hf.core.files import read_json
+from gir_hf.core.locations import BUNDLED
 from gir_hf.data.corpus import Corpus
-from gir_hf.models.configuration import ResynthesisConfig
+from gir_hf.models.configuration_gir import ResynthesisConfig
 from gir_hf.training.settings import SHARES, Job, Values
 
 SHORT_MINUTES = 15
 LARGE_CODEC = 5_000_000  # parameters; `pocket` has 2M, and EnCodec, DAC and Mimi have 15M or more
 DECODED_SECONDS = 0.64  # of each crop, where the decoder costs more than the model
 DECODED_SAMPLES = 1 << 16  # in one process's batch; for its gradient, DAC's decoder keeps about 25 kB a sample
+MIMI_CODEBOOKS = 8  # that a new model knows; its refiner learns from all those that the corpora store
+VOICE_STEPS = 160  # for VOICE_FRAMES of speech, which are 4.5 minutes of Mimi
+VOICE_FRAMES = 3400
+VOICE_STEPS_POWER = 0.7  # the more speech there is, the less often each frame needs to be seen
 
 # A run takes all those that `presets_for` names, and a later one wins. A preset may list `stages`, as a settings file
 # does. Their limits are all of one kind, and a limit that the user gives is shared out in their proportions.
@@ -36,8 +42,43 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fine-tuning": {"decoder_share": 1.0},
     # A refiner fits only the weights beneath it, so those stay as they are. A higher rate forgets other voices.
     "fine-tuning a refiner": {"voice_share": 1.0, "learning_rate": 3e-5, "warmup_steps": 20},
-    # Minutes of speech are soon learned by heart, so held-out speech says when to stop.
-    "learning a voice": {"one_voice": True, "patience": 4, "save_steps": 20, "validation_batches": 2},
+    "fine-tuning its pitch network": {"voice_share": 0.7, "pitch_share": 0.3},
+    # Minutes of speech are soon learned by heart, so the run is short, and held-out speech may end it sooner.
+    "learning a voice": {
+        "one_voice": True,
+        "pitch_share": 1.0,
+        "optimizer": "adamw",
+        "learning_rate": 1.5e-3,
+        "warmup_steps": 5,
+        "weight_decay": 0.0,
+        "batch_size": 12,
+        "crop_frames": 36,
+        "patience": 3,
+        "save_steps": 20,
+        "validation_batches": 2,
+    },
+    # The recipe of the bundled `mimi`. Through this decoder, training is slow and gains less than a refiner.
+    "speech in Mimi's codes": {
+        "size": "small",
+        "crop_frames": 48,
+        "warmup_steps": 40,
+        "learning_rate": 3e-3,
+        "weight_decay": 0.1,
+        "validation_batches": 12,
+        "stages": [
+            {"phase": "tokens", "max_core_minutes": 7, "batch_size": 8, "save_steps": 300},
+            {
+                "phase": "voice",
+                "max_core_minutes": 45,
+                "batch_size": 32,
+                "crop_frames": 36,
+                "voice_prompt_frames": 32,
+                "voice_focus": 1.5,
+                "save_steps": 250,
+            },
+            {"phase": "pitch", "max_core_minutes": 14, "batch_size": 48, "crop_frames": 32, "save_steps": 250},
+        ],
+    },
 }
 
 
@@ -60,6 +101,12 @@ class Situation:
         return self.codec is not None and sum(weight.numel() for weight in self.codec.parameters()) > LARGE_CODEC
 
     @property
+    def is_mimi(self) -> bool:
+        """Whether the codes are those of Kyutai's Mimi, wherever it was loaded from."""
+        bundled = read_json(BUNDLED / "models" / "mimi" / "config.json")
+        return bool(self.corpora[0].codebooks.fingerprint == bundled["codec_fingerprint"])
+
+    @property
     def is_one_voice(self) -> bool:
         """Whether the run is to learn one person's voice."""
         return self.from_audio if self.job.one_voice is None else self.job.one_voice
@@ -67,8 +114,12 @@ class Situation:
 
 def presets_for(run: Situation) -> list[str]:
     """Name the presets that fit a new run."""
-    if getattr(run.init, "voice_size", 0):
-        return ["fine-tuning a refiner", "learning a voice"] if run.is_one_voice else ["fine-tuning a refiner"]
+    if run.init is not None and getattr(run.init, "voice_size", 0):
+        if run.is_one_voice and run.init.format_version > 2:  # an older refiner can grow no pitch network
+            return ["learning a voice"]
+        return ["fine-tuning a refiner"] + ["fine-tuning its pitch network"] * bool(run.init.pitch_layers)
+    if run.init is None and run.is_mimi and not any(name in run.chosen for name in SHARES):
+        return ["speech in Mimi's codes"]
     if run.codec is None:
         return []
     if run.init is not None:
@@ -100,6 +151,13 @@ def preset_values(names: list[str], run: Situation) -> dict[str, Any]:
             values["decoder_batch_size"] = max(1, each) * run.processes
     if names and run.init is not None and (from_one := (run.init.waveform_defaults or {}).get("1")):
         values["decoder_depth"] = max(1, from_one["num_codebooks"] - 1)
+    if "learning a voice" in names and "max_steps" not in chosen:
+        num_frames = sum(corpus.clips("train").frames.sum() for corpus in run.corpora)
+        values["enough_steps"] = max(1, round(VOICE_STEPS * (num_frames / VOICE_FRAMES) ** VOICE_STEPS_POWER))
+    if "speech in Mimi's codes" in names:
+        values["codebooks"] = min(MIMI_CODEBOOKS, *(corpus.codebooks.count for corpus in run.corpora))
+        if not any(corpus.clips("train").has_pitch for corpus in run.corpora):
+            values["stages"] = [stage for stage in values["stages"] if stage["phase"] != "pitch"]
     if "size" in chosen and "size" in values:  # a preset's rate is for the preset's size
         values.pop("learning_rate", None)
     if "max_steps" in chosen:  # the warm-up then follows from that

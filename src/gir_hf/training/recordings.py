@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -70,17 +71,19 @@ def hold_out(corpus: Corpus, seed: int) -> Corpus:
     least, most = (seconds * rate for seconds in HELD_OUT_SECONDS)
     wanted = round(np.clip(HELD_OUT_SHARE * rows.frames.sum(), least, most))
     splits: dict[str, list[dict[str, object]]] = {"train": [], "validation": []}
-    labels = rows.table.drop_columns("codes").to_pylist()
+    by_frame = ["codes", "pitch"] if rows.has_pitch else ["codes"]
+    labels = rows.table.drop_columns(by_frame).to_pylist()
     for index in np.random.default_rng(seed).permutation(len(rows)).tolist():
-        codes = rows.read(index)
-        length = codes.shape[1]
+        length = int(rows.frames[index])
         held = min(wanted, length) if wanted >= SHORTEST_CUT_SECONDS * rate else 0
         wanted -= held
         start = (length - held) // 2 if held else 0
-        parts = np.split(codes, [start, start + held], axis=1)
-        for split, part in zip(("train", "validation", "train"), parts, strict=True):
-            if part.size:
-                splits[split].append(labels[index] | {"codes": part})
+        for split, (first, stop) in zip(
+            ("train", "validation", "train"), pairwise([0, start, start + held, length]), strict=True
+        ):
+            if stop > first:
+                part = {name: rows.read(index, first, stop - first, column=name) for name in by_frame}
+                splits[split].append(labels[index] | part)
     tables = {split: CodeRows(as_table(found), rows.count) for split, found in splits.items()}
     sizes = {split: {"rows": len(found), "frames": int(found.frames.sum())} for split, found in tables.items()}
     return replace(corpus, record=corpus.record | {"splits": sizes}, splits=dict(tables))

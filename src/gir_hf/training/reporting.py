@@ -14,8 +14,9 @@ from gir_hf.models.auto import load_model
 from gir_hf.models.base import ResynthesisModel
 from gir_hf.training.loop import Budget
 from gir_hf.training.page import write_page
+from gir_hf.training.phases.pitch import voice_sample
 from gir_hf.training.settings import LIMITS
-from gir_hf.training.sound_check import SoundCheck
+from gir_hf.training.sound_check import PROMPTED, SoundCheck
 from gir_hf.training.stages import Stage
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,8 @@ class Reporter:
         sound_check = SoundCheck(self.model, codec, materials.corpora, self.settings, materials.hub)
         if self.settings.init:
             try:
-                sound_check.add_start(materials.reopen_start(), self.settings.init)
+                prompt = voice_sample(materials.corpora[0]) if self.settings.one_voice else None
+                sound_check.add_start(materials.reopen_start(), self.settings.init, prompt)
             except GIRError as error:
                 log.warning("The model is compared with the plain decode alone. %s", error)
         return sound_check
@@ -130,18 +132,27 @@ class Reporter:
             kept = f"those of step {step}" if step else "those that it began with"
             summary += f" The loss on held-out audio had stopped falling, so the weights are {kept}."
         verdict, next_step = self._advice(calibration, state)
+        if self._prompt_serves_better(step):
+            verdict += " A prompt serves this voice better. More speech, recorded in one quiet place, may change that."
+            next_step = f"gir restore IN -o OUT --model {quoted(str(self.settings.init))} --prompt RECORDING"
         against_others = self.sound_check.sentences(but=PLAIN) if self.sound_check else []
         verdict = " ".join([*against_others, verdict])
         self._write_page(state, f"{summary} {verdict}", calibration)
         write_card(self.model, self.run.folder, self.run.top)
         log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.stage.is_last else summary)
-        if self.stage.is_last and self.model.refiner is not None and state.history[-1].phase != "voice":
+        if self.stage.is_last and self.model.refiner is not None and state.history[-1].phase not in ("voice", "pitch"):
             log.warning(
                 "The refiner no longer fits the weights beneath it. To fit it again: gir train --init %s --data %s "
                 "-o NEW_RUN",
                 local_name(self.run.top),
                 " ".join(map(quoted, self.settings.data)),
             )
+
+    def _prompt_serves_better(self, step: int) -> bool:
+        """Whether a voice was to be learned, and the run learned nothing, or sounds worse than its prompted start."""
+        verdict = self.sound_check.verdicts.get(PROMPTED) if self.sound_check else None
+        is_worse = verdict is not None and verdict.kind == "worse"
+        return bool(self.settings.one_voice and self.settings.init) and (step == 0 or is_worse)
 
     def _advice(self, calibration: Calibration | None, state: State) -> tuple[str, str]:
         """Whether the model helps, and what to run next."""

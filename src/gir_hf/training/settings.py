@@ -20,7 +20,7 @@ from gir_hf.models.recipes import RECIPES, SIZES
 T = TypeVar("T")
 Values = Mapping[str, object]  # some settings by name
 LIMITS = ("max_steps", "max_hours", "max_core_minutes")
-PHASES = ("tokens", "decoder", "voice")  # in the order in which they come
+PHASES = ("tokens", "decoder", "voice", "pitch")  # in the order in which they come
 SHARES = tuple(f"{phase}_share" for phase in PHASES[1:])  # the first phase gets what these leave
 FREE_TO_CHANGE = object()  # marks a setting with no bearing on the weights, which may differ when a run resumes
 
@@ -99,6 +99,7 @@ class Settings(Job):
         "auto", description="auto is bf16 where the hardware has it, else fp32"
     )
 
+    enough_steps: Size | None = Field(None, description="end after this many steps, even if the limits allow more")
     patience: Whole = Field(
         0, ge=0, description="stop after this many validations with no lower loss, and keep the best weights; 0 is off"
     )
@@ -138,7 +139,7 @@ class Settings(Job):
         0.3, ge=0, description="weight of the next codebook's cross-entropy in that fine-tuning"
     )
 
-    voice_share: Share = Field(0.0, description="share of the run, at its very end, spent training the refiner")
+    voice_share: Share = Field(0.0, description="share of the run, after that, spent training the refiner")
     voice_size: Size = Field(256, description="width of a new refiner; a multiple of 4")
     voice_prompt_frames: Size = Field(38, description="frames in each of those prompts; 38 are 3 s of Mimi")
     voice_focus: float = Field(
@@ -146,6 +147,10 @@ class Settings(Job):
     )
     voice_decoded_crops: int = Field(
         0, ge=0, description="crops of each batch with prompts that also go through the decoder, for its loss"
+    )
+
+    pitch_share: Share = Field(
+        0.0, description="share of the run, at its very end, spent on the refiner's pitch network"
     )
 
     @property
@@ -231,7 +236,7 @@ def resolve(chosen: Mapping[str, Any], defaults: Values | None = None) -> Settin
         schedule["warmup_steps"] = min(size.warmup_steps, chosen["max_steps"] // 10)
     settings = Settings.model_validate(overlay(schedule, known))
     if settings.shares.get("tokens", 0) < 0:
-        shares = " and ".join(f"{option(name)} {getattr(settings, name):g}" for name in SHARES)
+        shares = " and ".join(f"{option(name)} {share:g}" for name in SHARES if (share := getattr(settings, name)))
         raise GIRError(f"{shares} add up to more than 1, the whole run. Lower one.")
     return settings
 

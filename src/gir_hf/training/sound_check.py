@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from gir_hf.codecs.base import Codec
 from gir_hf.core.cards import public_name
@@ -19,6 +20,7 @@ from gir_hf.evaluation.clips import EvaluationSet, Excerpt
 from gir_hf.evaluation.scoring import ClipId, Scores, hearings
 from gir_hf.evaluation.systems import System, Usage, play_plain
 from gir_hf.evaluation.verdict import BETTER, FALLBACK, UNCLEAR, WORSE, Verdict, deciding, direction, word_verdict
+from gir_hf.inference.prompts import VoicePrompt
 from gir_hf.inference.resynthesizer import Resynthesizer
 from gir_hf.metrics.panel import Panel
 from gir_hf.models.base import ResynthesisModel
@@ -29,6 +31,7 @@ CHECKED_CLIPS = 8  # at each validation; the final calibration takes `calibratio
 QUICK_JUDGES = ["distill_mos", "zimtohrli", "speaker_similarity"]
 CHANGES: dict[int, Change] = {BETTER: "better", WORSE: "worse", UNCLEAR: "no clear change"}
 RESTORED = "this run"
+PROMPTED = "its start with a prompt"
 FULL = "all the codebooks"
 
 
@@ -73,10 +76,14 @@ class SoundCheck:
         self._scores = Scores()
         self._sounds: dict[ClipId, dict[Hashable, np.ndarray]] = defaultdict(dict)
 
-    def add_start(self, start: ResynthesisModel, name: str) -> None:
-        """Make the model that a fine-tune began from its first rival."""
+    def add_start(self, start: ResynthesisModel, name: str, prompt: Tensor | None = None) -> None:
+        """Make the model that a fine-tune began from its first rival, and with a `prompt` of codes its second too."""
         system = System(name, Resynthesizer(start, self.codec, device=self.model.device))
-        self.rivals = {f"its start ({public_name(name)})": partial(system.sound, num_given=1)} | self.rivals
+        starts: dict[str, Rival] = {f"its start ({public_name(name)})": partial(system.sound, num_given=1)}
+        if prompt is not None:
+            voice = VoicePrompt(prompt, self.codec.codebooks.fingerprint)
+            starts[PROMPTED] = lambda clip: system.restore(clip.codes[:, :1], voice)
+        self.rivals = starts | self.rivals
 
     def _draw(self, corpora: list[Corpus], num_clips: int, *, at_least: int) -> list[EvaluationSet]:
         """One set for each corpus, which share the clips between them."""

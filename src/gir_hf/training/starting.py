@@ -114,7 +114,13 @@ class Materials:
                 ("the model", self.model.codebooks.fingerprint),
                 (f"the codec {codec.name}", codec.codebooks.fingerprint),
             )
-        options = Options(codebooks=codec.codebooks.count, validation=0, normalize=self.is_normalized)
+        has_refiner = self.model is not None and self.model.refiner is not None
+        options = Options(
+            codebooks=codec.codebooks.count,
+            validation=0,
+            normalize=self.is_normalized,
+            pitch=has_refiner or codec.family == "mimi",
+        )
         corpus = self.corpus_of(sources, self._folder_for(sources), options)
         corpus = hold_out(replace(corpus, name=name_of(sources)), self.job.seed)
         seconds = [corpus.clips(split).frames.sum() / codec.frame_rate for split in SPLITS]

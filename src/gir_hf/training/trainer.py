@@ -24,6 +24,7 @@ from gir_hf.training.loop import Budget, Loop
 from gir_hf.training.optimizer import Optimizer
 from gir_hf.training.page import PAGE_NAME
 from gir_hf.training.phases.base import DecoderPhase, Phase, TokenPhase
+from gir_hf.training.phases.pitch import PitchPhase
 from gir_hf.training.phases.voice import VoicePhase
 from gir_hf.training.reporting import Reporter, push_finished
 from gir_hf.training.settings import Job, Settings, Values
@@ -32,7 +33,12 @@ from gir_hf.training.starting import Materials, check_codec_of_corpus, new_model
 
 log = logging.getLogger(__name__)
 PROJECT = "gir_hf"  # as the trackers know it
-PHASE_CLASSES: dict[str, type[Phase]] = {"tokens": TokenPhase, "decoder": DecoderPhase, "voice": VoicePhase}
+PHASE_CLASSES: dict[str, type[Phase]] = {
+    "tokens": TokenPhase,
+    "decoder": DecoderPhase,
+    "voice": VoicePhase,
+    "pitch": PitchPhase,
+}
 
 
 def processes_for(chosen: Values | Sequence[Values]) -> Accelerator:
@@ -117,7 +123,9 @@ class Trainer:
         state = self.run.read_state(self.stage.checkpoint) if self.stage.checkpoint else None
         if state and has_changes and not budget.is_over(state):
             return False
-        could_go_on = self.stage.is_last and state and not budget.has_stalled(state)
+        could_go_on = (
+            self.stage.is_last and state and not budget.has_stalled(state) and state.step != self.settings.enough_steps
+        )
         more = " A higher limit would train it further." if could_go_on else ""
         log.info("%s is finished already.%s", self.run.folder, more)
         return True
@@ -224,6 +232,8 @@ class Trainer:
         )
         if self.stage.presets:
             log.info("Presets: %s.", "; ".join(self.stage.presets))
+        if settings.one_voice:
+            log.info("This learns one person's voice, which needs their consent. For many, give --no-one-voice.")
         log.info("Phases: %s.", ", then ".join(f"{name} {share:.0%}" for name, share in settings.shares.items()))
 
     def _save(self, loop: Loop, reporter: Reporter | None) -> None:

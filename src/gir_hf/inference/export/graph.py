@@ -32,6 +32,7 @@ class Graph(nn.Module):
         self.given_codebooks = plan.codec.codebooks.first(depth)  # the file holds no others of the codec's
         self.treatment = replace(plan.treatment(depth), codebooks=self.given_codebooks)
         self.example_voice = plan.voice(depth, plan.prompt)
+        self.treatment.own_voice()  # fitted now, since that cannot be traced
         self.with_decoder = with_decoder
 
     def _latent(self, windows: Tensor, mask: Tensor, tensors: Sequence[Tensor]) -> Tensor:
