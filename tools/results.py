@@ -255,7 +255,7 @@ def tables(scores: Scores, title: str, conditions: list[Condition], goal: Hashab
     yield Table(f"{title}: paired differences", ["Condition", "Less", *(METRICS[m].heading for m in metrics)], rows, 2)
     rows = [[*pair, *_cells(scores.share(*pair, goal), judges, scale=100)] for pair in pairs]
     header = ["Condition", "From", *(METRICS[name].label for name in judges)]
-    yield Table(f"{title}: % of the gap to the full decode that is closed", header, rows, 2)
+    yield Table(f"{title}: % of the way to the full decode", header, rows, 2)
 
 
 def message_table(scores: Scores, conditions: list[Condition]) -> Table:

@@ -34,7 +34,7 @@ def test_a_second_run_scores_only_what_is_new(run, monkeypatch):
     monkeypatch.setattr(Hearing, "score", lambda *arguments: scored.append(1) or score(*arguments))
     assert run("from 1: plain", "full*") == first
     assert not scored
-    assert re.search(r"gap to the full decode.*from 1: model, prompt +from 1: plain", run("from 1*"), re.DOTALL)
+    assert re.search(r"way to the full decode.*from 1: model, prompt +from 1: plain", run("from 1*"), re.DOTALL)
     assert len(scored) == 8
 
 
