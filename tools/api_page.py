@@ -24,7 +24,7 @@ LISTED = {
         "from_pretrained encode decode resynthesize prepare_prompt stream push_streams attach streamer "
         "save_pretrained push_to_hub"
     ),
-    "gir_hf.inference.streaming:Stream": "push flush",
+    "gir_hf.inference.streaming:Stream": "push lose flush",
     "gir_hf:Layout": "from_tokenizer",
     "gir_hf:encode_message": "",
     "gir_hf:decode_message": "",

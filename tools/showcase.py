@@ -26,8 +26,8 @@ one clip of a speaker whom the model never trained on. The three sounds have the
 |---|---|
 | [Plain](plain.flac) | one codebook, {kilobits:.2f} kbit/s, decoded with no model |
 | [Restored](restored.flac) | the same codes, restored with the voice prompt |
-| [Original](original.flac) | the second sentence of the bundled speech sample |
-| [Voice prompt](prompt.flac) | its first sentence. Being the same recording makes it an easy prompt |
+| [Original](original.flac) | a recorded message, chosen to score near the mean of our test in Distill-MOS |
+| [Voice prompt](prompt.flac) | another message of the same speaker |
 
 ![Spectrograms of the original, the plain decode and the restoration](../spectrograms.png)
 

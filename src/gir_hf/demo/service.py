@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +11,7 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
-from gir_hf.audio import AudioReader, to_mono, write_audio
+from gir_hf.audio import AudioReader, to_mono
 from gir_hf.core.errors import GIRError, naming_flags, option
 from gir_hf.core.files import atomic, read_json
 from gir_hf.core.locations import BUNDLED, bundled
@@ -36,7 +35,6 @@ OFFLINE_MODEL = "pocket"
 KEEP_MINUTES = 30  # after which a visitor's files are deleted
 
 PROMPTED_SPEECH, SPEECH, MUSIC = EXAMPLES = ("Speech with a voice prompt", "Speech", "Music")
-PAUSE_SECONDS = 2.85  # between the speech sample's two sentences
 
 
 class Service:
@@ -54,16 +52,8 @@ class Service:
         self.panel = panel or Panel(SHOWN_METRICS)
         self._torch_lock = threading.Lock()  # held to run a model: opening one changes settings that threads share
         self._remembered = lru_cache(16)(self.restore)
-
-        # The speech sample's first sentence is the voice prompt for its second.
-        self._folder = tempfile.TemporaryDirectory()
-        self.voice = Path(self._folder.name, "example-voice.flac")
-        self.speech = Path(self._folder.name, "speech.flac")
-        reader = AudioReader(BUNDLED / "samples" / "speech.flac")
-        waveform = reader.read()
-        pause = round(PAUSE_SECONDS * reader.rate)
-        write_audio(self.voice, [waveform[:, :pause]], rate=reader.rate, channels=1)
-        write_audio(self.speech, [waveform[:, pause:]], rate=reader.rate, channels=1)
+        self.speech = BUNDLED / "samples" / "demo" / "speech.flac"
+        self.voice = self.speech.with_name("example-voice.flac")  # another recording of its speaker
 
     def start(self, patience: float = 5) -> None:
         """Open the first models, waiting `patience` seconds for each download, and restore the first example."""
