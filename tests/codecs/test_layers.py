@@ -81,6 +81,15 @@ def test_mimis_decoder_and_its_gradient_equal_transformers(frames, has_avx512, m
     assert_same(codec.decode_latent, lambda z: codec.network.decoder(z).audio_values[:, 0], latent)
 
 
+@pytest.mark.parametrize(("dtype", "most"), [(torch.float16, 1e-3), (torch.bfloat16, 0.05)])
+def test_a_rounded_dac_never_rounds_its_spectra(dtype, most, monkeypatch):
+    monkeypatch.setattr(dac_layers, "SPECTRAL_BLOCKS", {range(99): 24})
+    codec = Codec.wrap(tiny.dac())
+    codec.decoder_dtype = dtype
+    codes = tiny.codes(count=2, frames=3, size=1024)
+    assert error(codec.decode(codes), tiny_codecs.own_sound(codec.network, codes)) < most
+
+
 @torch.no_grad()
 def test_dac_follows_new_weights_and_a_copy():
     codec = Codec.wrap(tiny.dac())

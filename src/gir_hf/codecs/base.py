@@ -112,7 +112,7 @@ class Codec(nn.Module):
                 The class name of a registered adapter. The default is the one that the codec was
                 saved with, or else the one for its model type.
             dtype (`str` or `torch.dtype`, *optional*, defaults to `"fp32"`):
-                The decoder's arithmetic: `"fp32"`, `"bf16"`, `"fp16"`, or for Mimi `"int8"`.
+                The decoder's precision: `"fp32"`, `"bf16"`, `"fp16"`, or for Mimi `"int8"`.
                 Encoding is always in fp32, so that it gives the same codes.
             torch_dtype (`str` or `torch.dtype`, *optional*): The older name of `dtype`.
             **hub: `revision`, `token`, `cache_dir` and `local_files_only`, as in transformers.

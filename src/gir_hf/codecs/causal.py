@@ -148,7 +148,7 @@ class Transformer:
         distance = positions[:, :, None] - seen[:, None]
         has_happened = seen[:, None] >= 0  # an exported graph starts with a whole window of zeros
         is_seen = has_happened & (distance >= 0) & (distance < self.window)
-        return positions, torch.where(is_seen, 0.0, -torch.inf)[:, None]
+        return positions, hidden.new_zeros(()).where(is_seen, -torch.inf)[:, None]
 
     def _rotation(self, hidden: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The (batch, steps, heads, width) factors of a head, and of that head with its halves swapped."""

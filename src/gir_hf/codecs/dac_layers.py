@@ -1,4 +1,4 @@
-"""DAC's encoder and decoder in our layers, which a CPU runs about twice as fast as transformers' modules."""
+"""DAC's encoder and decoder in our layers, which a CPU runs faster than transformers' modules."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from gir_hf.codecs.base import in_precision
 from gir_hf.codecs.layers import (
     Layer,
     Memory,
@@ -22,6 +21,7 @@ from gir_hf.codecs.layers import (
 )
 from gir_hf.codecs.spectra import SpectralConvolution
 from gir_hf.core.caching import TensorCache
+from gir_hf.core.devices import true_fp32
 from gir_hf.core.products import runs_on_cpu
 
 KERNEL_REACH = 3  # steps on each side of a kernel of 7
@@ -102,7 +102,7 @@ def _decoder(module: Any, dtype: torch.dtype) -> Layer:
 
 
 class FastDac:
-    """Runs DAC's modules by our layers on a CPU. A GPU and an exported graph do better with their own convolutions."""
+    """Runs DAC's modules by our layers on a CPU. A GPU and an exported graph keep their own convolutions."""
 
     def __init__(self) -> None:
         self._layers = TensorCache[Layer]()
@@ -112,9 +112,10 @@ class FastDac:
         if not runs_on_cpu(signal):
             return module(signal)
         dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
-        with torch.inference_mode(False):  # the layers are kept, and may later be used for gradients
-            layers = self._layers.get((convert, dtype), module.parameters(), lambda: convert(module, dtype))
-        return in_precision(layers)(signal.mT, new_memories(signal)).mT
+        with true_fp32(signal.device):
+            with torch.inference_mode(False):  # the layers are kept, and may later be used for gradients
+                layers = self._layers.get((convert, dtype), module.parameters(), lambda: convert(module, dtype))
+            return layers(signal.float().mT, new_memories(signal)).float().mT
 
     def encode(self, encoder: nn.Module, waveform: Tensor) -> Tensor:
         """(batch, samples) -> (batch, latent, frames)."""
