@@ -21,7 +21,7 @@ from gir_hf.core.devices import as_dtype
 from gir_hf.core.products import Product
 from tools.benchmarks.measuring import SPEECH, Work, in_turns, print_header, print_row, use_threads
 
-COUNTED_FRAMES = 4
+COUNTED_FRAMES = 9  # they also prepare the weights, so they are more than a stream's short step
 MATRIX_SIZE = 1024
 
 

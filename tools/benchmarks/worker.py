@@ -56,7 +56,7 @@ class Tasks:
     def _command(self, name: str, seconds: float, *options: object) -> Callable[[], object]:
         """On a folder of recordings, each a little quieter than the last, so that none is another's copy."""
         folder = Path(tempfile.mkdtemp(dir=self.scratch))
-        for number, part in enumerate(np.array_split(self._sound(seconds), max(1, seconds // SECONDS_A_FILE))):
+        for number, part in enumerate(np.array_split(self._sound(seconds), max(1, int(seconds / SECONDS_A_FILE)))):
             soundfile.write(folder / f"{number}.wav", part * 0.99**number, self.rate)
 
         def run() -> None:

@@ -56,7 +56,8 @@ def convert(module: nn.Module, name: str, dtype: torch.dtype = torch.float32) ->
     if isinstance(module, mimi.MimiConv1d):
         past = _after_past(name, int(module.padding_total), repeats_first=module.pad_mode == "replicate")
         return chain(past, convolution(module.conv, dtype))
-    return {nn.ELU: ELU, nn.Identity: chain()}[type(module)]
+    others: dict[type, Layer] = {nn.ELU: ELU, nn.Identity: chain()}
+    return others[type(module)]
 
 
 def upsampling(module: mimi.MimiConvTranspose1d) -> Layer:

@@ -74,11 +74,11 @@ def _upsampling(module: nn.ConvTranspose1d, dtype: torch.dtype) -> Layer:
 def _in_pieces(blocks: Sequence[Layer], strides: Sequence[int], *, encodes: bool) -> list[Layer]:
     """Blocks that run in short pieces. They come, and go, in the decoder's order."""
     outer = max(0, len(blocks) - NUM_OUTER_BLOCKS)
-    groups = [slice(index, index + 1) for index in range(outer)] + [slice(outer, None)]
+    groups = [slice(index, index + 1) for index in range(outer)] + [slice(outer, len(blocks))]
     layers = []
     for group in groups:
         hop = math.prod(strides[group])
-        layer = chain(*(reversed(blocks[group]) if encodes else blocks[group]))
+        layer = chain(*blocks[group][:: -1 if encodes else 1])
         takes, gives = (hop, 1) if encodes else (1, hop)
         margin = math.ceil(_reach(strides[group]))
         layers.append(in_short_pieces(layer, math.ceil(STEPS_PER_PIECE / hop), margin=margin, takes=takes, gives=gives))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from gir_hf.core.caching import TensorCache
 from gir_hf.core.devices import as_dtype
-from gir_hf.core.products import Linear, Product, _has_avx512, with_gelu  # noqa: F401
+from gir_hf.core.products import Linear, Product, with_gelu
 
 Value = TypeVar("Value")
 
