@@ -1,7 +1,7 @@
 """Importing this module gives `transformers.pipeline` the task `codec-resynthesis`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ OPTIONS = ("keep", "prompt", "num_codebooks", "decoding", "seed")
 
 
 class CodecResynthesisPipeline(Pipeline):
-    """Restores audio or `{"audio_codes"}`, or a list of those.
+    """Restores audio or `{"audio_codes"}`, or a list or a data set's column of those.
 
     Audio is a file, its bytes, `{"array", "sampling_rate"}`, a cell of a data set's audio column, or an earlier result.
     Each result is `{"audio", "sampling_rate"}`, with the audio as a `(channels, samples)` array. A call takes `keep`,
@@ -67,6 +67,9 @@ class CodecResynthesisPipeline(Pipeline):
         self.resynthesizer = Resynthesizer(self.model, found, device=self.device)
 
     def __call__(self, inputs: object, *args: object, **kwargs: object) -> object:
+        is_column = type(inputs).__module__.startswith("datasets.") and not isinstance(inputs, Mapping)
+        if is_column and isinstance(inputs, Iterable):  # a streamed one gives its results one by one
+            inputs = list(inputs) if isinstance(inputs, Sized) else (cell for cell in inputs)
         # transformers would pad a batch with a tokenizer or a feature extractor, and there is neither.
         return super().__call__(inputs, *args, **kwargs | {"batch_size": 1})
 

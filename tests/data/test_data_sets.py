@@ -316,3 +316,78 @@ def test_rows_in_equal_rows_out_plus_rows_reported(seed, monkeypatch):
         or {*Path(name, f"{length}.wav").parents, Path(name, f"{length}.wav")} & {*reported}
     ]
     assert sorted(used + named) == sorted(length for lengths in rows_of.values() for length in lengths)
+
+
+def test_a_folder_is_used_whole_unless_a_split_is_named(gir):
+    for name in ("train/a.wav", "train/c.wav", "test/b.wav"):
+        put(name, wav())
+    assert "test/b.wav" in gir("tokenize", "set", "-o", "part", "--split", "train").err
+    gir("tokenize", "set", "-o", "whole")
+    assert sorted(row["id"] for row in all_rows(open_corpus("part"))) == ["train/a.wav", "train/c.wav"]
+    assert len(all_rows(open_corpus("whole"))) == 3
+    record = json.loads(Path("whole/corpus.json").read_text())
+    record["options"]["split"] = "train"  # as a release stored it
+    Path("whole/corpus.json").write_text(json.dumps(record))
+    assert "finished already" in gir("tokenize", "set", "-o", "whole").err
+    assert "audio changed" in gir("tokenize", "set", "-o", "whole", "--split", "train", code=1).err
+
+
+@pytest.mark.parametrize(("table", "column"), [("metadata.jsonl", "file_name"), ("rows.parquet", "audio")])
+def test_a_file_with_several_stretches_does_not_pass_for_one_that_is_cut_already(table, column):
+    put("a.wav", wav(RAMP[: 2 * RATE]))
+    put("b.wav", wav(RAMP[: 2 * RATE]))
+    rows = [("a.wav", 10, 12), ("b.wav", 10, 12), ("b.wav", 1, 3), ("b.wav", 1, 2)]
+    put(table, TABLES[Path(table).suffix]([dict(zip((column, "start", "end"), row, strict=True)) for row in rows]))
+    whole, *faults, good = times()
+    assert (whole, good) == (("a.wav", 0, 2), ("b.wav", 1, 1))
+    assert ["does not lie within" in fault for fault in faults] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("start", "end"),
+    [
+        *[("start_time", "end_time"), ("Begin Time", "End Time"), ("start_sec", "stop_sec"), ("onset", "offset")],
+        *[("start", "duration"), ("offset", "duration")],
+    ],
+)
+@pytest.mark.parametrize(("table", "column"), [("metadata.jsonl", "file_name"), ("rows.parquet", "audio")])
+def test_times_are_read_under_their_usual_names(table, column, start, end):
+    put("talk.wav", wav(RAMP))
+    rows = [{column: "talk.wav", start: first, end: 1.5 + first * (end != "duration")} for first in (0.0, 2.5)]
+    put(table, TABLES[Path(table).suffix](rows))
+    assert times() == [("talk.wav", 0, 1.5), ("talk.wav", 2.5, 1.5)]
+
+
+@pytest.mark.parametrize(
+    ("table", "lengths", "said"),
+    [
+        ("file_name,duration\ntalk.wav,5", [6], ""),
+        ("file_name,from,to\ntalk.wav,0,1\ntalk.wav,1,2", [6], r"same file and times.*: Row 2 of metadata\.csv"),
+        ("file_name,start,end\ntalk.wav,0,\ntalk.wav,1,2", [1], r"whole of a file.*: Row 1 of metadata\.csv"),
+        ("file_name,start,len\ntalk.wav,1,1\ntalk.wav,4,1", [5, 2], "no end or duration"),
+    ],
+)
+def test_a_row_that_is_dropped_or_has_no_end_is_named(gir, pocket, table, lengths, said):
+    put("talk.wav", wav(RAMP))
+    put("metadata.csv", table)
+    warnings = gir("tokenize", "set", "-o", "corpus", "--codebooks", 1, "--validation", 0).err
+    assert re.search(said, warnings) if said else "warning" not in warnings
+    assert [round(row["frames"] / pocket.codec.frame_rate) for row in all_rows(open_corpus("corpus"))] == lengths
+
+
+def test_a_dry_run_names_once_what_will_be_skipped(gir):
+    put("a.wav", wav())
+    put("junk.wav", "no sound")
+    put("metadata.csv", "file_name\na.wav\ngone.wav\n")
+    said = gir("tokenize", "set", "-o", "corpus", "--dry-run").err
+    assert re.findall(r"will be skipped: .*?(junk|gone)\.wav", said) == ["junk", "gone"]
+
+
+def test_a_remedy_names_only_options_that_the_command_has(gir):
+    put("en/a.parquet", as_parquet([{"codes": [[1]]}]))
+    put("README.md", "---\nconfigs: [{config_name: en, data_dir: en}, {config_name: fr, data_dir: fr}]\n---\n")
+    assert "Give --subset one of: en, fr" in gir("tokenize", "set", "-o", "out", code=1).err
+    for command in (["train", "--column", "codes", "--codec", "pocket"], ["evaluate", "pocket"]):
+        said = gir(*command, "--data", "set", "-o", "out", code=1).err
+        assert "It has: en, fr. Name the folder" in said
+        assert "--subset" not in said

@@ -142,7 +142,7 @@ def test_tar_files_and_data_sets_give_what_the_folder_gives(gir, corpus, audio_f
 def test_nothing_is_overwritten_and_nothing_made_of_nothing(gir, corpus, audio_folder):
     shutil.copytree(corpus, "corpus")
     assert "finished already" in gir("tokenize", audio_folder, "-o", "corpus", "--codebooks", 3).err
-    assert "other codebooks" in gir("tokenize", audio_folder, "-o", "corpus", code=1).err
+    assert "codebooks was" in gir("tokenize", audio_folder, "-o", "corpus", code=1).err
     assert "not a corpus" in gir("tokenize", audio_folder, "-o", "corpus/data", code=1).err
     Path("junk").mkdir()
     assert "holds no audio" in gir("tokenize", "junk", "-o", "x", code=1).err
@@ -259,7 +259,7 @@ def test_resuming_redoes_only_a_damaged_shard_and_gives_the_unbroken_corpus(gir,
 def test_work_that_a_release_began_is_resumed_not_redone(gir, monkeypatch):
     shutil.copytree(RELEASED / "jobs", ".", dirs_exist_ok=True)
     gir("tokenize", "in", "-o", "fresh", "--codebooks", 1)
-    assert "other codebooks (1 then, 2 now)" in gir("tokenize", "in", "-o", "unfinished", "--codebooks", 2, code=1).err
+    assert "codebooks was 1, and is now 2" in gir("tokenize", "in", "-o", "unfinished", "--codebooks", 2, code=1).err
     monkeypatch.delattr(encoding.ShardEncoder, "add")
     gir("tokenize", "in", "-o", "unfinished", "--codebooks", 1)
     assert contents("unfinished") == contents("fresh")

@@ -117,8 +117,40 @@ def test_tokens_keep_each_frames_own_codes_and_fill_the_rest(either, codes):
     depths[0, :30] = 9
     given = masked(codes, depths)
     tokens = torch.cat(list(either.plan(Request(num_codebooks=3)).tokens(given)), dim=2)
-    assert tokens.min() >= 0
-    assert ((tokens == given[:, :3]) | (given[:, :3] == MISSING)).all()
+    assert tokens[:, :3].min() >= 0
+    assert ((tokens == given) | (given == MISSING)).all()
+    assert torch.equal(tokens[:, 3:], given[:, 3:])
+
+
+def test_a_stream_takes_a_keep_for_each_clip_however_it_is_cut(pocket, codes):
+    pair = torch.cat([codes[..., :12], codes[..., 12:24]])
+    expected = pocket.stream()
+    expected = torch.cat([expected.push(masked(pair, torch.tensor([[1], [2]]))), expected.flush()], dim=1)
+    for own, pushed in (([1, 2], None), (torch.tensor([1, 2]), None), (None, [1, 2])):
+        stream = pocket.stream(keep=own)
+        sounds = [stream.push(piece, keep=pushed) for piece in pair.split(2, dim=2)]  # as many frames as clips
+        close(torch.cat([*sounds, stream.flush()], dim=1), expected)
+    with pytest.raises(GIRError, match="each of 2 clips, and got 1"):
+        pocket.stream(keep=[1, 2]).push(codes[..., :2])
+    with pytest.raises(GIRError, match="each frame's to push"):
+        pocket.stream(keep=lossy(1))
+
+
+def test_a_stereo_stream_that_begins_with_a_loss_is_told_a_remedy_that_works(pocket, codes):
+    pair = codes[:, :1, :20].repeat(2, 1, 1)
+    stream = pocket.stream()
+    stream.lose(2)
+    with pytest.raises(GIRError, match=r"began with lost frames.*empty push"):
+        stream.push(pair)
+    stream = pocket.stream()
+    pieces = [stream.push(pair[..., :0]), stream.lose(2), stream.push(pair), stream.flush()]
+    assert torch.cat(pieces, dim=1).shape == (2, 22 * pocket.codec.hop)
+
+
+def test_the_model_alone_says_what_a_missing_code_is(pocket, codes):
+    with pytest.raises(GIRError, match="left out or lost") as refusal:
+        pocket.model.generate(masked(codes[:, :2], lossy(1)))
+    assert "layout" not in str(refusal.value)
 
 
 def test_bad_depths_and_swapped_axes_are_refused(pocket, codes):

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import shutil
 from contextlib import contextmanager
 from functools import cache
@@ -112,7 +113,7 @@ def test_a_stopped_overwrite_is_finished_and_never_mixed(gir, kind, monkeypatch)
     gir(*command(kind))
     with stopping(monkeypatch, after=2):
         gir(*command(kind, "--decoding", "nearest", "--overwrite"), code=1)
-    assert "other decoding (nearest then, none now)" in gir(*command(kind), code=1).err
+    assert "decoding was nearest, and is now not given" in gir(*command(kind), code=1).err
     assert "3 written, 2 there already" in gir(*command(kind, "--decoding", "nearest")).err
     assert_fresh(gir, kind, "--decoding", "nearest")
 
@@ -128,7 +129,7 @@ def test_overwriting_one_split_or_a_smaller_data_set_leaves_nothing_stale(gir):
     assert_fresh(gir, kind, "--keep", 1, "--split", "test")
     assert "4 written, 2 there already" in gir(*command(kind, "--keep", 1)).err
     write_source(kind, range(2))
-    assert "other data" in gir(*command(kind, "--keep", 1), code=1).err
+    assert "data changed" in gir(*command(kind, "--keep", 1), code=1).err
     gir(*command(kind, "--keep", 1, "--overwrite"))
     assert_fresh(gir, kind, "--keep", 1)
 
@@ -142,16 +143,16 @@ def test_a_changed_prompt_default_precision_model_or_option_is_named(gir, kind, 
     gir(*job)
     before = snapshot("out")
     assert "0 written, 2 there already" in gir(*job, "--model", "pocket").err  # the same model, elsewhere
-    assert "other dtype (fp32 then, bf16 now)" in gir(*job, "--dtype", "bf16", code=1).err
-    assert "other keep (none then, 1 now)" in gir(*job, "--keep", 1, code=1).err
+    assert "dtype was fp32, and is now bf16" in gir(*job, "--dtype", "bf16", code=1).err
+    assert "keep was not given, and is now 1" in gir(*job, "--keep", 1, code=1).err
     soundfile.write("voice.wav", speech[30_000:50_000], 16_000)
     config = json.loads(Path("mine/config.json").read_text())
     config["waveform_defaults"]["2"]["num_codebooks"] = 2
     Path("mine/config.json").write_text(json.dumps(config))
-    assert "other waveform_defaults, prompt." in gir(*job, code=1).err
+    assert ": waveform_defaults changed; prompt changed." in gir(*job, code=1).err
     weights = Path("mine/model.safetensors").read_bytes()
     Path("mine/model.safetensors").write_bytes(weights[:-4000] + weights[-4000:].replace(b"\1", b"\2"))
-    assert "other model" in gir(*job, code=1).err
+    assert "model changed" in gir(*job, code=1).err
     assert snapshot("out") == before
 
 
@@ -263,3 +264,18 @@ def test_whenever_a_job_succeeds_its_outputs_are_a_fresh_jobs(gir, kind, seed, m
             successes += 1
             assert_fresh(gir, kind, *options, output=output)
     assert successes
+
+
+@both_kinds
+def test_an_earlier_jobs_results_are_inputs_only_if_their_folder_is_named(gir, kind):
+    write_source(kind, range(2))
+    gir(*command(kind, output="in/out"))
+    said = gir(*command(kind, output="in/out2")).err
+    assert re.search(r"another job's results.*: (in/)?out\n", said)
+    assert results("in/out2").keys() == results("in/out").keys()
+    assert "2 written" in gir("restore", "in/out", "-o", "again").err
+
+
+def test_a_split_is_not_ignored_for_want_of_a_column(gir):
+    write_source("folder", range(1))
+    assert "name their --column" in gir(*command("folder", "--split", "train"), code=2).err

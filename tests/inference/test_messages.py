@@ -127,3 +127,33 @@ def test_15_seconds_through_mimi_take_at_most_650_bytes_and_keep_their_level(spe
     assert len(data) <= 650
     assert (frame_depths(read_message(data).codes) == 8).sum() == 25
     assert level_of(decode_message(mimi, data)[0][0].numpy()) == pytest.approx(level_of(talk), abs=2)
+
+
+def test_a_total_of_codebooks_spares_the_voice_and_keep_cuts_it(gir, pocket, talk):
+    message = encode_message(pocket, (talk, RATE), voice=1)
+    given = read_message(message).codes
+    Path("v.gir").write_bytes(message)
+    assert "keep their 8 codebooks (--keep 3" in gir("restore", "v.gir", "-o", "v.npy", "--codebooks", 3).err
+    tokens = np.load("v.npy").reshape(given.shape)
+    assert np.array_equal(frame_depths(tokens), frame_depths(given).clip(min=3))
+    assert ((tokens == given) | (given == MISSING)).all()
+    gir("restore", "v.gir", "-o", "cut.npy", "--codebooks", 3, "--keep", 3)
+    assert set(frame_depths(np.load("cut.npy")).ravel()) == {3}
+    deep = pocket.encode(talk[:9000], sampling_rate=RATE, keep=5)
+    Path("two.gir").write_bytes(message + write_message(pocket, deep))
+    gir("restore", "two.gir", "-o", "two.npy", "--codebooks", 3)
+    assert np.array_equal(np.load("two.npy")[..., :5, given.shape[2] :].reshape(deep.shape), deep)
+
+
+def test_one_second_of_voice_is_a_prompt_and_less_is_explained(pocket, talk, tmp_path):
+    path = tmp_path / "v.gir"
+    path.write_bytes(encode_message(pocket, (talk, RATE), voice=1))
+    for prompt in (path, read_message(path.read_bytes()).codes):
+        assert pocket.prepare_prompt(prompt).codes.shape == (1, 8, 83)  # of 83.3 in a second
+    path.write_bytes(encode_message(pocket, (talk, RATE), voice=0.5))
+    with pytest.raises(GIRError, match=r"only the deepest frames count.*lasts 0\.50 s"):
+        pocket.prepare_prompt(path)
+    with pytest.raises(GIRError, match=r"lasts 0\.99 s"):
+        pocket.prepare_prompt((talk[-RATE + 1 :], RATE))
+    with pytest.raises(GIRError, match=r"lasts 0\.00 s"):
+        pocket.prepare_prompt(np.full((1, 2, 200), MISSING))

@@ -442,3 +442,29 @@ def test_joined_messages_each_keep_their_length_and_loudness(gir, speech):
     Path("both.gir").write_bytes(Path("a.gir").read_bytes() + Path("b.gir").read_bytes())
     gir("restore", "both.gir", "-o", "both.flac")
     assert_plays("both.flac", np.hstack([soundfile.read(f"{name}.flac")[0] for name in "ab"])[None])
+
+
+def test_live_lines_may_differ_in_their_codebooks(gir, pocket, monkeypatch):
+    pipe_in(monkeypatch, b"17 903\n44\n")
+    gir("restore", "-", "-o", "out.wav", "--model", "pocket")
+    stream = pocket.stream()
+    assert_plays("out.wav", torch.cat([stream.push([[17], [903]]), stream.push([[44]]), stream.flush()], dim=1))
+    pipe_in(monkeypatch, b"17 903\n[[44], [45]]\n")
+    assert "Line 2" in gir("restore", "-", "-o", "other.wav", "--model", "pocket", code=1).err
+
+
+def test_the_pipeline_takes_a_data_sets_column(wav, pocket):
+    import datasets
+
+    from gir_hf.pipeline import CodecResynthesisPipeline
+
+    restore = CodecResynthesisPipeline(pocket.model, device="cpu")
+    rows = datasets.Dataset.from_dict({"audio": [str(wav)] * 2})
+    expected = restore(str(wav))["audio"]
+    for column in (rows["audio"], rows.to_iterable_dataset()["audio"]):
+        assert [np.array_equal(result["audio"], expected) for result in restore(column)] == [True, True]
+
+
+def test_a_checkpoint_without_its_weights_names_their_file(gir, wav):
+    shutil.copytree(bundled("models")["pocket"], "mine", ignore=shutil.ignore_patterns("*.safetensors"))
+    assert "no model.safetensors" in gir("restore", wav, "-o", "out.wav", "--model", "mine", code=1).err

@@ -116,3 +116,10 @@ def test_two_processes_tokenise_and_stop_as_one_does(gir, talk):
     one, two = ([entry["validation_loss"] for entry in record(run)["history"]] for run in ("one", "two"))
     assert two == pytest.approx(one, abs=1e-3)
     assert record("two")["best_step"] == record("one")["best_step"]
+
+
+def test_a_file_that_is_passed_over_is_named_once(gir, talk):
+    Path("in").mkdir()
+    Path(talk).rename("in/talk.wav")
+    Path("in/notes.pdf").touch()
+    assert gir("train", "--codec", "pocket", "--data", "in", "-o", "run", *BRIEFLY).err.count("notes.pdf") == 1

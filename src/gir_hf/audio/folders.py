@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from gir_hf.core.errors import ONCE
 from gir_hf.core.files import FOLDER_LOCK, PARTIAL, RECORDS
 
 log = logging.getLogger(__name__)
@@ -40,10 +41,10 @@ class Listing:
             lines.append(f"passed over {len(paths)} ({reason}): {names}{more}")
         return lines
 
-    def report(self) -> None:
-        """Log the summary."""
+    def report(self, opening: str = "") -> None:
+        """Log the summary, with these words before each line."""
         for line in self.summary():
-            log.warning("%s", line)
+            log.warning("%s%s", opening, line, extra=ONCE)
 
 
 def real_path(path: Path) -> Path:
@@ -63,16 +64,19 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
         return False
 
 
-def scan_folder(folder: Path, suffixes: Iterable[str] | None = SUFFIXES, *, without: Path | None = None) -> Listing:
+def scan_folder(
+    folder: Path, suffixes: Iterable[str] | None = SUFFIXES, *, without: Path | None = None, also: Path | None = None
+) -> Listing:
     """Walk `folder` for files with these suffixes, in any letter case, or with `None` for all files.
 
-    Links to folders are followed, and each real folder is read once. Hidden folders are passed
-    over, and so is the folder `without`, where a job's own results go.
+    Links to folders are followed, and each real folder is read once. Hidden folders are passed over, and so are
+    `without`, where a job's own results go, and those that hold other jobs' results, except for `also`.
     """
     wanted = None if suffixes is None else set(suffixes)
     listing = Listing()
     visited = set(real_path(folder).parents)  # a link that points above the top is a loop
     results = real_path(without) if without else None
+    always_read = {real_path(folder), real_path(also or folder)}
     waiting = deque([folder])
     while waiting:
         current = waiting.popleft()
@@ -87,6 +91,9 @@ def scan_folder(folder: Path, suffixes: Iterable[str] | None = SUFFIXES, *, with
             entries = sorted(os.scandir(current), key=lambda entry: entry.name)
         except OSError as error:
             listing.passed_over[f"folder: {error.strerror}"].append(current)
+            continue
+        if place not in always_read and any(entry.name.startswith(RECORDS) for entry in entries):
+            listing.passed_over["another job's results, which are read only if their folder is named"].append(current)
             continue
         for entry in entries:
             if entry.name.startswith((PARTIAL, FOLDER_LOCK, RECORDS)):

@@ -20,8 +20,16 @@ from gir_hf.core.version import __version__
 class _Messages(logging.Handler):
     """Writes above any progress bar."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()  # of the messages that are said only once
+
     def emit(self, record: logging.LogRecord) -> None:
         """Write one message on standard error."""
+        if getattr(record, "once", False):
+            if record.getMessage() in self._said:
+                return
+            self._said.add(record.getMessage())
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
 
@@ -62,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.propagate = False
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
-        with naming_flags():
+        with naming_flags(offered=vars(options)):
             return int(options.run(options) or 0)
     except BrokenPipeError:  # the reader left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

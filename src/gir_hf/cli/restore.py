@@ -56,6 +56,8 @@ def _report(outcome: Outcome) -> int:
 def _restore(options: argparse.Namespace) -> int:
     if options.layout:
         find_layout(options.layout)  # a mistyped one is refused before any work
+    if (options.split or options.subset) and not options.column:
+        options.usage_error("--split and --subset choose from a data set's rows; name their --column too")
     prompt = options.prompt and check_input(options.prompt)
     loader = pick(options, Loader)
     loader.loading = loading_options(options)

@@ -70,7 +70,7 @@ def add_commands(commands: Commands) -> None:
     add("--pitch", action=argparse.BooleanOptionalAction, help="label the pitch of speech (default: for Mimi only)")
     add("--column", default="audio", help="a data set's audio column (default: audio)")
     add("--subset", help="a data set's configuration")
-    add("--split", default="train", help="a data set's split, or all (default: train)")
+    add("--split", help="one split, or all (default: a data set's train, and the whole of a folder of audio)")
     add("--dry-run", action="store_true", help="print the time, memory and disk that it will need, and write nothing")
     add_hardware(parser, dtype=False)
     add_hub(parser)

@@ -111,6 +111,12 @@ def check_codes(values: object, *, size: int, most: int, allow_missing: bool = F
         outside &= codes != MISSING
     if outside.any():
         item, codebook, frame = np.unravel_index(outside.argmax(), codes.shape)
+        if codes[item, codebook, frame] == MISSING:
+            raise GIRError(
+                f"The code at [{item}, {codebook}, {frame}] (batch, codebook, frame) is {MISSING}: it was left out or "
+                "lost. Only a Resynthesizer's decode and streams take such codes. Use those, or give only the "
+                "codebooks and frames that are whole, such as codes[:, :1]."
+            )
         raise GIRError(
             f"Code {codes[item, codebook, frame]} at [{item}, {codebook}, {frame}] (batch, codebook, frame) is "
             f"outside 0..{size - 1}. If these are a generator's ids, with special ones or in one interleaved "

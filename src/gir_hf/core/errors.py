@@ -24,6 +24,7 @@ FLAGS = {"num_codebooks": "--codebooks"}
 UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 _labels: ContextVar[dict[str, str] | None] = ContextVar("option_labels", default=None)
+ONCE = {"once": True}  # as a warning's `extra`: a command that reads its sources again does not repeat it
 warn_once = cache(logging.getLogger(__name__).warning)  # for what every call of a server would say again
 
 
@@ -63,19 +64,31 @@ def quoted(name: object) -> str:
     return "$'" + "".join(chr(byte) if bytes([byte]).isalnum() else f"\\x{byte:02x}" for byte in data) + "'"
 
 
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
 def option(keyword: str, value: str = "") -> str:
     """Name an option as the user knows it, perhaps with a value: `device="cpu"` in Python, else `--device cpu`."""
     labels = _labels.get()
     if labels is None:
         return f'{keyword}="{value}"' if value else f"{keyword}="
-    label = labels.get(keyword, "--" + keyword.replace("_", "-"))
+    label = labels.get(keyword, _flag(keyword))
     return f"{label} {value}" if value else label
 
 
+def has_flag(keyword: str) -> bool:
+    """Whether the running command has this option, so that a remedy may name it."""
+    return keyword in (_labels.get() or {})
+
+
 @contextmanager
-def naming_flags(labels: dict[str, str] = FLAGS) -> Iterator[None]:
-    """Make `option` give flags. `labels` maps keywords to other names, such as a page's controls."""
-    previous = _labels.set(labels)
+def naming_flags(labels: dict[str, str] = FLAGS, offered: Iterable[str] = ()) -> Iterator[None]:
+    """Make `option` give flags. `labels` maps keywords to other names, such as a page's controls.
+
+    `offered` are the keywords of the running command's options.
+    """
+    previous = _labels.set({keyword: _flag(keyword) for keyword in offered} | labels)
     try:
         yield
     finally:

@@ -46,11 +46,11 @@ def check_same_recipe(folder: Path, found: Recipe, wanted: Recipe, remedy: str) 
     differences = []
     for key in {**wanted, **found}:
         if found.get(key) != wanted.get(key):
-            old, new = ("none" if recipe.get(key) is None else str(recipe[key]) for recipe in (found, wanted))
+            old, new = ("not given" if recipe.get(key) is None else str(recipe[key]) for recipe in (found, wanted))
             is_digest = re.search("[0-9a-f]{16}", old + new)
-            differences.append(key if is_digest else f"{key} ({old} then, {new} now)")
+            differences.append(f"{key} changed" if is_digest else f"{key} was {old}, and is now {new}")
     if differences:
-        raise GIRError(f"{folder} was made with other {', '.join(differences)}. {remedy}")
+        raise GIRError(f"{folder} was made in another way: {'; '.join(differences)}. {remedy}")
 
 
 class StoredRecipe(Stored):

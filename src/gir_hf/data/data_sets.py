@@ -4,7 +4,6 @@ Every file is either handed to the caller or named as left out, with the reason.
 """
 
 import json
-import logging
 import os
 import posixpath
 import re
@@ -20,12 +19,10 @@ from fsspec.utils import glob_translate
 from huggingface_hub import get_cached_repo_tree, snapshot_download
 
 from gir_hf.audio.folders import Listing, scan_folder, unread
-from gir_hf.core.errors import GIRError, first_line, option
+from gir_hf.core.errors import GIRError, first_line, has_flag, option
 from gir_hf.core.locations import HubOptions, downloading, find_local
 from gir_hf.data.files import TABLES, DataFile, DownloadError, HubAddress, HubFile, unzipped
 from gir_hf.data.rows import columns_of
-
-log = logging.getLogger(__name__)
 
 CARD = "README.md"
 # What describes a data set, and holds none of its rows.
@@ -49,6 +46,13 @@ def split_by_name(name: str) -> str:
     return next((SPLIT_WORDS[word] for word in re.split(r"[-._ 0-9/]+", name) if word in SPLIT_WORDS), "train")
 
 
+def _how_to_choose(keyword: str, choices: Iterable[str]) -> str:
+    """The remedy for a missing split or subset. Not every command has an option for it."""
+    if has_flag(keyword):
+        return f"Give {option(keyword)} one of: {', '.join([*choices, *[ALL_SPLITS] * (keyword == 'split')])}."
+    return f"It has: {', '.join(choices)}. Name the folder or the file of one, which must be on this disk."
+
+
 @dataclass
 class DataSet:
     """The files that may hold a data set's rows, and an account of the others."""
@@ -70,8 +74,7 @@ class DataSet:
 
     def report(self) -> None:
         """Log what has been left out since the last report."""
-        for line in self.left_out.summary():
-            log.warning("In %s: %s", self.name, line)
+        self.left_out.report(f"In {self.name}: ")
         self.left_out = Listing()
 
     def find(self, path: str, folder: str) -> DataFile:
@@ -131,7 +134,8 @@ class DataSet:
         if not self.other_columns:
             return GIRError(f"{self.name} holds no table with a column '{column}'. Check the path.")
         choices = ", ".join(self.other_columns)
-        return GIRError(f"{self.name} has no column '{column}'. Give {option('column')} one of: {choices}.")
+        remedy = f"Give {option('column')} one of" if has_flag("column") else "Give that name to one of"
+        return GIRError(f"{self.name} has no column '{column}'. {remedy}: {choices}.")
 
     def tables(self, column: str) -> list[DataFile]:
         """The tables and tar files that have `column`. All other files are left out, and named."""
@@ -157,11 +161,10 @@ class DataSet:
             return files
         splits = self.splits(files)
         if split not in splits:
-            choices = ", ".join([*splits, ALL_SPLITS])
-            raise GIRError(f"{self.name} has no split '{split}'. Give {option('split')} one of: {choices}.")
+            raise GIRError(f"{self.name} has no split '{split}'. {_how_to_choose('split', splits)}")
         chosen = set(splits[split])
         for other, theirs in splits.items():
-            reason = f"in the split '{other}'; see {option('split')}"
+            reason = f"in the split '{other}'" + f"; see {option('split')}" * has_flag("split")
             self.leave_out((file for file in theirs if file not in chosen), reason)
         return splits[split]
 
@@ -205,7 +208,7 @@ def _card_config(data_set: DataSet, subset: str | None) -> dict[str, Any]:
     chosen = subset or next(iter(defaults), None)
     if chosen not in configs:
         problem = f"has no subset '{subset}'" if subset else "has several subsets"
-        raise GIRError(f"{data_set.name} {problem}. Give {option('subset')} one of: {', '.join(configs)}.")
+        raise GIRError(f"{data_set.name} {problem}. {_how_to_choose('subset', configs)}")
     return configs[chosen]
 
 

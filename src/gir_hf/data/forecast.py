@@ -1,43 +1,53 @@
 """Tell what tokenising will cost, from the lengths of some recordings and from encoding a few of them."""
 
+import logging
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from gir_hf.audio import Audio
 from gir_hf.audio.reading import Samples
 from gir_hf.codecs.base import Codec
 from gir_hf.core.costs import Forecast, clocks, duration
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import ONCE, GIRError
 from gir_hf.core.locations import HubOptions
 from gir_hf.data.encoding import MAX_WAITING_SAMPLES, ShardEncoder
+from gir_hf.data.files import DownloadError
 from gir_hf.data.format import PITCH_VALUES, Options
 from gir_hf.data.rows import bytes_a_row
-from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, find_parts
+from gir_hf.data.sources import RECORDINGS_PER_SHARD, Part, Recording, find_parts
 from gir_hf.data.tokenizing import check_grouping
+
+log = logging.getLogger(__name__)
 
 PARTS_MEASURED = 8  # of each kind: runs of audio files, and tables or tar files
 BATCHES_ENCODED = 2
 BYTES_A_ROW = 100  # beside its codes
 
 
-def _readable(part: Part) -> Iterator[Audio | None]:
-    """A part's first recordings, with `None` for one that will be skipped."""
-    for recording in islice(part.recordings(), RECORDINGS_PER_SHARD):
-        try:
-            yield recording.open()
-        except (GIRError, PermissionError):
-            yield None
+@contextmanager
+def _naming_faults() -> Iterator[None]:
+    """Go on past a recording that the real job will skip."""
+    try:
+        yield
+    except DownloadError:
+        raise
+    except (GIRError, PermissionError) as error:
+        log.warning("will be skipped: %s", error, extra=ONCE)
 
 
-def _seconds(audio: Audio | None) -> float:
-    with suppress(GIRError):
-        return (audio.rough_length or audio.length()) / audio.rate if audio else 0.0
+def _first_recordings(part: Part) -> Iterator[Recording]:
+    return islice(part.recordings(), RECORDINGS_PER_SHARD)
+
+
+def _seconds(recording: Recording) -> float:
+    with _naming_faults():
+        audio = recording.open()
+        return (audio.rough_length or audio.length()) / audio.rate
     return 0.0
 
 
@@ -47,7 +57,7 @@ def _size(part: Part) -> int:
 
 def _measure(part: Part, column: str) -> np.ndarray:
     """About how many recordings it has, and how many seconds."""
-    seconds = [_seconds(audio) for audio in _readable(part)]
+    seconds = [_seconds(recording) for recording in _first_recordings(part)]
     count = float(len(seconds))
     if count == RECORDINGS_PER_SHARD:  # there may be more
         file = part.files[0]
@@ -71,15 +81,16 @@ def _encode_sample(parts: list[Part], codec: Codec, options: Options) -> tuple[p
     encoder = ShardEncoder(codec, options)
     wanted = BATCHES_ENCODED * encoder.batch_samples / codec.sampling_rate
     seconds = 0.0
-    for audio in filter(None, (audio for part in parts for audio in _readable(part))):
-        with suppress(GIRError):
+    for recording in (recording for part in parts for recording in _first_recordings(part)):
+        with _naming_faults():
+            audio = recording.open()
             start = audio.read(wanted * audio.rate)[:, : math.ceil(wanted * audio.rate)]
             encoder.add(Samples(start, audio.rate, audio.name), id=str(audio.name), group=str(audio.name))
             seconds += start.shape[1] / audio.rate
         if seconds * (options.augment + 1) >= wanted:
             break
     if not seconds:
-        raise GIRError("No audio could be read. Run it without the dry run, to see each file's fault.")
+        raise GIRError("No audio could be read. The warnings above give each file's fault.")
     return pa.concat_tables(encoder.finish()), seconds
 
 
@@ -99,6 +110,9 @@ def forecast_tokenizing(
     check_grouping(parts, options.split_by)
     forecast.add("Starting", clocks() - began)
     count, seconds = _extent(parts, options.column)
+    for faulty_row in (recording for part in parts if not part.files for recording in part.recordings()):
+        with _naming_faults():
+            faulty_row.open()
     codec.to(forecast.device)
     _encode_sample(parts, codec, options)  # the first time is slower
     ballast = _as_much_as_waits(count, seconds, ShardEncoder(codec, options))

@@ -49,7 +49,7 @@ class Options(Schema):
     pitch: bool = False
     column: str = AUDIO_COLUMN
     subset: str | None = None
-    split: str = "train"
+    split: str | None = None  # by default `train`, or the whole of a plain folder
 
 
 class JobRecord(Stored):
@@ -62,6 +62,7 @@ class JobRecord(Stored):
     def recipe(self) -> dict[str, object]:
         """What another job must share to go on with this one's work."""
         options = {name: getattr(self.options, name) for name in Options.model_fields}
+        options["split"] = self.options.split or "train"  # as older records have it; `audio` tells the two apart
         return {"audio": self.input, "codec": self.codec_fingerprint, **options}
 
 

@@ -1,6 +1,6 @@
 """Read the tables that describe a folder's audio: who speaks, what is said, and which stretch of a file is meant."""
 
-import math
+import logging
 import os
 import posixpath
 import re
@@ -11,20 +11,21 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gir_hf.core.errors import GIRError
+from gir_hf.core.errors import ONCE, GIRError
 from gir_hf.core.files import decode_text
 from gir_hf.data.data_sets import DataSet
 from gir_hf.data.files import DataFile
 from gir_hf.data.rows import Row, read_rows
+from gir_hf.data.stretches import WHOLE, Stretch, stretch_of, time_columns
+
+log = logging.getLogger(__name__)
 
 FILE_COLUMNS = ("file_name", "filename", "file name", "audio_file_name", "path", "file", "audio")
 TEXT_COLUMNS = ("text", "sentence", "transcription", "transcript")
 SPEAKER_COLUMNS = ("speaker", "speaker_id", "client_id")
-CLOCK = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?|[.,]\d+) ?s?")
-THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
-
-Stretch = tuple[float, float | None]  # in seconds; with no end, to the end of the file
-WHOLE: Stretch = (0.0, None)
+# What may be wrong with one of several rows for a file.
+REPEATED = "a row with the same file and times as an earlier one; for stretches, name the columns start and end"
+UNCUT = "a row for the whole of a file that other rows cut into stretches"
 
 
 def label(row: Mapping[str, object], columns: Iterable[str]) -> str | None:
@@ -33,27 +34,6 @@ def label(row: Mapping[str, object], columns: Iterable[str]) -> str | None:
         if (cell := row.get(column)) is not None and (text := str(cell).strip()):
             return text
     return None
-
-
-def _seconds(row: Row, column: str) -> float | None:
-    cell = row.get(column)
-    text = label(row, [column])
-    if text is None or (isinstance(cell, float) and math.isnan(cell)):
-        return None
-    if THOUSANDS.fullmatch(text):
-        raise ValueError(f"its {column} of {text} may be a fraction or thousands; write it with a point")
-    if not (clock := CLOCK.fullmatch(text)):
-        raise ValueError(f"its {column} of {text!r:.30} is not a time; give seconds, such as 2.5")
-    hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in clock.groups())
-    return 3600 * hours + 60 * minutes + seconds
-
-
-def stretch_of(row: Row) -> Stretch:
-    """The stretch between a row's `start` and `end`. Raises `ValueError` if they are not times."""
-    start, end = _seconds(row, "start") or 0.0, _seconds(row, "end")
-    if end is not None and end <= start:
-        raise ValueError(f"its end of {end:g} s is not after its start of {start:g} s")
-    return start, end
 
 
 def describes_audio(file: DataFile) -> bool:
@@ -72,7 +52,7 @@ def _tables_above(data_set: DataSet) -> list[DataFile]:
 
 def _mentions_times(table: DataFile) -> bool:
     with suppress(OSError), table.open() as stream:
-        return bool(re.search(r"""(?im)(^|[,;\t|"]) ?(start|end) ?([,;\t|"\r]|$)""", decode_text(stream.read(4096))))
+        return any(time_columns(cell.strip() for cell in re.split(r'[,;\t|"\r\n]', decode_text(stream.read(4096)))))
     return False
 
 
@@ -127,22 +107,35 @@ class _TableReader:
                 raise GIRError(f"{table.name} has times, and names none of the audio. Put paths in its file_name.")
             return self.data_set.leave_out([table] * is_own, "it names none of the audio in a column file_name")
         has_bad_letters = False
+        taken: dict[str, dict[Stretch, str]] = defaultdict(dict)  # by file: the row that gave each stretch
         for number, (row, name, file) in enumerate(zip(rows, names, files, strict=True), 1):
             if file:
-                has_bad_letters |= self._add(row, file, f"Row {number} of {table.name}")
+                has_bad_letters |= self._add(row, file, f"Row {number} of {table.name}", taken[file])
             elif is_own and table.is_metadata:  # the others list whole corpora, of which people hold a part
                 problem = f"names {name!r:.100}, which is not there" if name else "names no file"
                 self.metadata.faults.append((name or table.name, f"Row {number} of {table.name} {problem}."))
         if has_bad_letters:
             self.data_set.leave_out([table], "only its cells with letters that are not UTF-8; save it as UTF-8")
+        cut_files = [stretches for stretches in taken.values() if len(stretches) > 1]
+        for stretches in cut_files:
+            if WHOLE in stretches:
+                self._pass_over(stretches[WHOLE], UNCUT)
+        if cut_files and not any(end for stretches in cut_files for _, end in stretches):
+            log.warning("%s has no end or duration, so each row runs to the end of its file.", table.name, extra=ONCE)
 
-    def _add(self, row: Row, file: str, where: str) -> bool:
-        """Returns whether a cell had to be dropped."""
+    def _pass_over(self, where: str, reason: str) -> None:
+        self.data_set.left_out.passed_over[reason].append(Path(where))
+
+    def _add(self, row: Row, file: str, where: str, taken: dict[Stretch, str]) -> bool:
+        """Returns whether a cell had to be dropped. `taken` holds the file's earlier rows in this table."""
         known = self.metadata.rows[file]  # from here on, the file counts as described
         try:
-            stretch = stretch_of(row) if "start" in row or "end" in row else WHOLE
+            stretch = stretch_of(row)
         except ValueError as error:
             self.metadata.faults.append((file, f"{where} cannot be used: {error}."))
+            return False
+        if taken.setdefault(stretch, where) != where:
+            self._pass_over(where, REPEATED)
             return False
         legible = {column: cell for column, cell in row.items() if not (isinstance(cell, str) and "\ufffd" in cell)}
         known[stretch] = known[stretch] | legible if stretch in known else legible

@@ -2,6 +2,7 @@
 
 import io
 import posixpath
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,19 +11,18 @@ from pathlib import Path, PurePosixPath
 
 from gir_hf.audio import Audio, AudioReader, open_audio
 from gir_hf.audio.folders import Listing
-from gir_hf.audio.reading import Samples
 from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.provenance import digest
 from gir_hf.data.data_sets import DataSet, open_data_set
 from gir_hf.data.files import TABLES, DataFile, DownloadError, format_of
 from gir_hf.data.format import AUDIO_COLUMN, Options
-from gir_hf.data.metadata import WHOLE, Stretch, describes_audio, read_metadata, stretch_of
+from gir_hf.data.metadata import describes_audio, read_metadata
 from gir_hf.data.rows import MEMBERS, Row, read_rows
+from gir_hf.data.stretches import WHOLE, Stretch, cut, is_cut_already, stretch_of, time_columns
 
 RECORDINGS_PER_SHARD = 64
 GROUPINGS = ("file", "folder", "prefix")
-TIME_SLACK = 0.5  # seconds by which a row's times may miss the length of its audio
 
 
 @dataclass
@@ -83,23 +83,6 @@ def _open_file(file: DataFile, name: str) -> Audio:
         return AudioReader(io.BytesIO(stream.read()), name)
 
 
-def _cut(whole: Samples, stretch: Stretch, name: str, *, is_own: bool = False) -> Audio:
-    """Audio that has been cut already often keeps the times that it had. `is_own` says that it lies in its row."""
-    seconds = whole.rough_length / whole.rate
-    start, end = stretch[0], stretch[1] or seconds
-    first, last = (round(min(time, seconds) * whole.rate) for time in (start, end))
-    is_cut_already = end > seconds and abs(end - start - seconds) < min(TIME_SLACK, end - seconds)
-    if is_cut_already:
-        return whole
-    if first >= last or end > seconds + TIME_SLACK:
-        if is_own:
-            return whole
-        raise GIRError(f"{name} does not lie within its audio, which lasts {seconds:.2f} s. Give times in seconds.")
-    piece = Samples(whole.waveform[:, first:last], whole.rate, name)
-    piece.warning = whole.warning
-    return piece
-
-
 class Source:
     """The recordings of one data set. Each id begins with `prefix`."""
 
@@ -108,19 +91,24 @@ class Source:
         self._column = column
         self._prefix = prefix
         self._decoded = lru_cache(1)(lambda file: _open_file(file, self._id(file.name)).decoded())
+        self._stretches_in = lru_cache(1)(self._read_stretches)
 
     def _id(self, name: str) -> str:
         return _printable(self._prefix + name)
 
-    def _open(self, file: DataFile, stretch: Stretch, name: str) -> Audio:
-        return _open_file(file, name) if stretch == WHOLE else _cut(self._decoded(file), stretch, name)
+    def _open(self, file: DataFile, stretch: Stretch, name: str, count_stretches: Callable[[], int]) -> Audio:
+        """A file that has several stretches cannot have been cut to one of them. Counting them may be slow."""
+        if stretch == WHOLE:
+            return _open_file(file, name)
+        whole = self._decoded(file)
+        return whole if is_cut_already(whole, stretch) and count_stretches() == 1 else cut(whole, stretch, name)
 
     def _loose_recordings(self, described: Mapping[DataFile, Mapping[Stretch, Row]]) -> Iterator[Recording]:
         for file, rows in described.items():
             whole = self._id(file.name)
             for (start, end), row in rows.items():
                 id = whole if (start, end) == WHOLE else f"{whole} ({start} s to {f'{end} s' if end else 'the end'})"
-                yield Recording(id, partial(self._open, file, (start, end), id), whole, row)
+                yield Recording(id, partial(self._open, file, (start, end), id, partial(len, rows)), whole, row)
 
     def _loose_parts(self, files: list[DataFile], tables: list[DataFile], label: str | None) -> list[Part]:
         """Runs of audio files, then the rows of their metadata that are no use."""
@@ -152,6 +140,14 @@ class Source:
                     files.append(self._named_file(row.get(self._column), table))
         return [file for file in files if file]
 
+    def _read_stretches(self, table: DataFile) -> dict[DataFile | None, set[Stretch]]:
+        """Those that a table's rows give each file."""
+        stretches = defaultdict(set)
+        for row in read_rows(table, [self._column]):
+            with suppress(ValueError):  # opening that row will say so
+                stretches[self._named_file(row.get(self._column), table)].add(stretch_of(row))
+        return stretches
+
     def _open_cell(self, cell: object, row: Row, table: DataFile, name: str) -> Audio:
         file = self._named_file(cell, table)
         try:
@@ -161,10 +157,15 @@ class Source:
                 raise GIRError(f"{name} cannot be used: {error}.") from None
             stretch = WHOLE  # the columns mean something else
         if file:
-            return self._open(file, stretch, name)
+            return self._open(file, stretch, name, lambda: len(self._stretches_in(table)[file]))
         if (audio := open_audio(cell, name)) is None:
             raise GIRError(f"{name} holds no audio in a column '{self._column}'.")
-        return audio if stretch == WHOLE else _cut(audio.decoded(), stretch, name, is_own=True)
+        if stretch == WHOLE:
+            return audio
+        whole = audio.decoded()
+        with suppress(GIRError):  # times that lie outside a row's own audio are those of its source
+            return whole if is_cut_already(whole, stretch) else cut(whole, stretch, name)
+        return whole
 
     def _table_recordings(self, table: DataFile) -> Iterator[Recording]:
         for number, row in enumerate(read_rows(table, [self._column])):
@@ -173,7 +174,7 @@ class Source:
             if not isinstance(cell, dict | str | bytes | None):  # bare samples, with their rate in a column beside
                 cell = {"array": cell, "sampling_rate": row.get("sampling_rate")}
             path = cell.get("path") if isinstance(cell, dict) else cell
-            file = self._id(path) if isinstance(path, str) and "start" in row else id
+            file = self._id(path) if isinstance(path, str) and time_columns(row).start else id
             yield Recording(id, partial(self._open_cell, cell, row, table, id), file, row)
 
     def _tar_recordings(self, tar: DataFile) -> Iterator[Recording]:
@@ -233,7 +234,7 @@ class Source:
             data_set.leave_out(metadata, "it describes files that are read through a table")
         return [*tars, *tables, *loose], metadata
 
-    def parts(self, *, split: str, label: str | None, loose_first: bool = False) -> list[Part]:
+    def parts(self, *, split: str | None, label: str | None, loose_first: bool = False) -> list[Part]:
         """Each tar file and each table is a part, and so is each run of audio files.
 
         `label` is a column that will be needed. With `loose_first`, audio files rule out all others.
@@ -246,8 +247,8 @@ class Source:
                 raise data_set.no_column(self._column)
             raise GIRError(f"{data_set.name} holds no audio and no tar files. Check the path.")
         has_splits = data_set.folder is None or label or any(file.format in TABLES for file in files)
-        if split != "train" or (has_splits and not Path(data_set.name).is_file()):  # a plain folder is used whole
-            files = data_set.in_split(files, split)
+        if split or (has_splits and not Path(data_set.name).is_file()):  # by default, a plain folder is used whole
+            files = data_set.in_split(files, split or "train")
         parts = []
         for file in (file for file in files if file.format != "audio"):
             named = tuple if file.format == "tar" else partial(self._named_files, file)

@@ -72,6 +72,16 @@ def _as_count(keep: Keep) -> int | None:
     return cast(int | None, keep.item() if isinstance(keep, Tensor | np.ndarray) else keep)
 
 
+def depths_of_clips(keep: Keep, most: int) -> int | list[int]:
+    """A `keep` that holds for all frames, checked: one count, or one for each clip."""
+    if not _is_sequence(keep):
+        return check_keep(_as_count(keep), most)
+    entries = list(keep)  # type: ignore[arg-type]
+    if not entries or any(map(_is_sequence, entries)):
+        raise GIRError(f"A stream's {option('keep')} is one number, or one for each clip. Give each frame's to push.")
+    return [check_keep(_as_count(entry), most) for entry in entries]
+
+
 def _for_each(keep: Keep, count: int) -> list[Keep]:
     """Share `keep` out among the items of a list. Unless it has an entry for each, they all get the whole."""
     return list(keep) if count > 1 and _is_sequence(keep) and len(keep) == count else [keep] * count  # type: ignore[arg-type]
@@ -84,10 +94,11 @@ def _cut(values: object, keep: Keep, most: int) -> np.ndarray:
     if not _is_sequence(keep):
         return codes if keep is None else codes[:, : check_keep(_as_count(keep), num_codebooks, "the input")]
     try:
-        depths = np.atleast_2d(as_integers(keep))
+        entries = as_integers(keep)
     except GIRError:
         raise GIRError(f"{option('keep')} must hold whole numbers: each frame's count of codebooks.") from None
-    if depths.shape == (1, num_clips) and num_frames != num_clips:
+    depths = np.atleast_2d(entries)
+    if depths.shape == (1, num_clips) and (entries.ndim == 1 or num_frames != num_clips):
         depths = depths.T
     elif depths.shape not in ((num_clips, num_frames), (1, num_frames)):
         raise GIRError(

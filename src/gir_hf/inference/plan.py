@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from gir_hf.codecs.base import Codec
-from gir_hf.core.codes import frame_depths, least_depth, repeat_last
+from gir_hf.core.codes import MISSING, frame_depths, least_depth, repeat_last
 from gir_hf.core.devices import frames_per_pass, true_fp32
 from gir_hf.core.errors import warn_once
 from gir_hf.core.windows import Chain, Grid, Windowed, run, run_whole
@@ -199,7 +199,7 @@ class Plan:
         return not (_is_even(codes) and self._picks_rows(least_depth(codes)))
 
     def num_token_codebooks(self, codes: Codes) -> int:
-        """How many codebooks `tokens` gives. Unless the request has a total, no frame loses any of its own."""
+        """How many codebooks `tokens` gives each frame. One that has more than a requested total keeps them."""
         deepest = int(frame_depths(torch.as_tensor(codes)).max())
         return self.request.num_codebooks or max(self._usual_token_codebooks(least_depth(codes)), deepest)
 
@@ -215,8 +215,8 @@ class Plan:
 
     @torch.no_grad()
     def tokens(self, codes: Codes) -> Iterator[Tensor]:
-        """The given codebooks and the further ones, piece by piece. `MISSING` codes are filled in too."""
-        total = self.num_token_codebooks(codes)
+        """The given codebooks and the further ones, piece by piece. `MISSING` codes are filled in to the total."""
+        total = max(self.num_token_codebooks(codes), least_depth(codes))
         if not _is_even(codes):
             yield from self._heard._requantized(torch.as_tensor(codes).cpu(), total)
             return
@@ -235,14 +235,16 @@ class Plan:
 
     def _requantized(self, codes: Tensor, total: int) -> Iterator[Tensor]:
         """Each frame keeps the codes that it has, and gets the rest from its latent."""
-        remaining = codes[:, :total]
+        num_rows = max(total, int(frame_depths(codes).max()))
+        remaining = codes[:, :num_rows]
         for latent in run(self.stage(), self._pieces(codes)):
             given, remaining = remaining.tensor_split([latent.shape[2]], dim=2)
             depths = frame_depths(given)
-            tokens = given.new_zeros(len(given), total, given.shape[2])
+            tokens = given.new_full((len(given), num_rows, given.shape[2]), MISSING)
             for depth in depths.unique().tolist():
-                extended = self.codec.requantize(latent, given[:, :depth].clamp(min=0), total).to(given)
-                tokens = torch.where(depths[:, None] == depth, extended, tokens)
+                count = max(total, depth)
+                extended = self.codec.requantize(latent, given[:, :depth].clamp(min=0), count).to(given)
+                tokens[:, :count] = torch.where(depths[:, None] == depth, extended, tokens[:, :count])
             yield tokens
 
 

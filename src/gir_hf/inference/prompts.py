@@ -1,6 +1,7 @@
 """Read and check a voice prompt, in any of the forms that people hold one in."""
 
 import hashlib
+import math
 import os
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Mapping
@@ -54,19 +55,21 @@ PromptLike: TypeAlias = Union[  # noqa: UP007  (CodesLike holds a forward refere
 ]
 
 
-def deepest_frames(codes: Tensor) -> Tensor:
+def _deepest_frames(codes: np.ndarray) -> np.ndarray:
     """Those of the (channels, codebooks, frames) that have the most codebooks. They carry a message's voice."""
-    depths = frame_depths(codes).amin(0)
-    return codes[:, : int(depths.max()), depths == depths.max()]
+    depths = frame_depths(codes).min(0)
+    deepest = max(1, depths.max())
+    return codes[:, :deepest, depths == deepest]
 
 
-def _check_length(seconds: float, name: object) -> None:
-    if seconds < SHORTEST_SECONDS:
+def _check_length(count: int, rate: float, name: object) -> None:
+    """Of so many samples or frames. A second need not be a whole number of frames, so the last may be lacking."""
+    if count < math.floor(SHORTEST_SECONDS * rate):
         raise GIRError(
-            f"{name} lasts {seconds:.2f} s, too short for a voice prompt. Give at least {SHORTEST_SECONDS:.0f} s "
-            "of the speaker, and better 3 s or more."
+            f"{name} lasts {100 * count // rate / 100:.2f} s, too short for a voice prompt. "
+            f"Give at least {SHORTEST_SECONDS:.0f} s of the speaker, and better 3 s or more."
         )
-    if seconds > LONGEST_SECONDS + 1:
+    if count / rate > LONGEST_SECONDS + 1:
         raise GIRError(f"{name} is longer than {LONGEST_SECONDS:.0f} s, the limit for a voice prompt. Cut it.")
 
 
@@ -84,7 +87,7 @@ def _check_sound(pieces: Iterable[np.ndarray], rate: int, name: object) -> None:
 
 
 def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object, normalize: bool) -> Tensor:
-    _check_length(waveform.shape[1] / rate, name)
+    _check_length(waveform.shape[1], rate, name)
     mono = to_mono(waveform)
     _check_sound(mono, rate, name)
     if normalize:
@@ -97,12 +100,15 @@ def _from_waveform(waveform: np.ndarray, rate: int, codec: Codec, name: object, 
 @torch.no_grad()
 def _from_codes(values: object, codec: Codec, name: object) -> Tensor:
     try:
-        channels = check_codes(values, size=codec.codebooks.size, most=codec.codebooks.count)
+        given = check_codes(values, size=codec.codebooks.size, most=codec.codebooks.count, allow_missing=True)
     except GIRError as error:
         raise GIRError(f"{name}: {error}") from None
-    if len(channels) > 2:
-        raise GIRError(f"{name} holds {len(channels)} clips, and a prompt is one speaker's. Give one clip.")
-    _check_length(channels.shape[2] / codec.frame_rate, name)
+    if len(given) > 2:
+        raise GIRError(f"{name} holds {len(given)} clips, and a prompt is one speaker's. Give one clip.")
+    channels = _deepest_frames(given)
+    if channels.shape[2] < given.shape[2]:
+        name = f"{name}, of which only the deepest frames count (what `gir encode --voice` keeps),"
+    _check_length(channels.shape[2], codec.frame_rate, name)
     codes = torch.from_numpy(np.concatenate(list(channels), axis=1)).long()[None]  # stereo: one side, then the other
     second = round(codec.frame_rate)
     latents = map(codec.codebooks.latent, codes.to(codec.device).split(second, dim=2))
@@ -123,7 +129,7 @@ def _from_file(path: Path, codec: Codec, normalize: bool) -> Tensor:
         raise GIRError(
             f"{error.args[0]} Save one clip's codes alone as (codebooks, frames), or give its audio."
         ) from None
-    return _from_codes(deepest_frames(torch.from_numpy(codes)), codec, name)
+    return _from_codes(codes, codec, name)
 
 
 def _digest(array: np.ndarray) -> Hashable:

@@ -22,7 +22,7 @@ from gir_hf.core.errors import GIRError, check_keywords, option
 from gir_hf.core.files import PathLike, atomic, is_vacant
 from gir_hf.core.locations import HUB_KEYWORDS, Hub, HubOptions, for_other_repository, locate_model
 from gir_hf.inference.encoding import normalized
-from gir_hf.inference.frames import Frames, Keep
+from gir_hf.inference.frames import Frames, Keep, depths_of_clips
 from gir_hf.inference.plan import Plan
 from gir_hf.inference.prompts import PromptLike, VoicePrompt, read_prompt
 from gir_hf.inference.request import Request
@@ -368,7 +368,7 @@ class Resynthesizer(nn.Module):
         self,
         *,
         look_ahead: float | None = None,
-        keep: int | None = None,
+        keep: Keep = None,
         prompt: PromptLike | None = None,
         num_codebooks: int | None = None,
         decoding: str | None = None,
@@ -382,17 +382,20 @@ class Resynthesizer(nn.Module):
                 A frame's sound comes out once at most this many seconds of later frames have arrived. The default is
                 0.08 with Mimi, and at most 0.32. A frame with nothing to predict waits only for the codec's decoder.
             layout (`str` or [`Layout`], *optional*): The generator whose raw steps or tokens will be pushed.
-            keep, prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
+            keep (`int`, or integers of shape `(batch_size,)`, *optional*):
+                Start from only this many codebooks. A count for each frame goes to `push`.
+            prompt, num_codebooks, decoding, seed (*optional*): As in [`~Resynthesizer.decode`].
 
         Returns:
             [`Stream`]: Call its `push` with each piece of codes, `lose` for lost frames, and `flush` at the end.
         """
         plan = self.plan(Request(num_codebooks, decoding, seed, prompt))
-        if keep is not None:
-            plan.check(check_keep(keep, self.codec.codebooks.count))
+        depths = None if keep is None else depths_of_clips(keep, self.codec.codebooks.count)
+        if depths is not None:
+            plan.check(int(np.min(depths)))
         elif decoding is not None:
             self.model.check_request(1, 1, decoding)
-        return Stream(plan, look_ahead=look_ahead, layout=self._layout(layout), keep=keep)
+        return Stream(plan, look_ahead=look_ahead, layout=self._layout(layout), keep=depths)
 
     def push_streams(
         self, codes: Mapping[Stream, CodesLike], *, keep: Mapping[Stream, Keep] | None = None

@@ -61,15 +61,18 @@ class Stream:
     ```
     """
 
-    def __init__(self, plan: Plan, *, look_ahead: float | None, layout: Layout | None, keep: int | None) -> None:
+    def __init__(
+        self, plan: Plan, *, look_ahead: float | None, layout: Layout | None, keep: int | list[int] | None
+    ) -> None:
         self._plan = plan
         self._codec = plan.codec
-        self._layout = LiveLayout(layout, size=plan.codec.codebooks.size, keep=keep) if layout else None
-        self._keep = None if layout else keep  # a layout has cut its frames already
+        count = None if isinstance(keep, list) else keep
+        self._layout = LiveLayout(layout, size=plan.codec.codebooks.size, keep=count) if layout else None
+        self._keep = None if layout and count else keep  # a layout has cut its frames to that count already
         self.grid = live_grid(plan.model, plan.codec, look_ahead)
         self._restoring = plan.stage(self.grid)
         self._decoder = plan.codec.decoder(step=self.grid.step)
-        self._batch_size = 1  # fixed once frames have come
+        self._batch_size = len(keep) if isinstance(keep, list) else 1  # fixed once frames have come
         self._depths: set[int] = set()  # that its frames have had
         self._waiting: list[Tensor] = []  # latents that are not yet decoded
         self._closed = False
@@ -90,9 +93,16 @@ class Stream:
         """Read what `push` was given."""
         self._check_open()
         array = as_integers(codes) if self._layout is None else self._layout.push(codes)
-        if keep is None and self._keep is not None:  # once it has begun, shallower frames are no mistake
-            keep = min(self._keep, array.shape[-2]) if self._depths and array.ndim > 1 else self._keep
-        self._advance(array, keep)
+        self._advance(array, self._own_keep(array) if keep is None else keep)
+
+    def _own_keep(self, array: np.ndarray) -> Keep:
+        """The stream's `keep`, for these frames. Once it has begun, shallower ones are no mistake."""
+        if self._keep is None or array.ndim < 2 or not array.size:
+            return self._keep
+        num_clips = math.prod(array.shape[:-2])
+        if isinstance(self._keep, list) and len(self._keep) != num_clips:
+            raise GIRError(f"The stream has a keep= for each of {len(self._keep)} clips, and got {num_clips}.")
+        return np.minimum(self._keep, array.shape[-2]) if self._depths else self._keep
 
     def _advance(self, array: np.ndarray, keep: Keep) -> None:
         """Check the next frames, and predict as much of the latent as they allow."""
@@ -102,6 +112,11 @@ class Stream:
             return
         codes = Frames.read(array, self._codec.codebooks, keep=keep).codes
         if self._depths and len(codes) != self._batch_size:
+            if self._depths == {LOST}:
+                raise GIRError(
+                    f"The stream began with lost frames, which it played as a batch of {self._batch_size}, and now got "
+                    f"{len(codes)}. Before a first lose, give a stream its batch by an empty push: codes[..., :0]."
+                )
             raise GIRError(f"The stream began with a batch of {self._batch_size}, and now got {len(codes)}.")
         depths = set(frame_depths(codes).ravel().tolist())
         for depth in depths - {LOST}:
@@ -131,7 +146,8 @@ class Stream:
 
         Args:
             frames (`int`, *optional*, defaults to 1):
-                How many. With a layout of delays, that many steps. Before any push, the batch is taken to be 1.
+                How many. With a layout of delays, that many steps. Before any push, the batch is taken to be 1:
+                for another, first push an empty piece of shape `(batch_size, 1, 0)`.
 
         Returns:
             `torch.Tensor` of shape `(batch_size, samples)`: As from `push`.

@@ -209,7 +209,8 @@ class ResynthesisModel(GIRPreTrainedModel):
             audio_codes (`torch.Tensor`, array or lists of shape `(batch_size, num_given, frames)`):
                 The first codebooks.
             attention_mask (`torch.Tensor` of shape `(batch_size, frames)`, *optional*):
-                Ones for each clip's real frames, then zeros. Each clip gets what it would get alone, and 0 in padding.
+                Ones for each clip's real frames, then zeros. Padding comes back as 0. Each clip gets what it would get
+                alone, except in sampling, where its draws depend on the rest of the batch.
             num_codebooks (`int`, *optional*):
                 The given and the predicted codebooks together. By default, all that the model knows.
             decoding (`str`, *optional*):

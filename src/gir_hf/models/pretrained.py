@@ -34,7 +34,10 @@ REMEDY = "Copy or download it again."
 def _check_shapes(folder: Path, empty_model: nn.Module, name: object) -> None:
     """Refuse weights that are not those of `empty_model`, before any memory is spent on either."""
     stored: dict[str, list[int]] = {}
-    for path in folder.glob("model*.safetensors"):
+    paths = list(folder.glob("model*.safetensors"))
+    if not paths:
+        raise GIRError(f"{name} lacks weights: it has no model.safetensors, and no other format is read. {REMEDY}")
+    for path in paths:
         with safe_open(path, framework="pt") as file:
             stored |= {key: file.get_slice(key).get_shape() for key in file.keys()}  # noqa: SIM118
     expected = {key: list(tensor.shape) for key, tensor in empty_model.state_dict().items()}

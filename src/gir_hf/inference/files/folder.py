@@ -61,7 +61,7 @@ def _find_inputs(source: Path, target: Path, record: Record) -> tuple[list[Path]
     def is_in_target(folder: Path) -> bool:
         return real_path(folder).is_relative_to(real_path(target))
 
-    listing = audio.scan_folder(source, [*audio.SUFFIXES, *token_files.SUFFIXES])
+    listing = audio.scan_folder(source, [*audio.SUFFIXES, *token_files.SUFFIXES], also=target)
     holds_source = is_in_target(source)
     inputs = []
     strangers = []

@@ -112,6 +112,8 @@ class Job:
         for frames, what in ((depths > given, "of deeper frames"), (depths == 0, "lost and concealed")):
             if frames.any():
                 note += f"; {frames.any(axis=0).sum() / codec.frame_rate:.2f} s {what}"
+        if gives_tokens and depths.max() > (total := self.plan.num_token_codebooks(codes)):
+            note += f"; the deepest keep their {depths.max()} codebooks ({option('keep')} {total} cuts them)"
         return note
 
     def _describe_prediction(self, *, gives_tokens: bool) -> str:

@@ -61,6 +61,12 @@ def _recognize(chunks: Iterator[bytes]) -> tuple[str, bool]:
     return ".txt" if frames else AUDIO, len(frames) == 2
 
 
+def _shared_codebooks(frames: list[np.ndarray]) -> np.ndarray:
+    """(channels, codebooks) frames of any depths as (channels, codebooks, frames), as deep as the shallowest."""
+    depth = min(frame.shape[1] for frame in frames)
+    return np.stack([frame[:, :depth] for frame in frames], axis=2)
+
+
 def _steps(chunks: Iterator[bytes], loader: Loader) -> Iterator[tuple[str, np.ndarray]]:
     """Each line's codes, shaped for a stream. Without a layout, their first seconds are held against the model."""
     layout = find_layout(loader.layout) if loader.layout else None
@@ -80,10 +86,10 @@ def _steps(chunks: Iterator[bytes], loader: Loader) -> Iterator[tuple[str, np.nd
         if opening is not None:
             opening.append(frame[:, : loader.keep])
             if len(opening) == round(SECONDS_JUDGED * gir.codec.frame_rate):
-                warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
+                warn_of_misfit(gir, _shared_codebooks(opening), NAME)
                 opening = None
     if opening:
-        warn_of_misfit(gir, np.stack(opening, axis=2), NAME)
+        warn_of_misfit(gir, _shared_codebooks(opening), NAME)
 
 
 def _streamed(
