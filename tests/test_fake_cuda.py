@@ -62,6 +62,7 @@ def test_every_recipe_trains_and_restores(recipe, train, cuda):
     assert Resynthesizer.from_pretrained("run", device="cuda").decode([[[1, 2, 3]]]).numpy().shape == (1, 576)
 
 
+@pytest.mark.slow
 def test_every_phase_resumes_pushes_and_is_fine_tuned_with_no_network(train, cuda, monkeypatch):
     pushed = []
     monkeypatch.setattr(Destination, "create", lambda *_: None)
@@ -81,6 +82,7 @@ def stored_weights(folder):
     return Path(folder, "model.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_calibrating_and_restoring(gir, audio_folder, cuda):
     codec = Codec.from_pretrained("pocket")
     Resynthesizer(tiny.lively("gir-plus", codec.codebooks.first(2)), codec).save_pretrained("model")

@@ -62,6 +62,7 @@ def test_a_weights_file_that_holds_code_is_refused(tmp_path):
         Codec.from_pretrained(tmp_path / "weights.pth")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("window", [None, 1.0])
 def test_we_read_its_files_and_it_reads_ours(channels, window, gir, tmp_path):
@@ -88,6 +89,7 @@ def test_we_read_its_files_and_it_reads_ours(channels, window, gir, tmp_path):
     assert "gir tokenize AUDIO -o CORPUS --codec descript" in gir("restore", "coarse.dac", "-o", "x.wav", code=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, 1.0])
 def test_we_play_its_files_as_it_does(window, gir, tmp_path):
     model = original()

@@ -36,6 +36,7 @@ def report(folder):
     return found
 
 
+@pytest.mark.slow
 def test_a_report_is_right_repeatable_and_keeps_names_as_text(gir, audio_folder, small_whisper, speech, pocket):
     Path("odd/<b>x<").mkdir(parents=True)
     for name in ("<b>x</b>.wav", "=1+1.wav"):

@@ -41,6 +41,7 @@ def python(hub, code, home, **options):
     return done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_from_a_corpus_on_the_hub_to_a_model_that_a_stranger_loads(hub, gir, audio_folder):
     tiny.dac().save_pretrained("dac")
     gir("tokenize", audio_folder, "-o", "corpus", "--codec", "./dac", "--codebooks", 3)
@@ -125,6 +126,7 @@ assert Resynthesizer.from_pretrained("me/model").num_codebooks == 3
     assert "StaySecret" not in printed
 
 
+@pytest.mark.slow
 def test_a_codec_from_the_hub_is_pinned_to_its_commit(hub, gir):
     for seed in (0, 1):
         tiny.dac(seed=seed).save_pretrained(f"dac{seed}")
@@ -152,6 +154,7 @@ with pytest.raises(GIRError, match="Wrong codec"):
     assert ModelCard(hub.files("model", "me/model")["README.md"].decode()).data.base_model == "them/dac"
 
 
+@pytest.mark.slow
 def test_a_run_uploads_in_the_background_and_if_asked_leaves_only_its_last_weights(hub, gir, corpus):
     train = f"train --data {corpus} -o run --init me/model --push-to model --max-steps 7 --save-steps 1 "
     train += (
@@ -208,6 +211,7 @@ def test_a_run_pushes_seldom_deletes_nothing_and_owes_a_last_upload_that_failed(
     assert hub.files("model", "me/model")["model.safetensors"] == Path("other/model.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_upload_may_open_its_bar_while_training_writes_a_message(hub):
     python(
         hub,
@@ -240,6 +244,7 @@ def test_any_name_of_a_set_makes_a_card_that_the_hub_takes(gir):
     assert card_faults(card) == []
 
 
+@pytest.mark.slow
 def test_privacy_hardware_and_payment(hub, gir):
     Path("space").mkdir()
     Path("space/app.py").write_text("pass")

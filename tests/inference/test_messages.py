@@ -83,6 +83,7 @@ def read_some(process):
     return os.read(process.stdout.fileno(), 1000) or pytest.fail("It has stopped.")
 
 
+@pytest.mark.slow
 def test_a_live_message_is_heard_before_its_speaker_has_finished(pocket, talk):
     samples = to_pcm16(talk[None])
     header = b"RIFF\xff\xff\xff\xffWAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 1, RATE, 2 * RATE, 2, 16)

@@ -260,9 +260,9 @@ def test_picked_rows_are_as_many_as_announced_where_the_checkpoints_sound_uses_f
     assert torch.equal(tokens, with_network.model.generate(codes[:, :1], decoding="nearest"))
 
 
-def test_a_refiner_is_saved_as_version_three_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
+def test_a_refiner_is_saved_as_version_four_and_works_in_half_precision(with_network, prompt, codes, tmp_path):
     with_network.save_pretrained(tmp_path / "model")
-    assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "model" / "config.json").read_text())["format_version"] == 4
     loaded, options = Resynthesizer.from_pretrained(tmp_path / "model"), {"keep": 1, "prompt": (prompt, RATE)}
     expected = with_network.decode(codes, **options)
     close(loaded.decode(codes, **options), expected)

@@ -95,6 +95,7 @@ def test_each_model_predicts_once_a_clip_and_is_alone_in_memory(score, trained, 
         )
 
 
+@pytest.mark.slow
 def test_scoring_that_was_stopped_or_damaged_resumes_to_the_same_report(score, monkeypatch):
     monkeypatch.setattr("gir_hf.evaluation.contest.load_embedder", lambda *_, **__: Loudness())
     monkeypatch.setattr(run, "CLIPS_PER_ROUND", 1)

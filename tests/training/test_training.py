@@ -177,12 +177,13 @@ def test_the_schedule_is_the_papers():
     assert rates == pytest.approx([2.5e-5, 5e-5, 2.55e-5, 1e-6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
         ["--recipe", "gir", "--accumulate", 2],
         # With its own Muon: AdamW's first step on a new matrix is the gradient's sign, which rounding can flip.
-        pytest.param(["--decoder-share", 0.5], marks=pytest.mark.slow),
+        ["--decoder-share", 0.5],
     ],
 )
 def test_two_processes_reach_the_weights_of_one(train, corpus, more):
@@ -257,6 +258,7 @@ def test_a_runs_card_loads_it_and_is_rewritten_until_somebody_makes_it_their_own
     assert card.read_text() == "My own words."
 
 
+@pytest.mark.slow
 def test_accelerate_launch_trains(corpus, tmp_path):
     launch = ["-m", "accelerate.commands.launch", "--num_processes", 1, SCRIPTS / "train.py", "--recipe", "gir"]
     options = ["--data", f"{corpus}:2", "--output", tmp_path, *QUICK, "--max-steps", 2, "--calibration-clips", 0]

@@ -15,6 +15,7 @@ from training_runs import record, stop_at_step
 from gir_hf import Codec, Resynthesizer, load_model
 from gir_hf.cli import main
 from gir_hf.core.runs import State
+from gir_hf.data.corpus import Corpus
 from gir_hf.data.opening import open_corpus
 from gir_hf.evaluation.systems import System, play_plain
 from gir_hf.training import presets, sound_check
@@ -74,6 +75,7 @@ def test_a_model_that_does_not_help_says_so_and_predicts_nothing(gir, whole_corp
     assert load_model("<run>").config.waveform_defaults == off
 
 
+@pytest.mark.slow
 def test_fine_tuning_keeps_the_defaults_tells_what_it_tested_and_plays_it(gir, whole_corpus, pocket, in_time):
     in_time(8)
     unchanged = ["--learning-rate", 1e-12, "--final-learning-rate", 0, "--max-steps", 1]
@@ -133,9 +135,10 @@ def test_the_papers_recipe_is_not_suited_and_a_lost_codec_stops_nothing(gir, cor
 def test_a_large_codec_decodes_only_a_part_of_a_few_crops(monkeypatch):
     monkeypatch.setattr(presets, "LARGE_CODEC", 0)
     codec = Codec.wrap(tiny.dac())
+    corpus = Corpus("corpus", codec.codebooks, {}, {})
 
     def values(processes=1, **chosen):
-        situation = presets.Situation(Job(**chosen), chosen, [], False, codec, None, CPU, processes)
+        situation = presets.Situation(Job(**chosen), chosen, [corpus], False, codec, None, CPU, processes)
         return presets.preset_values(presets.presets_for(situation), situation)
 
     by_time = values(max_hours=100)
