@@ -5,6 +5,7 @@ LIBRISPEECH ?= LibriSpeech
 COMMON_VOICE ?= common-voice
 ENGLISH ?= common-voice-english
 TEST_SPEECH ?= common-voice-test
+CHAPTERS ?= $(LIBRISPEECH)/train-clean-100
 TEST_READERS ?= $(WORK)/audio/test/speech
 MODELS = src/gir_hf/bundled/models
 GIR = OMP_NUM_THREADS=1 $(BIN)/gir
@@ -15,7 +16,7 @@ TEST = --speech $(WORK)/audio/test/speech
 mix = --data $(addprefix $(WORK)/$(1)/,$(2))
 
 .PHONY: pocket-codec corpora ear-corpora pocket-base pocket-model mimi-corpora mimi-model
-.PHONY: study results mimi-results
+.PHONY: study results mimi-results voice-results
 
 $(WORK)/audio/.done: | $(VENV)/.dev
 	$(REBUILD) audio $(LIBRISPEECH) $(WORK)/audio
@@ -124,3 +125,8 @@ mimi-results: $(VENV)/.dev
 		--judges distill_mos zimtohrli speaker_similarity --embedder none --overwrite -o $(WORK)/results/readers
 	cp $(WORK)/results/readers/report.json $(MODELS)/mimi/
 	$(REBUILD) cards mimi
+
+# Both readers are kept out of all training. The validation set has a recording of each from another chapter.
+voice-results: $(WORK)/audio/.done
+	OMP_NUM_THREADS=1 $(BIN)/python -m tools.voice_results $(CHAPTERS)/4680/16042 $(CHAPTERS)/6272/70171 \
+		--other-day $(WORK)/audio/validation/speech --judges distill_mos speaker_similarity wer -o $(WORK)/results/voices

@@ -107,6 +107,22 @@ def restoring_conditions(systems: dict[str, System], keep: Sequence[int]) -> Ite
                 )
 
 
+def voice_scale(clips: list[Excerpt]) -> Iterator[Condition]:
+    """How like a clip the speaker's own other speech is. It is repeated or cut to the clip's length."""
+
+    def prompt(clip: Excerpt) -> np.ndarray:
+        return np.resize(play_plain(clip.codec, clip.prompt(PROMPT_SECONDS)), len(clip.reference))
+
+    def another(clip: Excerpt) -> np.ndarray:
+        others = [other for other in clips if other.group == clip.group and other.name != clip.name]
+        if not others:
+            raise NoPrompt(f"The speaker of {clip.name} has no other clip.")
+        return np.resize(others[0].reference, len(clip.reference))
+
+    yield Condition("scale: the prompt itself", prompt, ["speaker_similarity"])
+    yield Condition("scale: another recording", another, ["speaker_similarity"])
+
+
 def loss_conditions(system: System) -> Iterator[Condition]:
     """All the codebooks, with frames lost. The gap runs from repeating the last frame to no loss."""
     players = {"repeat": partial(play_plain, system.gir.codec), "model": system.restore}
@@ -303,7 +319,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     folder = options.output / f"scores-{gir.codec.codebooks.fingerprint}-{gir.num_codebooks}-{options.language}"
     ledger = Ledger(folder, panel, options.only)
-    restoring = list(restoring_conditions(systems, options.keep))
+    restoring = [*restoring_conditions(systems, options.keep), *voice_scale(clips)]
     losses = list(loss_conditions(systems["model"]))
     messages = list(message_conditions(systems))
     ledger.score(clips, restoring + losses)

@@ -9,6 +9,7 @@ from gir_hf.hub.cards import card_for
 from gir_hf.models.auto import load_model
 
 MODELS = BUNDLED / "models"
+REMOTE_CODE_KEYS = ("auto_map", "custom_pipelines")
 
 
 def bundle(name: str, run: Path) -> None:
@@ -17,6 +18,10 @@ def bundle(name: str, run: Path) -> None:
     record = read_json(run / "run.json")
     model.config.codec_revision = None  # a mirror's commit may be unknown to the Hub; the fingerprint guards the codec
     model.half().save_pretrained(MODELS / name)
+    # A bundled model opens by its name, so it needs no code for transformers' Auto classes.
+    (MODELS / name / "modeling_gir.py").unlink()
+    config = read_json(MODELS / name / "config.json")
+    write_json(MODELS / name / "config.json", {key: config[key] for key in config if key not in REMOTE_CODE_KEYS})
     for corpus in record["data"]:
         corpus["name"] = Path(corpus["name"]).name
     settings = record["settings"]

@@ -42,7 +42,8 @@ def split_of(source: str, group: str) -> str:
     return next((split for split, groups in HELD_OUT.items() if group in groups.get(source, ())), "train")
 
 
-def _unpack(package: str, folder: Path) -> Path:
+def unpack(package: str, folder: Path) -> Path:
+    """Fetch a Debian package's files into `folder`, unless they are there."""
     if not (folder / package).is_dir():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -56,7 +57,8 @@ def _unpack(package: str, folder: Path) -> Path:
     return folder / package
 
 
-def _ffmpeg(arguments: list[str], data: bytes | None = None) -> np.ndarray:
+def decoded(arguments: list[str], data: bytes | None = None) -> np.ndarray:
+    """The mono sound, at `RATE`, of the input that ffmpeg's `arguments` name."""
     command = ["ffmpeg", "-v", "error", *arguments, "-ac", "1", "-ar", str(RATE), "-f", "f32le", "-"]
     return np.frombuffer(subprocess.run(command, input=data, capture_output=True, check=True).stdout, np.float32)
 
@@ -74,7 +76,7 @@ def _recordings(files: list[Path]) -> Iterator[tuple[str, np.ndarray]]:
     files = [path for path in files if path.parent.name != "silence"]
     for start in range(0, len(files), 20):
         joined = b"".join(path.read_bytes() for path in files[start : start + 20])
-        yield f"prompts-{start:03d}", _ffmpeg(["-f", "g722", "-i", "-"], joined)
+        yield f"prompts-{start:03d}", decoded(["-f", "g722", "-i", "-"], joined)
 
 
 def _write(path: Path, audio: np.ndarray) -> None:
@@ -92,7 +94,7 @@ def prepare(librispeech: Path, output: Path, *, packages: Path) -> None:
         split = split_of("librispeech", path.name.split("-")[0])
         _write(output / split / ("librispeech" if split == "train" else "speech") / path.name, _read(path))
     for package, (kind, pattern, trainable) in PACKAGES.items():
-        files = sorted(_unpack(package, packages).glob(pattern))
+        files = sorted(unpack(package, packages).glob(pattern))
         files = [path for path in files if trainable or split_of(package, path.stem) != "train"]
         for name, audio in _recordings(files):
             split = split_of(package, name)

@@ -201,6 +201,9 @@ class GIRConfig(EncoderConfig):
             Its depth.
         pitch_layers (`int`, *optional*, defaults to 0):
             The layers that decide the pitch first, from one codebook with no prompt, or 0 for none.
+        pitch_weight (`float`, *optional*, defaults to 0.45):
+            How much of their correction is used. More sounds cleaner, but less like the original.
+            A learned voice has 1.
         own_prompt_frames (`int`, *optional*, defaults to 0):
             The length of the prompt that the checkpoint of a learned voice holds.
         copy_weights (`list[float]`, *optional*):
@@ -226,6 +229,7 @@ class GIRConfig(EncoderConfig):
     voice_size: OptionalWidth = 0
     voice_layers: OptionalCount = VOICE_LAYERS
     pitch_layers: OptionalCount = 0
+    pitch_weight: Annotated[float, Field(ge=0, le=2)] = 0.45
     own_prompt_frames: Annotated[int, Field(ge=0, le=1 << 13)] = 0
     copy_weights: list[Annotated[float, Field(ge=0, le=1)]] | None = None
     voice_blends: dict[NumGiven, VoiceBlend] | None = None

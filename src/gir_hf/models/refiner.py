@@ -24,12 +24,13 @@ from torch.nn import functional as F
 from gir_hf.core.codebooks import squared_distance
 from gir_hf.models.batches import Gather, masked_mean
 from gir_hf.models.configuration_gir import FORMAT_VERSION, GIRConfig
-from gir_hf.models.mean_voice import Block, MeanVoice, PitchFirst
+from gir_hf.models.mean_voice import Block, MeanVoice, Pitched, PitchFirst
 from gir_hf.models.refining import Draft, Drafter, Gains, Voice, kernel
 
 COPY_WEIGHTS = (0.4, 0.25, 0.25)  # a new refiner's, from one, two and three codebooks; more than this costs words
 UNPROMPTED_WEIGHT = 0.5  # in the loss: for the crops, and as much again for their prompts
 LABEL_WEIGHT = 0.3  # in the pitch network's loss
+HELD_OUT_SCALE = 0.25
 PITCH_LAYERS = 5
 NEIGHBOUR_WEIGHT = 0.3  # how much a copied frame's neighbours must fit too
 NUM_KERNELS = 4
@@ -210,7 +211,8 @@ class RefinerNetwork(MeanVoice):
         heard = None if voice is None else Heard(*voice)
         restored = self.without_lost(draft)
         if self.pitch is not None and heard is None and draft.depth == 1:
-            mean = error = self.as_latent(self.pitch(self._whitened(restored), draft.mask, draft.depths).error)
+            found = self._pitched(draft)
+            mean = error = self.as_latent(found.mean + self.config.pitch_weight * (found.error - found.mean))
         else:
             mean, error = map(self.as_latent, self(restored, draft.mask, draft.depths, heard))
         missing = gains.get("gain", 1.0) * (draft.predicted + mean) + (error - mean)
@@ -224,17 +226,27 @@ class RefinerNetwork(MeanVoice):
         error = self.as_error(example.true - self.without_lost(example.draft))
         return masked_mean((error - predicted).float().square().mean(-1)[:, None], example.draft.mask, gather)
 
-    def pitch_loss(self, crops: Example, labels: Tensor, gather: Gather, scale: float = 1.0) -> Tensor:
-        """The pitch network's loss. Unknown `labels` are NaN. Its prediction is multiplied by `scale` first."""
+    def _pitched(self, draft: Draft, labels: Tensor | None = None) -> Pitched:
         assert self.pitch is not None
-        draft = crops.draft
-        found = self.pitch(self._whitened(self.without_lost(draft)), draft.mask, draft.depths, labels)
+        return self.pitch(self._whitened(self.without_lost(draft)), draft.mask, draft.depths, labels)
+
+    def pitch_loss(self, crops: Example, labels: Tensor, gather: Gather) -> Tensor:
+        """The pitch network's loss. Unknown `labels` are NaN."""
+        found = self._pitched(crops.draft, labels)
         label_errors = (found.labels - labels.nan_to_num()).abs() * labels.isfinite()
         return (
-            self._squared_error(scale * found.error, crops, gather)
-            + UNPROMPTED_WEIGHT * self._squared_error(scale * found.mean, crops, gather)
-            + LABEL_WEIGHT * masked_mean(label_errors.flatten(2).mT, draft.mask, gather)
+            self._squared_error(found.error, crops, gather)
+            + UNPROMPTED_WEIGHT * self._squared_error(found.mean, crops, gather)
+            + LABEL_WEIGHT * masked_mean(label_errors.flatten(2).mT, crops.draft.mask, gather)
         )
+
+    def held_out_loss(self, crops: Example, labels: Tensor, gather: Gather) -> Tensor:
+        """How well a voice is learned.
+
+        Plain squared error favours a dull mean, and is least long before the voice sounds right. That of a
+        prediction which is scaled down falls for as long as the prediction gains more of the true latent.
+        """
+        return self._squared_error(HELD_OUT_SCALE * self._pitched(crops.draft, labels).error, crops, gather)
 
     def loss(self, crops: Example, prompts: Example | None, gather: Gather) -> tuple[Tensor, list[Tensor]]:
         """The squared error, and the crops' latents that it is of: with their prompts, if any, and without."""

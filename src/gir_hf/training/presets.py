@@ -9,7 +9,7 @@ from gir_hf.codecs.base import Codec
 from gir_hf.core.files import read_json
 from gir_hf.core.locations import BUNDLED
 from gir_hf.data.corpus import Corpus
-from gir_hf.models.configuration_gir import ResynthesisConfig
+from gir_hf.models.configuration_gir import GIRConfig, ResynthesisConfig
 from gir_hf.training.settings import SHARES, Job, Values
 
 SHORT_MINUTES = 15
@@ -55,7 +55,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "crop_frames": 36,
         "patience": 3,
         "save_steps": 20,
-        "validation_batches": 2,
+        "validation_batches": 3,
     },
     # The recipe of the bundled `mimi`. Through this decoder, training is slow and gains less than a refiner.
     "speech in Mimi's codes": {
@@ -114,7 +114,7 @@ class Situation:
 
 def presets_for(run: Situation) -> list[str]:
     """Name the presets that fit a new run."""
-    if run.init is not None and getattr(run.init, "voice_size", 0):
+    if isinstance(run.init, GIRConfig) and run.init.voice_size:
         if run.is_one_voice and run.init.format_version > 2:  # an older refiner can grow no pitch network
             return ["learning a voice"]
         return ["fine-tuning a refiner"] + ["fine-tuning its pitch network"] * bool(run.init.pitch_layers)

@@ -16,9 +16,6 @@ from gir_hf.training.phases.base import BatchRequest, Crops
 from gir_hf.training.phases.voice import LOSSY_SHARE, RefinerPhase, draw_lost
 
 OWN_PROMPT_FRAMES = 750  # a minute of Mimi, which is the longest prompt
-# Squared error favours a dull mean, and is least long before a voice sounds right. So held-out speech is compared with
-# a prediction that is scaled down. That still punishes what is learned by heart, but less so what is merely sharp.
-HELD_OUT_SCALE = 0.5
 
 
 class PitchBatch(NamedTuple):
@@ -65,6 +62,7 @@ class PitchPhase(RefinerPhase[PitchBatch]):
                 )
             refiner.add_pitch()
         if self.settings.one_voice:
+            refiner.config.pitch_weight = 1.0  # one speaker's pitch can be guessed far better
             codes = voice_sample(self.mix.corpora[0])[:, : self._stored_codebooks.count].to(self.model.device)
             refiner.hold_prompt(codes, self._stored_codebooks.latent(codes))
 
@@ -96,5 +94,6 @@ class PitchPhase(RefinerPhase[PitchBatch]):
 
     def loss(self, batch: PitchBatch) -> Tensor:
         """The squared error of the latent, and the error of the labels."""
-        scale = HELD_OUT_SCALE if self.settings.one_voice and not self.model.training else 1.0
-        return self._refiner.pitch_loss(self._example(batch.crops, 1, batch.lost), batch.labels, self.gather, scale)
+        is_held_out = self.settings.one_voice and not self.model.training
+        loss = self._refiner.held_out_loss if is_held_out else self._refiner.pitch_loss
+        return loss(self._example(batch.crops, 1, batch.lost), batch.labels, self.gather)
