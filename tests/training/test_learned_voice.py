@@ -145,12 +145,24 @@ def test_the_true_pitch_is_used_where_it_is_known_and_the_predicted_elsewhere(fo
 
 
 def test_codes_alone_fine_tune_a_model_that_has_a_pitch_network(gir, folder, corpus):
-    gir("train", "--init", folder / "voice", "--data", corpus, "-o", "run", *BRIEFLY, "--max-steps", 4)
+    command = ["train", "--init", folder / "voice", "--data", corpus, "-o", "run", *BRIEFLY, "--max-steps", 4]
+    assert "voice, which stays in it" in gir(*command, "--no-one-voice", code=1).err
+    assert "voice, which this run keeps" in gir(*command).err
     assert [entry["phase"] for entry in record("run")["history"]] == ["voice", "pitch"]
     before, after = weights(folder / "voice"), weights("run")
     changed = {name for name in before if not torch.equal(before[name], after[name])}
     assert {"voice.mean.weight", "voice.pitch.correct.weight"} <= changed
     assert not any(name.startswith("voice.pitch.trunk") or not name.startswith("voice.") for name in changed)
+
+
+@pytest.mark.parametrize(("speakers", "is_one_voice"), [("aa", True), ("ab", False)])
+def test_audio_that_names_several_speakers_is_not_one_voice(gir, folder, speech, speakers, is_one_voice):
+    Path("talks").mkdir()
+    for number in range(2):
+        soundfile.write(f"talks/{number}.wav", np.resize(speech, 12 * 16_000), 16_000)
+    Path("talks/metadata.csv").write_text("file_name,speaker\n0.wav,{}\n1.wav,{}\n".format(*speakers))
+    gir("train", "--init", folder / "start", "--data", "talks", "-o", "run", *BRIEFLY, "--max-steps", 1)
+    assert bool(load_model("run").config.own_prompt_frames) == is_one_voice
 
 
 def test_a_pitch_network_needs_a_finished_refiner(gir, folder, corpus):
@@ -165,7 +177,9 @@ def test_the_amount_of_speech_ends_a_run_whatever_its_time_allows(gir, folder, m
     command = ["train", "--init", folder / "start", "--data", folder / "talk.wav", "-o", "run", *BRIEFLY]
     gir(*command, "--max-core-minutes", 60)
     assert record("run")["history"][-1]["step"] == record("run")["settings"]["enough_steps"] < 8
-    assert gir(*command, "--max-core-minutes", 99).err.endswith("is finished already.\n")
+    assert gir(*command, "--max-core-minutes", 99).err.endswith("a new run with a higher --enough-steps.\n")
+    gir(*command, "--enough-steps", 9, "-o", "longer")
+    assert record("longer")["history"][-1]["step"] == 9
 
 
 @pytest.mark.parametrize(
@@ -177,7 +191,11 @@ def test_a_run_says_when_a_prompt_serves_better(gir, folder, losses, kind, says_
     monkeypatch.setattr(sound_check, "word_verdict", lambda *_: Verdict(kind, kind, {}))
     options = ["--max-steps", 1, "--patience", 1, "--calibration-clips", 1]
     printed = gir(*learning(folder, "run"), *options).err
-    assert f"against its start with a prompt, it is {kind}" in printed
+    has_learned = losses[1] < losses[0]
+    assert (f"against its start with a prompt, it is {kind}" in printed) == has_learned
+    card = Path("run/README.md").read_text()
+    assert ("has learned one person's voice" in card) == has_learned != ("voice, and failed" in card)
+    assert "codes that anyone can play" in card
     assert ("A prompt serves this voice better" in printed) == says_so == ("--prompt RECORDING" in printed)
 
 

@@ -138,7 +138,7 @@ def test_a_large_codec_decodes_only_a_part_of_a_few_crops(monkeypatch):
     corpus = Corpus("corpus", codec.codebooks, {}, {})
 
     def values(processes=1, **chosen):
-        situation = presets.Situation(Job(**chosen), chosen, [corpus], False, codec, None, CPU, processes)
+        situation = presets.Situation(Job(**chosen), chosen, [corpus], lambda: False, codec, None, CPU, processes)
         return presets.preset_values(presets.presets_for(situation), situation)
 
     by_time = values(max_hours=100)

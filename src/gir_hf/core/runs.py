@@ -118,6 +118,7 @@ class RunRecord(Stored, Generic[SettingsT]):
     base_model: str | None = None  # what --init named, if that was on the Hub
     base_weights: str | None = None  # the digest of its weights
     step: Count | None = None
+    best_step: Count | None = None
     seconds: Seconds | None = None
     core_seconds: Seconds | None = None
     earlier_stages: list[FinishedStage] = Field(default_factory=list)

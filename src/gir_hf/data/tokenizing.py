@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 WORK = ".work"
 FRAMES_PER_SHARD = 1 << 22  # in the finished corpus
 RECORDINGS_SEARCHED = 1000  # for the column to split by
-REMEDY = "Choose another folder."
+REMEDY = "Give -o another folder."
 
 
 class ShardRecord(Schema):

@@ -1,5 +1,6 @@
 """Defaults that fit the default recipe to the budget, the codec and the data. What the user chose wins over them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,7 +90,7 @@ class Situation:
     job: Job
     chosen: Values  # by the user
     corpora: list[Corpus]
-    from_audio: bool  # whether all the data was given as audio
+    may_be_one_voice: Callable[[], bool]  # by the data alone
     codec: Codec | None  # None if the run is to load none, or cannot
     init: ResynthesisConfig | None  # of the model that it starts from
     device: torch.device
@@ -109,7 +110,7 @@ class Situation:
     @property
     def is_one_voice(self) -> bool:
         """Whether the run is to learn one person's voice."""
-        return self.from_audio if self.job.one_voice is None else self.job.one_voice
+        return self.may_be_one_voice() if self.job.one_voice is None else self.job.one_voice
 
 
 def presets_for(run: Situation) -> list[str]:

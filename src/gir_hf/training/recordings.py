@@ -13,9 +13,11 @@ from gir_hf.core.errors import GIRError, option
 from gir_hf.core.locations import HubOptions
 from gir_hf.core.processes import start_processes
 from gir_hf.data.corpus import CodeRows, Corpus
+from gir_hf.data.data_sets import ALL_SPLITS, open_data_set
 from gir_hf.data.format import Options, as_table
+from gir_hf.data.metadata import SPEAKER_COLUMNS, label
 from gir_hf.data.opening import is_corpus, open_corpus
-from gir_hf.data.sources import find_parts
+from gir_hf.data.sources import Source, find_parts
 from gir_hf.data.tokenizing import WORK, tokenize
 from gir_hf.metrics.signals import is_silent
 
@@ -62,6 +64,19 @@ def check_enough_sound(sources: list[str], output: Path, hub: HubOptions) -> Non
         f"{LEAST_SECONDS} s, and better a few minutes. For a voice, a few seconds serve as a prompt: "
         f"gir restore IN -o OUT --prompt RECORDING.{fault}"
     )
+
+
+def names_several_speakers(sources: list[str], output: Path, hub: HubOptions) -> bool:
+    """Whether the audio's tables or metadata say that more than one person speaks."""
+    speakers = set()
+    for name in sources:
+        source = Source(open_data_set(name, hub, streaming=True, without=output))
+        for part in source.parts(split=ALL_SPLITS, label=SPEAKER_COLUMNS[0]):
+            for recording in part.recordings():
+                speakers.add(label(recording.columns, SPEAKER_COLUMNS))
+                if len(speakers - {None}) > 1:
+                    return True
+    return False
 
 
 def hold_out(corpus: Corpus, seed: int) -> Corpus:

@@ -120,6 +120,8 @@ class Reporter:
         try:
             if not self.sound_check.examples:
                 self._compare(self.sound_check, state, step)
+            if self.settings.one_voice and not self.sound_check.calibration_sets:  # as is usual for a minute of speech
+                return None
             return self.sound_check.calibrate(out_of_time)
         except GIRError as error:
             log.warning("%s", error)
@@ -132,11 +134,12 @@ class Reporter:
             kept = f"those of step {step}" if step else "those that it began with"
             summary += f" The loss on held-out audio had stopped falling, so the weights are {kept}."
         verdict, next_step = self._advice(calibration, state)
-        if self._prompt_serves_better(step):
-            verdict += " A prompt serves this voice better. More speech, recorded in one quiet place, may change that."
-            next_step = f"gir restore IN -o OUT --model {quoted(str(self.settings.init))} --prompt RECORDING"
         against_others = self.sound_check.sentences(but=PLAIN) if self.sound_check else []
         verdict = " ".join([*against_others, verdict])
+        if self._prompt_serves_better(step):
+            found = verdict if step else "It learned nothing of this voice."
+            verdict = f"{found} A prompt serves this voice better. A new run on more speech may change that."
+            next_step = f"gir restore IN -o OUT --model {quoted(str(self.settings.init))} --prompt RECORDING"
         self._write_page(state, f"{summary} {verdict}", calibration)
         write_card(self.model, self.run.folder, self.run.top)
         log.info("%s", f"{summary} {verdict}\nNext: {next_step}" if self.stage.is_last else summary)

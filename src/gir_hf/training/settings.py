@@ -141,7 +141,9 @@ class Settings(Job):
 
     voice_share: Share = Field(0.0, description="share of the run, after that, spent training the refiner")
     voice_size: Size = Field(256, description="width of a new refiner; a multiple of 4")
-    voice_prompt_frames: Size = Field(38, description="frames in each of those prompts; 38 are 3 s of Mimi")
+    voice_prompt_frames: Size = Field(
+        38, description="frames in the prompt of each crop of that phase; 38 are 3 s of Mimi"
+    )
     voice_focus: float = Field(
         1.2, ge=0, le=20, description="a step with prompts is given k codebooks with odds of k to the power -X"
     )

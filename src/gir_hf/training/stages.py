@@ -48,6 +48,8 @@ class Stage:
         if stages := defaults.pop("stages", None):
             self.plan = _lay_out(stages, defaults, chosen)
         self.settings = resolve(chosen, defaults)
+        if not self.record and not self.earlier_stages:
+            self.materials.check_learned_voice(learns_one=bool(self.settings.one_voice))
 
     def _defaults(self, job: Job, chosen: Values) -> dict[str, Any]:
         """What a new run takes from the model that it starts from, from its audio, and from the presets."""
@@ -72,7 +74,7 @@ class Stage:
             job=job,
             chosen=chosen,
             corpora=materials.corpora,
-            from_audio=materials.from_audio,
+            may_be_one_voice=materials.may_be_one_voice,
             codec=codec,
             init=config,
             device=self.accelerator.device,

@@ -23,7 +23,14 @@ from gir_hf.models.configuration_gir import ResynthesisConfig
 from gir_hf.models.modeling_gir import GIRForCodecResynthesis
 from gir_hf.models.recipes import RECIPES, model_fields
 from gir_hf.training.checkpoints import Run
-from gir_hf.training.recordings import check_enough_sound, hold_out, is_audio, name_of, tokenised
+from gir_hf.training.recordings import (
+    check_enough_sound,
+    hold_out,
+    is_audio,
+    name_of,
+    names_several_speakers,
+    tokenised,
+)
 from gir_hf.training.settings import Job, Settings, split_weight
 
 log = logging.getLogger(__name__)
@@ -150,6 +157,20 @@ class Materials:
         _check_enough_codebooks(name, count, self.corpora)
         if self.job.codebooks not in (None, count):
             raise GIRError(f"{name} has {count} codebooks, and that cannot change. Leave out {option('codebooks')}.")
+
+    def may_be_one_voice(self) -> bool:
+        """Whether all the data was given as audio, in which no two speakers are named."""
+        sources = [split_weight(entry)[0] for entry in self.job.data]
+        return self.from_audio and not names_several_speakers(sources, self._run.top, self.hub)
+
+    def check_learned_voice(self, *, learns_one: bool) -> None:
+        """A learned voice cannot be taken out of the weights again, so whoever goes on from one must know of it."""
+        if learns_one or self.model is None or not getattr(self.model.config, "own_prompt_frames", 0):
+            return
+        remedy = f"For a model without it, give {option('init')} the model that it began from, such as mimi."
+        if self.job.one_voice is False:
+            raise GIRError(f"{self.job.init} has learned one person's voice, which stays in it. {remedy}")
+        log.warning("%s has learned one person's voice, which this run keeps. %s", self.job.init, remedy)
 
     @property
     def is_normalized(self) -> bool:

@@ -123,10 +123,11 @@ class Trainer:
         state = self.run.read_state(self.stage.checkpoint) if self.stage.checkpoint else None
         if state and has_changes and not budget.is_over(state):
             return False
-        could_go_on = (
-            self.stage.is_last and state and not budget.has_stalled(state) and state.step != self.settings.enough_steps
-        )
-        more = " A higher limit would train it further." if could_go_on else ""
+        more = ""
+        if self.stage.is_last and state and not budget.has_stalled(state):
+            more = " A higher limit would train it further."
+            if state.step == self.settings.enough_steps:
+                more = f" To train for longer, start a new run with a higher {option('enough_steps')}."
         log.info("%s is finished already.%s", self.run.folder, more)
         return True
 
@@ -233,7 +234,10 @@ class Trainer:
         if self.stage.presets:
             log.info("Presets: %s.", "; ".join(self.stage.presets))
         if settings.one_voice:
-            log.info("This learns one person's voice, which needs their consent. For many, give --no-one-voice.")
+            log.info(
+                "This learns one person's voice, which needs their consent. The model will hold up to a minute of "
+                "their speech. If many people speak, start a new run with --no-one-voice."
+            )
         log.info("Phases: %s.", ", then ".join(f"{name} {share:.0%}" for name, share in settings.shares.items()))
 
     def _save(self, loop: Loop, reporter: Reporter | None) -> None:
