@@ -105,11 +105,9 @@ mimi-model: mimi-corpora
 	$(CALIBRATE_MIMI) --keep 3 4 5 6 7 --clips 20 --seconds 3 --judges distill_mos zimtohrli speaker_similarity
 	$(REBUILD) bundle mimi $(WORK)/mimi-run
 
-STUDY_BATCH ?= 16
-
 study: mimi-corpora
-	$(GIR) study $(MIMI_MIX) --codebooks 8 --size tiny --max-steps 3000 --batch-size $(STUDY_BATCH) --crop-frames 32 --save-steps 1000 \
-		--speech $(TEST_SPEECH) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression -o $(WORK)/study-$(STUDY_BATCH)
+	$(GIR) study $(MIMI_MIX) --codebooks 8 --size tiny --max-steps 3000 --batch-size 16 --crop-frames 32 --save-steps 1000 \
+		--speech $(TEST_SPEECH) --seconds 5 --judges distill_mos zimtohrli speaker_similarity --no-progression -o $(WORK)/study
 
 SCORE = $(GIR) evaluate $(TEST) --clips 30 --seconds 7.5 --no-progression --overwrite
 
