@@ -233,7 +233,7 @@ def test_a_recording_is_in_use_until_it_is_deleted_in_either_place(new_page, add
     button(page, "Voice prompt").click()
     button(page, "Record instead").nth(1).click()
     record(page)
-    expect(page.locator("#prompt")).to_contain_text("audio")
+    expect(page.locator("#prompt").get_by_label("Clear")).to_be_visible()  # the recording has arrived
     page.locator("#prompt-recorder").get_by_label("Clear").click()
     expect(page.locator("#prompt").get_by_label("Clear")).to_have_count(0)
     expect(page.locator(".if-outdated")).to_be_hidden()  # the controls are as before the recording

@@ -245,7 +245,7 @@ def test_bad_requests_and_checkpoints_are_refused(tmp_path):
 def test_every_recipe_saves_loads_and_restores_at_the_papers_size(recipe, pocket, tmp_path):
     model = build_model(recipe, "paper", pocket.codec.codebooks, codec="pocket").eval()
     given = tiny.codes(1, 1, 2, size=1024)
-    expected = pocket.codec.decode(model.generate(given, num_codebooks=3))
+    expected = pocket.codec.decode(model.generate(given, num_codebooks=3, decoding="nearest"))
     model.save_pretrained(tmp_path / "model")
     del model
     restored = Resynthesizer.from_pretrained(tmp_path / "model", dtype="fp32").decode(given, num_codebooks=3)

@@ -4,6 +4,7 @@ torch's usual product is right everywhere, and is the one that gradients, GPUs a
 not a stable interface of torch, so each is tried once before use, and its absence costs only speed.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -134,5 +135,5 @@ class Product:
         if not runs_on_cpu(hidden) or hidden.requires_grad or torch.is_autocast_enabled("cpu"):
             return self.usual(hidden)
         # In int8 the kernels round differently. So a stream's own rows choose, and other streams do not change it.
-        rows = hidden.shape[-2] if self.dtype == torch.int8 else hidden.shape[:-1].numel()
+        rows = hidden.shape[-2] if self.dtype == torch.int8 else math.prod(hidden.shape[:-1])
         return self._for_few_rows(hidden) if self.streams and rows <= FEW_ROWS else self._for_many_rows(hidden)
