@@ -23,7 +23,7 @@ from tools.rebuild.sources import RATE, decoded, unpack
 DOCS = Path(__file__).parents[1] / "docs"
 WORK = DOCS.with_name("work") / "showcase"
 SPEAKER = "asterisk-core-sounds-fr-g722"  # Debian's package
-SHIPPED = ("agent-incorrect", "cannot-complete-as-dialed", "vm-intro")
+SHIPPED = ("dir-instr", "cannot-complete-as-dialed", "vm-intro")
 LEARNED_MINUTES = 5
 SAMPLES_PAGE = """# Samples
 

@@ -140,6 +140,7 @@ def test_ctrl_c_inside_the_encoder_stops_the_write(suffix, tmp_path):
 def test_ctrl_c_while_a_file_is_opened_written_or_closed_prints_nothing(suffix, tmp_path, monkeypatch, capfd):
     from gir_hf.audio.writing import _CheckedFile
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with Ctrl-C ignored
     write = _CheckedFile.write
     calls = []
 
