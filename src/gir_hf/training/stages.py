@@ -58,12 +58,8 @@ class Stage:
         kept: dict[str, Any] = {"dropout": config.dropout, "crop_frames": config.window} if config else {}
         if materials.from_audio and config is None:  # it stores all the codec's, which is more than a model needs
             kept["codebooks"] = materials.find_codec().default_codebooks
-        if (
-            self.run.stage
-            or chosen.get("voice_share")
-            or chosen.get("pitch_share")
-            or not RECIPES[job.recipe].suits_budget
-        ):
+        is_laid_out = self.run.stage or chosen.get("voice_share") or chosen.get("pitch_share")
+        if is_laid_out or not RECIPES[job.recipe].suits_budget:
             return kept
         try:
             codec = materials.find_codec() if job.calibration_clips else None

@@ -1,5 +1,6 @@
 """Train the refiner's pitch network: on many voices, or further on one, which is how a voice is learned."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ def voice_sample(corpus: Corpus) -> Tensor:
 class PitchPhase(RefinerPhase[PitchBatch]):
     """Nothing else changes here, so prompts, deeper frames and their losses are restored as before."""
 
-    @property
+    @cached_property
     def _refiner(self) -> RefinerNetwork:
         refiner = self._gir.voice
         if refiner is None or not refiner.has_started or not refiner.serves(LOST):
