@@ -11,8 +11,15 @@ from gir_hf import GIRError
 from gir_hf.core.cards import read_credits
 from gir_hf.data import encoding
 from gir_hf.data.opening import open_corpus
-from gir_hf.data.pitch import PITCH_UNIT, label_pitch
+from gir_hf.data.pitch import PITCH_UNIT, PitchTracker
 from gir_hf.hub.publishing import stage_corpus
+
+
+def label_pitch(samples, rate, num_frames, frame_rate):
+    tracker = PitchTracker(rate)
+    if samples.size:
+        tracker.add(samples)
+    return tracker.labels(num_frames, frame_rate)
 
 
 def hertz(time):

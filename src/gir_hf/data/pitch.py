@@ -37,7 +37,10 @@ class PitchTracker:
         self._results.append(self._stream.push(samples.ravel(), self._rate))
 
     def labels(self, num_frames: int, frame_rate: float) -> np.ndarray:
-        """End the sound, and give what `label_pitch` does."""
+        """End the sound, and give (12, frames) int8: the pitch, level and voicing at the centre of each quarter.
+
+        Where there is no voice, the pitch is drawn straight between its voiced neighbours.
+        """
         results = [*self._results, self._stream.flush()]
         times, hertz, confidence, decibels = (
             np.concatenate([getattr(result, name) for result in results])
@@ -53,14 +56,3 @@ class PitchTracker:
         voicing = 2 * np.interp(instants, times, confidence) - 1
         values = np.stack([pitch, level, voicing], axis=1).reshape(num_frames, PITCH_VALUES).T
         return np.asarray(np.rint(PITCH_UNIT * values).clip(-128, 127), np.int8)
-
-
-def label_pitch(samples: np.ndarray, rate: int, num_frames: int, frame_rate: float) -> np.ndarray:
-    """(12, frames) int8: the pitch, level and voicing at the centre of a frame's first quarter, then of its second...
-
-    Where there is no voice, the pitch is drawn straight between its voiced neighbours.
-    """
-    tracker = PitchTracker(rate)
-    for start in range(0, samples.size, 30 * rate):
-        tracker.add(samples.ravel()[start : start + 30 * rate])
-    return tracker.labels(num_frames, frame_rate)
